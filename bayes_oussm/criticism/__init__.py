@@ -1,0 +1,1 @@
+"""Information criteria, residual checks, calibration and sampling design."""

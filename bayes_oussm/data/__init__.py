@@ -1,0 +1,1 @@
+"""Observations, readers, transforms and example data sets."""

@@ -1,0 +1,1 @@
+"""Priors, the PyMC model, MLE, MAP, NUTS, and the fits that they give."""

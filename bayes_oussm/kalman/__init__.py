@@ -1,0 +1,1 @@
+"""The mathematics, in NumPy and Numba: parameters, transitions, filter, adjoint, smoother, simulation."""

@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+os.environ.setdefault("MPLBACKEND", "Agg")
+if SHARED.is_dir():
+    os.environ.setdefault("BAYES_OUSSM_DATA", str(SHARED / "upstream"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of third-party data, which is not part of the repository."""
+    if not SHARED.is_dir():
+        reason = "the third-party data are not at ../shared/data"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return SHARED
