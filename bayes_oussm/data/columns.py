@@ -1,0 +1,141 @@
+"""Checks that turn the columns of a DataFrame into series, labels and covariates."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.clock import show_time
+from bayes_oussm.data.grids import Grid, flatten
+from bayes_oussm.data.names import check_distinct, fold, label, listing
+from bayes_oussm.errors import InputError
+
+_TIME_NAMES = ("time", "date", "datetime", "timestamp", "day", "days", "year")
+
+
+def as_frame(
+    data: Any, labels: Sequence[str] = (), *, keep_empty: bool = False
+) -> tuple[pd.DataFrame, Grid | None]:
+    """A DataFrame with distinct text names whose index holds the times, and the grid if there is one.
+
+    `labels` are wanted as columns even where `data` has them as index levels or coordinates.
+    """
+    grid = None
+    xarray = sys.modules.get("xarray")  # Whoever holds a DataArray has imported it already.
+    if xarray and isinstance(data, xarray.Dataset):
+        if len(data.data_vars) != 1:
+            raise InputError(f"Choose one variable of the Dataset: {listing(list(data.data_vars), 'or')}.")
+        (data,) = data.data_vars.values()
+    if xarray and isinstance(data, xarray.DataArray):
+        data, grid = flatten(data, labels=labels, keep_empty=keep_empty)
+    elif isinstance(data, pd.Series):
+        data = data.to_frame("y" if data.name is None else data.name)
+    elif not isinstance(data, pd.DataFrame):
+        raise InputError(
+            "Data must be a DataFrame or Series indexed by time, a DataArray or Observations, "
+            f"not {type(data).__name__}. bayes_oussm.read takes the name of a file."
+        )
+    if isinstance(data.index, pd.MultiIndex):
+        levels = [name for name in data.index.names if name in labels and name not in data.columns]
+        if len(levels) != data.index.nlevels - 1:
+            raise InputError(
+                f"The index has the levels {listing(data.index.names)}. "
+                "One must be the time; name the other with subject=."
+            )
+        data = data.reset_index(levels)
+    names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in data.columns]
+    check_distinct(names)
+    if data.index.name is None and data.index.dtype.kind == "i":
+        for name in names:
+            if fold(name) in _TIME_NAMES and name not in labels:
+                raise InputError(
+                    f"The column {name!r} looks like the time, but times are taken from the index, "
+                    f"which holds row numbers. Use frame.set_index({name!r}), or give the index a name."
+                )
+    return data.set_axis(names, axis=1), grid
+
+
+def _cell(column: pd.Series, row: int) -> str:
+    return f"Column {column.name!r}, row {row + 1} (time {show_time(column.index[row])})"
+
+
+def as_floats(column: pd.Series) -> np.ndarray:
+    """A column as floats with NaN for missing cells. Text and infinity are errors."""
+    if column.dtype.kind in "Mmc":
+        raise InputError(f"Column {column.name!r} holds {column.dtype}, where real numbers are needed.")
+    if column.dtype.kind in "biuf":
+        numbers = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        numbers = np.full(len(column), np.nan)
+        for row, (cell, absent) in enumerate(zip(column.tolist(), column.isna().tolist(), strict=True)):
+            try:
+                numbers[row] = np.nan if absent else float(cell)
+            except (TypeError, ValueError, OverflowError):
+                raise InputError(f"{_cell(column, row)}: {cell!r} is not a number.") from None
+    if np.isinf(numbers).any():
+        raise InputError(
+            f"{_cell(column, int(np.isinf(numbers).argmax()))}: the value is infinite. "
+            "Mark a missing value as NaN; for the log of a zero count, use a pseudocount."
+        )
+    return numbers
+
+
+def as_matrix(frame: pd.DataFrame) -> np.ndarray:
+    """A new C-contiguous array of the columns as floats."""
+    values = np.empty(frame.shape)
+    for position, (_, column) in enumerate(frame.items()):
+        values[:, position] = as_floats(column)
+    return values
+
+
+def as_labels(column: pd.Series, role: str) -> np.ndarray:
+    """A column as text, with no cell missing."""
+    codes, levels = pd.factorize(column)
+    labels = np.array([*map(label, levels), ""])[codes]
+    if (labels == "").any():
+        raise InputError(f"{_cell(column, int((labels == '').argmax()))}: the {role} is missing.")
+    return labels
+
+
+def as_covariate(column: pd.Series) -> np.ndarray:
+    """Floats for a column of numbers, text for any other, with no cell missing."""
+    column = column.infer_objects()
+    if column.dtype.kind == "b" or column.dtype == "category":
+        return as_labels(column, "covariate")
+    if column.dtype.kind == "O":
+        # One stray word must not turn a measurement into a factor with hundreds of levels.
+        levels = pd.Series(column.dropna().astype(str).unique())
+        numeric = pd.to_numeric(levels, errors="coerce").notna()
+        if numeric.all() or numeric.sum() < 5 or numeric.mean() < 0.5:
+            return as_labels(column, "covariate")
+    numbers = as_floats(column)
+    if np.isnan(numbers).any():
+        raise InputError(
+            f"{_cell(column, int(np.isnan(numbers).argmax()))}: the covariate is missing. "
+            "Fill it in, or leave out the row."
+        )
+    return numbers.copy()
+
+
+def check_groups(subject: np.ndarray, group: pd.Series) -> None:
+    """Refuse a subject that belongs to two groups."""
+    first = group.groupby(subject).transform("first")
+    if (differs := group.to_numpy() != first.to_numpy()).any():
+        row = int(differs.argmax())
+        raise InputError(
+            f"{_cell(group, row)}: the subject {str(subject[row])!r} is in the group {group.iloc[row]!r} "
+            f"here, but in {first.iloc[row]!r} before. A subject belongs to one group."
+        )
+
+
+def row_order(index: pd.Index, subject: pd.Series | None) -> np.ndarray:
+    """The positions that sort rows by subject and then by time, and keep replicates in their order."""
+    times = index.asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy()
+    if subject is None:
+        return np.argsort(times, kind="stable")
+    keys = subject if subject.dtype.kind in "iuf" else as_labels(subject, "subject")
+    return np.lexsort((times, pd.factorize(keys, sort=True)[0]))

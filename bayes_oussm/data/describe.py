@@ -1,0 +1,140 @@
+"""Saying what was read, and what looks wrong with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.clock import show_time
+from bayes_oussm.data.names import listing
+
+if TYPE_CHECKING:
+    from bayes_oussm.data.observations import Observations
+
+_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)
+_CODES_ABOVE = (99.99, 999.0, 999.9, 9999.0, 99999.0)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where observations came from, and what was decided on the way.
+
+    Attributes
+    ----------
+    name : str or None
+        The file's name, without its folder.
+    subject, group : str or None
+        The names of these columns, under which later data are searched.
+    left_out : tuple of (str, str)
+        Each column that was not used, with the reason.
+    notes, warnings : tuple of str
+    """
+
+    name: str | None = None
+    subject: str | None = None
+    group: str | None = None
+    left_out: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def count(n: float, noun: str) -> str:
+    """``1 row``, ``2 rows``."""
+    number = f"{n:,}" if isinstance(n, int) else f"{n:,.0f}" if n >= 1000 else f"{n:.4g}"
+    return f"{number} {noun}{'s' * (number != '1')}" if noun else number
+
+
+def summarise(data: Observations) -> str:
+    """The text of `Observations.summary`."""
+    n, p = data.values.shape
+    origin = f" from {data.source.name}" if data.source.name else ""
+    lines = [f"{count(n, 'row')} of {p:,} series{origin}: {listing(data.series)}"]
+    if n:
+        lines += _times(data)
+        lines.append(f"Missing: {100 * np.isnan(data.values).mean():.3g}% of the cells")
+    if data.subject is not None:
+        sizes = pd.Series(data.subject).value_counts(sort=False)
+        shown = ", ".join(f"{name} ({count(int(size), 'row')})" for name, size in sizes.iloc[:8].items())
+        lines.append(f"{count(len(sizes), 'subject')}: {shown}{', ...' * (len(sizes) > 8)}")
+    if data.group is not None:
+        lines.append(f"Groups: {listing(np.unique(data.group).tolist())}")
+    if data.covariates is not None:
+        kinds = {
+            name: "numeric" if x.dtype.kind == "f" else "categorical" for name, x in data.covariates.items()
+        }
+        lines.append("Covariates: " + ", ".join(f"{name} ({kind})" for name, kind in kinds.items()))
+    if data.grid is not None:
+        axes = zip(data.grid.shape, data.grid.dims, strict=True)
+        lines.append("Grid: " + " × ".join(f"{size} {dim}" for size, dim in axes))
+    if data.transform:
+        lines.append("Transform: " + ", then ".join(map(str, data.transform)))
+    reasons: dict[str, list[str]] = {}
+    for name, reason in data.source.left_out:
+        reasons.setdefault(reason, []).append(name)
+    lines += [f"Left out ({reason}): {listing(names, most=30)}" for reason, names in reasons.items()]
+    return "\n".join([*lines, *data.source.notes])
+
+
+def _times(data: Observations) -> list[str]:
+    times, unit = data.times, data.time_unit or ""
+    gaps = np.diff(times)
+    if data.subject is not None:
+        gaps = gaps[data.subject[1:] == data.subject[:-1]]
+    first, last = show_time(data.index.min()), show_time(data.index.max())
+    line = f"Span: {first} to {last} ({count(float(np.ptp(times)), unit)})"
+    if (gaps > 0).any():
+        line += f"; typical gap {count(float(np.median(gaps[gaps > 0])), unit)}"
+        line += f", longest {count(float(gaps.max()), unit)}"
+    repeats = int((gaps == 0).sum())
+    return [line] + [f"Replicates: {count(repeats, 'row')} at the time of an earlier row"] * (repeats > 0)
+
+
+def code_warnings(data: Observations) -> tuple[str, ...]:
+    """Warnings about values such as -999 that lie far from the rest of their series."""
+    found: dict[float, list[str]] = {}
+    for name, column in zip(data.series, data.values.T, strict=True):
+        column = column[~np.isnan(column)]
+        for extreme in {column.min(), column.max()} if column.size else ():
+            if abs(extreme) < 1e19 and not np.isclose(extreme, _CODES + _CODES_ABOVE, rtol=1e-7).any():
+                continue
+            rest = column[column != extreme]
+            if (
+                not rest.size
+                or np.abs(rest - extreme).min() > np.ptp(rest)
+                or extreme <= -999 < 0 <= rest.min()
+            ):
+                found.setdefault(float(extreme), []).append(name)
+    return tuple(
+        f"The value {code:g} in {listing(names)} looks like a code for a missing value. "
+        f"If it is, give --missing={code:g} (missing=[{code:g}])."
+        for code, names in found.items()
+    )
+
+
+def scale_warnings(data: Observations) -> tuple[str, ...]:
+    """Warnings about raw counts and proportions, which a Gaussian model fits badly."""
+    counts, shares = [], []
+    for name, column in zip(data.series, data.values.T, strict=True):
+        column = column[~np.isnan(column)]
+        if column.size < 5 or column.min() < 0 or column.min() == column.max():
+            continue
+        # Where a series varies little around its level, its logarithm is all but linear in it.
+        if column.max() > 3 * column.min():
+            if (column == np.round(column)).all():
+                counts.append(name)
+            elif column.max() <= 1:
+                shares.append(name)
+    totals = data.values.sum(axis=1)
+    totals = totals[~np.isnan(totals)]
+    whole = len(data.series) > 1 and totals.size >= 5 and not (data.values < 0).any()
+    if whole and any(np.allclose(totals, total, rtol=0.01) for total in (1, 100)):
+        counts, shares = [], list(data.series)
+    return tuple(
+        f"The values of {listing(names, most=5)} look like {kind}, but the model is Gaussian. "
+        "Consider --transform log, log-ratio or clr (transform=)."
+        for kind, names in (("raw counts", counts), ("proportions", shares))
+        if names
+    )

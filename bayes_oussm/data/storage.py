@@ -1,0 +1,115 @@
+"""Observations as a plain xarray Dataset, for the group that a saved fit keeps them in.
+
+The layout is version 1 of the saved-fit format and is described in docs/saved-data.md. Names chosen by
+users are only ever stored as values, since NetCDF forbids many characters in the names of variables.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from datetime import timedelta, timezone
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_oussm.data.describe import Source
+from bayes_oussm.data.grids import Grid
+from bayes_oussm.data.observations import Observations
+from bayes_oussm.data.steps import Step
+from bayes_oussm.errors import InputError
+
+
+def to_dataset(data: Observations) -> xr.Dataset:
+    """Everything in `data` as arrays of numbers or text and one JSON attribute."""
+    dated = isinstance(data.index, pd.DatetimeIndex)
+    arrays: dict[str, Any] = {
+        "time": ("row", data.index.asi8 if dated else data.index.to_numpy(dtype=float)),
+        "value": (("row", "series"), data.values),
+    }
+    for name, labels in (("subject", data.subject), ("group", data.group)):
+        if labels is not None:
+            arrays[name] = ("row", _text(labels))
+    covariates = {} if data.covariates is None else dict(data.covariates.items())
+    for i, column in enumerate(covariates.values()):
+        arrays[f"covariate_{i}"] = ("row", column.to_numpy() if column.dtype.kind == "f" else _text(column))
+    for i, axis in enumerate(data.grid.coords if data.grid else ()):
+        arrays[f"grid_{i}"] = (f"grid_{i}", axis if axis.dtype.kind in "iuf" else _text(axis))
+    for i, step in enumerate(data.transform):
+        if step.climatology is not None:
+            dims = (f"climatology_{i}_subject", "day_of_year", f"climatology_{i}_series")
+            arrays[f"climatology_{i}"] = (dims, step.climatology)
+    description = {
+        "time_unit": data.time_unit,
+        "dates": {"resolution": data.index.unit, "zone": _zone(data.index)} if dated else None,
+        "covariates": list(covariates),
+        "grid": list(data.grid.dims) if data.grid else None,
+        "transform": [{k: v for k, v in vars(step).items() if k != "climatology"} for step in data.transform],
+        "source": asdict(data.source),
+    }
+    return xr.Dataset(arrays, {"series": _text(data.series)}, {"observations": json.dumps(description)})
+
+
+def from_dataset(dataset: xr.Dataset) -> Observations:
+    """The inverse of `to_dataset`."""
+    try:
+        return _restore(dataset)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The saved observations are damaged or incomplete ({error!r}).") from error
+
+
+def _restore(dataset: xr.Dataset) -> Observations:
+    description = json.loads(dataset.attrs["observations"])
+
+    def array(name: str) -> np.ndarray:
+        values = dataset[name].to_numpy()
+        return np.array(values if values.dtype.kind in "iuf" else values.tolist(), order="C")
+
+    index = pd.Index(array("time"), name="time")
+    if dates := description["dates"]:
+        index = pd.DatetimeIndex(array("time").astype(f"M8[{dates['resolution']}]"), name="time")
+        if (zone := dates["zone"]) is not None:
+            zone = zone if isinstance(zone, str) else timezone(timedelta(seconds=zone))
+            index = index.tz_localize("UTC").tz_convert(zone)
+    covariates = {name: array(f"covariate_{i}") for i, name in enumerate(description["covariates"])}
+    dims = tuple(description["grid"] or ())
+    return Observations(
+        index=index,
+        values=array("value"),
+        series=tuple(array("series").tolist()),
+        time_unit=description["time_unit"],
+        subject=array("subject") if "subject" in dataset else None,
+        group=array("group") if "group" in dataset else None,
+        covariates=pd.DataFrame(covariates) if covariates else None,
+        transform=tuple(
+            Step(**_tuples(step), climatology=array(f"climatology_{i}") if step["leap_days"] else None)
+            for i, step in enumerate(description["transform"])
+        ),
+        grid=Grid(dims, tuple(array(f"grid_{i}") for i in range(len(dims)))) if dims else None,
+        source=Source(**_tuples(description["source"])),
+    )
+
+
+def _text(labels: Any) -> np.ndarray:
+    return np.array([str(label) for label in labels], dtype=object)
+
+
+def _zone(index: pd.DatetimeIndex) -> str | float | None:
+    """The IANA name of the zone, or its offset in seconds, or UTC for a changing zone that has no name."""
+    if index.tz is None:
+        return None
+    if name := getattr(index.tz, "key", None) or getattr(index.tz, "zone", None):
+        return name
+    if "zoneinfo/" in (path := getattr(index.tz, "_filename", "")):  # A dateutil zone knows only its file.
+        return path.rpartition("zoneinfo/")[2]
+    offset = index.tz.utcoffset(None)
+    return offset.total_seconds() if offset else "UTC"
+
+
+def _tuples(value: Any) -> Any:
+    """JSON's lists as the tuples that the frozen dataclasses hold."""
+    if isinstance(value, dict):
+        return {key: _tuples(item) for key, item in value.items()}
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
