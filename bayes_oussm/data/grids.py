@@ -73,14 +73,14 @@ def time_dimension(array: xr.DataArray, time: str | None = None) -> str:
 
 
 def flatten(
-    array: xr.DataArray, *, labels: Sequence[str] = (), keep_empty: bool = False
+    array: xr.DataArray, *, time: str | None = None, labels: Sequence[str] = (), keep_empty: bool = False
 ) -> tuple[pd.DataFrame, Grid | None]:
     """A table indexed by time, and the grid if `array` has two or more other dimensions.
 
     Cells of a grid that never have a value (land, for sea temperatures) are left out unless `keep_empty`.
     Coordinates along time that are named in `labels` become columns.
     """
-    time = time_dimension(array)
+    time = time_dimension(array, time)
     if time not in array.coords:
         raise InputError(f"The dimension {time!r} has no coordinate, so the times are unknown.")
     for dim in [dim for dim in array.dims if dim != time and array.sizes[dim] == 1]:
@@ -94,8 +94,10 @@ def flatten(
     grid = Grid(dims, coords) if len(dims) > 1 else None
     if grid:
         names = grid.names()
+    elif dims:
+        names = [label(x) for x in coords[0]]
     else:
-        names = [label(x) for x in coords[0]] if dims else [str(array.name or "y")]
+        names = [str(array.name or "y")]
     check_distinct(names, "series")
     frame = pd.DataFrame(values, index=array.indexes[time], columns=names)
     if grid and not keep_empty:

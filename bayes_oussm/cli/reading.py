@@ -1,0 +1,172 @@
+"""The options for reading and transforming a file, declared once for every command that takes one."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bayes_oussm.errors import InputError
+
+if TYPE_CHECKING:
+    from bayes_oussm.data.observations import Observations
+
+_DATA, _TRANSFORM, _FORMAT = "Choosing the data", "Transforming the data", "When the format is not evident"
+
+# Each is an argument of `bayes_oussm.read`: name, type, placeholder, panel, help.
+_OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
+    ("time", str, "COL", _DATA, "The time column, or several as in year,month,day. Found where evident."),
+    ("columns", str, "A,B", _DATA, "The series or taxa to model. By default, every column of numbers."),
+    ("exclude", str, "A,B", _DATA, "Columns to leave out."),
+    ("subject", str, "COL", _DATA, "The column that says whose sample a row is."),
+    ("group", str, "COL", _DATA, "The column with each subject's group, such as treated or control."),
+    ("covariates", str, "A,B", _DATA, "Numeric or categorical columns that explain the mean."),
+    (
+        "time_unit",
+        str,
+        "UNIT",
+        _DATA,
+        "The unit of the rates: second, minute, hour, day, week, month or year.",
+    ),
+    (
+        "where",
+        list[str],
+        "COL=VALUE",
+        _DATA,
+        "Keep only these rows: COL=A, COL=A,B or COL=LOW..HIGH. Repeatable.",
+    ),
+    ("names_from", str, "COL", _DATA, "In a long table, the column that names the series."),
+    ("values_from", str, "COL", _DATA, "In a long table, the column with the values."),
+    ("metadata", Path, "FILE", _DATA, "The sample metadata of a QIIME or BIOM-style feature table."),
+    ("rank", str, "RANK", _DATA, "Sum a feature table by phylum, class, order, family, genus or species."),
+    ("top", int, "N", _DATA, "Keep the N most abundant taxa."),
+    ("variable", str, "NAME", _DATA, "The variable of a NetCDF file."),
+    ("sheet", str, "NAME", _DATA, "The sheet of a workbook."),
+    ("transform", str, "NAME", _TRANSFORM, "log, log-ratio, clr or anomalies; or two, as in log,anomalies."),
+    (
+        "reference",
+        str,
+        "A,B",
+        _TRANSFORM,
+        "The columns or clades whose total divides the others in a log ratio.",
+    ),
+    ("pseudocount", float, "X", _TRANSFORM, "What replaces a zero before a log; 0.3 for log-ratio and clr."),
+    (
+        "leap_days",
+        str,
+        "RULE",
+        _TRANSFORM,
+        "Anomalies match days by the calendar (default) or by ordinal number.",
+    ),
+    (
+        "missing",
+        list[str],
+        "CODE",
+        _FORMAT,
+        "A further code for a missing value, as in --missing=-999. Repeatable.",
+    ),
+    ("date_format", str, "FORMAT", _FORMAT, "dmy, mdy, ymd, or a strptime format."),
+    ("decimal", str, "MARK", _FORMAT, "The decimal mark: . or ,"),
+    ("separator", str, "CHAR", _FORMAT, "What separates the cells: one character, tab or space."),
+    ("encoding", str, "NAME", _FORMAT, "The encoding of a text file, such as cp1251."),
+)
+_LISTS = ("time", "columns", "exclude", "covariates", "transform", "reference")
+_FILE = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FILE",
+        help="CSV, TSV, Excel, Parquet, a QIIME table or NetCDF; - for standard input.",
+        show_default=False,
+    ),
+]
+
+
+class Loader:
+    """Reads the file when it is called, so that a command can check its other options first.
+
+    Attributes
+    ----------
+    path : Path
+        The file, or ``-`` for standard input.
+    options : dict
+        The options as typed, without those that were not given.
+    """
+
+    def __init__(self, path: Path, options: dict[str, Any]) -> None:
+        self.path = path
+        self.options = {name: value for name, value in options.items() if value not in (None, [])}
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every file that is read, none of which a command may overwrite."""
+        return [path for path in (self.path, self.options.get("metadata")) if path and str(path) != "-"]
+
+    def __call__(self) -> Observations:
+        from bayes_oussm.data.reading import read
+
+        options = dict(self.options)
+        for name in set(_LISTS) & set(options):
+            options[name] = _split(options[name])
+        if "where" in options:
+            options["where"] = _conditions(options["where"])
+        return read(self.path, **options)
+
+
+def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command the FILE argument and all reading options in place of its parameter ``load``.
+
+    Examples
+    --------
+    >>> app = typer.Typer()
+    >>> @app.command()
+    ... @reads_data
+    ... def show(load: Loader, quiet: bool = False) -> None:
+    ...     print(load().summary())
+    """
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    own = inspect.signature(command, eval_str=True).parameters
+    parameters = [inspect.Parameter("file", keyword, annotation=_FILE)]
+    parameters += [parameter.replace(kind=keyword) for name, parameter in own.items() if name != "load"]
+    for name, kind, placeholder, panel, text in _OPTIONS:
+        flag = typer.Option(
+            f"--{name.replace('_', '-')}",
+            metavar=placeholder,
+            help=text,
+            rich_help_panel=panel,
+            show_default=False,
+        )
+        parameters.append(
+            inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, flag])
+        )
+
+    @functools.wraps(command)
+    def wrapper(file: Path, **arguments: Any) -> Any:
+        options = {name: arguments.pop(name, None) for name, *_ in _OPTIONS}
+        return command(load=Loader(file, options), **arguments)
+
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def _split(text: str) -> list[str]:
+    """Names between commas. One that holds a comma is written in double quotes, as in a CSV file."""
+    import csv
+
+    return [
+        name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name
+    ]
+
+
+def _conditions(conditions: list[str]) -> dict[str, list[str]]:
+    wanted: dict[str, list[str]] = {}
+    for condition in conditions:
+        name, _, values = condition.partition("=")
+        if not name.strip() or not _split(values):
+            raise InputError(f"--where takes COL=VALUE, COL=A,B or COL=LOW..HIGH, not {condition!r}.")
+        wanted.setdefault(name.strip(), []).extend(_split(values))
+    return wanted

@@ -1,0 +1,1 @@
+"""From files to observations: bytes, then cells, then numbers and times, then series."""

@@ -1,0 +1,202 @@
+"""Dates as people write them. The order of day and month is settled over the whole column."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.clock import time_index
+from bayes_oussm.data.readers.request import Table, option
+from bayes_oussm.errors import InputError
+
+# English, German, French, Spanish, Italian, Portuguese and Dutch. A word may be cut short.
+_MONTHS = (
+    "january januar janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_FILLER = re.compile(
+    r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|de|of|at)\b|[年月日년월일]"
+)
+_ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b")
+_CLOCK = re.compile(
+    r"(?:(?<=\d)t|\b)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?"
+    r"\s*(z\b|(?:utc|gmt)?\s*[+-]\d\d(?::?\d\d)?|utc|gmt)?"
+)
+_ISO = (
+    r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?:Z|[+-][0-9:]{2,5})?)?"
+)
+ORDERS = ("dmy", "mdy", "ymd")
+
+
+def month_number(word: str) -> int | None:
+    """The month that a name or its abbreviation means."""
+    word = unicodedata.normalize("NFKD", word.lower()).encode("ascii", "ignore").decode().rstrip(".")
+    found = [i for i, names in enumerate(_MONTHS, 1) if any(name.startswith(word) for name in names.split())]
+    return found[0] if len(found) == 1 and len(word) >= 3 else None
+
+
+def _fields(cell: str) -> tuple[dict[str, tuple[int, int, int]], float, float] | None:
+    """Year, month and day under each order that fits the cell; seconds into the day; the zone's offset."""
+    cell = unicodedata.normalize("NFKC", cell[:80]).lower()
+    seconds, offset = 0.0, np.nan
+    if clock := _CLOCK.search(cell):
+        hour, minute, second = int(clock[1]), int(clock[2]), float((clock[3] or "0").replace(",", "."))
+        if hour > (12 if clock[4] else 24) or minute > 59 or second >= 61:
+            return None
+        hour = hour % 12 + 12 * (clock[4] == "p") if clock[4] else hour
+        seconds = 3600 * hour + 60 * minute + second
+        if clock[5]:
+            digits = re.sub(r"\D", "", clock[5]).ljust(4, "0")
+            offset = (-1 if "-" in clock[5] else 1) * (3600 * int(digits[:2]) + 60 * int(digits[2:]))
+        cell = f"{cell[: clock.start()]} {cell[clock.end() :]}"
+    parts = re.findall(r"\d+|[^\W\d_]+", _FILLER.sub(" ", _ORDINAL.sub("", cell)))
+    orders = dict(zip(ORDERS, ORDERS, strict=True))
+    if len(parts) == 1 and re.fullmatch(r"\d{8}", parts[0]):
+        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
+    elif quarter := re.fullmatch(r"(\d{4}) q ([1-4])|q ([1-4]) (\d{4})", " ".join(parts)):
+        parts = [quarter[1] or quarter[4], str(3 * int(quarter[2] or quarter[3]) - 2), "1"]
+    elif len(parts) == 2 and any(re.fullmatch(r"\d{4}", part) for part in parts):
+        parts = [*(parts if re.fullmatch(r"\d{4}", parts[0]) else parts[::-1]), "1"]
+    if len(parts) != 3:
+        return None
+    if re.fullmatch(r"\d{4}", parts[0]):  # Nobody writes the year, the day and then the month.
+        orders = dict.fromkeys(ORDERS, "ymd")
+    elif not parts[1].isdecimal():  # Nor 24-Jan-05 for the year 2024.
+        orders = dict.fromkeys(ORDERS[:2], "dmy")
+    readings = {}
+    for name, order in orders.items():
+        year, month, day = (parts[order.index(letter)] for letter in "ymd")
+        number = int(month) if month.isdecimal() else month_number(month)
+        if (
+            year.isdecimal()
+            and len(year) in (2, 4)
+            and day.isdecimal()
+            and len(day) < 3
+            and 0 < (number or 0) < 13
+        ):
+            readings[name] = (int(year), number or 0, int(day))
+    return (readings, seconds, offset) if readings else None
+
+
+def looks_like_dates(column: pd.Series) -> bool:
+    """Whether most of a sample of the cells are written like dates."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind == "M"
+    cells = column[column != ""]
+    sample = cells.iloc[:: len(cells) // 20 + 1].tolist()
+    dated = sum(
+        not re.fullmatch(r"[-+]?[\d ]*[.,]?\d*(e[-+]?\d+)?", cell, re.I) and bool(_fields(cell))
+        for cell in sample
+    )
+    return 2 * dated > len(sample)
+
+
+def full_years(years: np.ndarray) -> np.ndarray:
+    """Two-digit years in the century that makes the series shortest and ends it between 1950 and 2049."""
+    short = np.unique(years[years < 100])
+    if not short.size:
+        return years
+    last = short[np.diff(short, append=short[0] + 100).argmax()]
+    return np.where(years < 100, (2000 if last < 50 else 1900) + years - 100 * (years > last), years)
+
+
+def calendar_dates(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Dates from integers, NaT where there is no such day."""
+    months = ((full_years(year) - 1970) * 12 + month - 1).astype("M8[M]")
+    dates = months.astype("M8[D]") + (day - 1).astype("m8[D]")
+    real = (month >= 1) & (month <= 12) & (dates.astype("M8[M]") == months) & (year >= 0) & (year <= 9999)
+    return np.where(real, dates, np.datetime64("NaT", "D")).astype("M8[us]")
+
+
+def parse_dates(table: Table, column: pd.Series, date_format: str | None) -> pd.Index:
+    """A column of text as dates. `date_format` is one of `ORDERS` or a strptime format."""
+    if date_format is not None and date_format not in ORDERS:
+        return _by_format(table, column, date_format)
+    if column.str.fullmatch(_ISO).all():
+        try:
+            return time_index(column)
+        except InputError:
+            pass  # The general path names the line.
+    codes, cells = pd.factorize(column)
+    parsed = [_fields(cell) or ({}, 0.0, np.nan) for cell in cells]
+    readings = {}
+    for order in [date_format] if date_format else ORDERS:
+        fields = np.array([found.get(order, (2000, 0, 0)) for found, _, _ in parsed])
+        readings[order] = calendar_dates(*fields.T)[codes]
+    order = _choose(table, column, readings)
+    if any(found[order][0] < 100 for found, _, _ in parsed):
+        note_century(table, readings[order])
+    seconds, offsets = (np.array([entry[i] for entry in parsed])[codes] for i in (1, 2))
+    zoned = ~np.isnan(offsets)
+    if zoned.any() and not zoned.all():
+        raise table.error(column, ~zoned, "{} has no time zone, but other times have one.")
+    shift = np.round((seconds - np.nan_to_num(offsets)) * 1e6).astype("m8[us]")
+    return pd.DatetimeIndex(readings[order] + shift, tz="UTC" if zoned.any() else None)
+
+
+def note_century(table: Table, dates: np.ndarray) -> None:
+    """Say which years two digits were taken for."""
+    first, last = (str(date.astype("M8[Y]")) for date in (dates.min(), dates.max()))
+    table.notes.append(f"Two-digit years were read as {first} to {last}.")
+
+
+def _choose(table: Table, column: pd.Series, readings: dict[str, np.ndarray]) -> str:
+    valid = {order: dates for order, dates in readings.items() if not np.isnat(dates).any()}
+    if not valid:
+        order = min(readings, key=lambda order: np.isnat(readings[order]).sum())
+        raise table.error(
+            column,
+            np.isnat(readings[order]),
+            f"{{}} is not a date like the others. For an unusual spelling give {option('date_format')}, "
+            "such as '%d.%m.%Y %H:%M'.",
+        )
+    # Taking the days of 21/10/08 for years spreads a series over decades.
+    spans = {order: np.ptp(dates.astype("M8[D]").astype(int)) for order, dates in valid.items()}
+    year_last = [order for order in valid if order != "ymd"]
+    if year_last and "ymd" in valid:
+        shortest = min(spans[order] for order in year_last)
+        if spans["ymd"] > 2 * shortest:
+            del valid["ymd"]
+        elif shortest > 10 * spans["ymd"]:
+            valid = {"ymd": valid["ymd"]}
+    first, *others = valid
+    for other in others:
+        if (differ := valid[first] != valid[other]).any():
+            one, two = (valid[order][differ.argmax()].astype("M8[D]") for order in (first, other))
+            problem = f"{{}} may be {one} or {two}, and no other row settles it."
+            raise table.error(column, differ, f"{problem} Give {option('date_format')}: {first} or {other}.")
+    if not others and len(readings) > 1:
+        order = ", ".join({"d": "day", "m": "month", "y": "year"}[letter] for letter in first)
+        table.notes.append(f"Dates were read as {order}.")
+    return first
+
+
+def _by_format(table: Table, column: pd.Series, date_format: str) -> pd.Index:
+    if "%" not in date_format:
+        raise InputError(f"{option('date_format')} must be dmy, mdy, ymd or a format such as '%d.%m.%Y'.")
+    try:
+        dates = pd.to_datetime(column, format=date_format, errors="coerce", utc="%z" in date_format.lower())
+    except (ValueError, re.error) as error:
+        raise InputError(f"{option('date_format')} cannot be used: {error}") from error
+    if dates.isna().any():
+        raise table.error(column, dates.isna(), f"{{}} does not fit the format {date_format!r}.")
+    if "%y" in date_format:  # strptime would put 68 a century after 69.
+        day = calendar_dates(
+            *(x.to_numpy(dtype=int) for x in (dates.dt.year % 100, dates.dt.month, dates.dt.day))
+        )
+        note_century(table, day)
+        return pd.DatetimeIndex(day + (dates - dates.dt.normalize()).to_numpy(), tz=dates.dt.tz)
+    return pd.DatetimeIndex(dates)

@@ -1,0 +1,240 @@
+"""From a table of cells to samples: which rows, which labels, and which columns are series."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.limits import check_memory, check_shape
+from bayes_oussm.data.names import as_list, check_distinct, find, find_all, fold, label, listing, words
+from bayes_oussm.data.readers.dates import looks_like_dates
+from bayes_oussm.data.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
+from bayes_oussm.data.readers.request import Request, Table, option
+from bayes_oussm.data.readers.times import is_row_number, is_time_name, read_times, time_columns
+from bayes_oussm.errors import InputError
+
+_SUBJECTS = {"subject", "patient", "participant", "individual", "animal", "mouse", "host", "site", "station"}
+_REPLICATES = {"replicate", "rep"}
+_IDENTIFIERS = _SUBJECTS | _REPLICATES | {"id", "sample", "group", "batch", "plot"}
+_REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "flag", "flags"}
+_SERIES = {"series", "variable", "name", "parameter", "taxon", "species", "genus", "key", "measure"}
+
+
+def _is_called(name: str, nouns: set[str]) -> bool:
+    parts = set(words(name))
+    return bool(parts & nouns) and parts <= nouns | {"id", "no", "number", "name", "code"}
+
+
+def matches(values: pd.Index, wanted: Any, name: str) -> np.ndarray:
+    """Which of these numbers, dates or texts are `wanted`: one value, several, or a slice with both ends."""
+    if isinstance(wanted, str) and values.dtype.kind in "iufM" and ".." in wanted:
+        wanted = slice(*(end.strip() or None for end in wanted.split("..", 1)))
+    if values.dtype.kind not in "iufM":
+        if isinstance(wanted, slice):
+            raise InputError(f"{option('where')} has a range for {name!r}, which holds no numbers or dates.")
+        levels = values.unique().map(label)
+        kept = [find(label(value), levels, f"{name!r} value") for value in as_list(wanted)]
+        return np.asarray(values.map(label).isin(kept))
+    keep = np.zeros(len(values), dtype=bool)
+    for item in as_list(wanted):
+        if isinstance(item, str) and ".." in item:
+            keep |= matches(values, item, name)
+            continue
+        low, high = (item.start, item.stop) if isinstance(item, slice) else (item, item)
+        try:
+            above = True if low is None else _compare(values, low) >= 0
+            keep |= above & (True if high is None else _compare(values, high) <= 0)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{option('where')} cannot compare {name!r} with {item!r}.") from error
+    if not keep.any():
+        raise InputError(f"Nothing has {name} = {wanted}: it runs from {values.min()} to {values.max()}.")
+    return keep
+
+
+def _compare(values: pd.Index, bound: Any) -> np.ndarray:
+    """-1, 0 or 1 for each value. A bound such as 2016 covers the whole of that year."""
+    if not isinstance(values, pd.DatetimeIndex):
+        numbers = values.to_numpy()
+        return np.sign(numbers - (numbers.dtype.type(bound) if numbers.dtype.kind == "f" else float(bound)))
+    if not str(bound)[:4].isdecimal():
+        raise ValueError("only ISO dates have one reading")
+    period, local = pd.Period(str(bound)), values.tz_localize(None)
+    return (local > period.end_time).astype(int) - (local < period.start_time)
+
+
+def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
+    """Keep the rows asked for in `table`; give their subject, group and covariates, indexed by time.
+
+    `wanted` names the columns that are known to be series.
+    """
+    names = table.cells.columns
+    labels = [find(name, names) for name in request.labels]
+    table.left_out |= dict.fromkeys(find_all(request.exclude, names), "as asked")
+    if both := [name for name in labels + wanted if name in table.left_out]:
+        raise InputError(f"{listing(both)} cannot be both used and in {option('exclude')}.")
+    times = time_columns(table, request, list(dict.fromkeys([*labels, *wanted, *table.left_out])))
+    if both := [name for name in wanted if name in times + labels]:
+        raise InputError(f"{listing(both)} cannot be a series as well as the time, a label or a covariate.")
+    on_time = []
+    for key, value in request.where.items():
+        name = times[0] if fold(key) == "time" and "time" not in map(fold, names) else find(key, names)
+        if times == [name] or fold(key) != fold(name):
+            on_time.append((key, value))
+            continue
+        column = table.cells[name]
+        numeric = is_numeric(column, request.missing) and not _is_called(name, _IDENTIFIERS)
+        values = pd.Index(to_numbers(table, column, request.missing) if numeric else column)
+        table.cells = table.cells[matches(values, value, name)]
+        if name not in labels + wanted + times:
+            table.left_out[name] = "used to choose rows"
+    index = read_times(table, times, request)
+    for key, value in on_time:
+        keep = matches(index, value, key)
+        table.cells, index = table.cells[keep], index[keep]
+    table.notes.insert(0, f"Time is from {listing(times)}.")
+    frame = pd.DataFrame(index=index)
+    for name in labels:
+        frame[name] = _label_column(table, name, request)
+    table.cells = table.cells.drop(columns=list({*times, *labels, *table.left_out}))
+    return frame
+
+
+def _label_column(table: Table, name: str, request: Request) -> np.ndarray:
+    column = table.cells[name]
+    covariate = fold(name) in map(fold, request.covariates)
+    if covariate and is_numeric(column, request.missing):
+        values = to_numbers(table, column, request.missing)
+        absent = np.isnan(values)
+    else:
+        values, absent = column.to_numpy(), is_missing(column, request.missing, NO_LABEL)
+    if absent.any():
+        role = "covariate" if covariate else "label"
+        raise table.error(column, absent, f"the {role} is missing. Fill it in, or leave out the row.")
+    return values
+
+
+def _separating(table: Table, frame: pd.DataFrame, request: Request, candidates: list[str]) -> list[str]:
+    """The columns that tell apart the rows of a repeated time, which then are no replicates."""
+    keys = pd.DataFrame({"time": frame.index})
+    if request.subject is not None:
+        keys["subject"] = frame[find(request.subject, frame.columns)].to_numpy()
+    repeats = keys.duplicated().sum()
+    found = []
+    for name in candidates if repeats else ():
+        column = table.cells[name]
+        if _is_called(name, _REPLICATES) or is_missing(column).any() or 2 * column.nunique() > len(column):
+            continue
+        if 2 * keys.assign(other=column.to_numpy()).duplicated().sum() < repeats:
+            found.append(name)
+    return found
+
+
+def check_one_course(table: Table, frame: pd.DataFrame, request: Request, unused: list[str]) -> None:
+    """Refuse to take the rows of several subjects or series for replicates."""
+    if found := _separating(table, frame, request, unused):
+        name = max(found, key=lambda name: bool(set(words(name)) & _SUBJECTS))
+        raise InputError(
+            f"Times repeat in {table.name}, and the column {name!r} tells those rows apart. Name it with "
+            f"{option('subject')} if it holds subjects, or with {option('names_from')} if it names series; keep "
+            f"one value with {option('where')}; or give it to {option('exclude')} if the rows are replicates."
+        )
+    for name in unused if request.subject is None else ():
+        if set(words(name)) & _SUBJECTS and 1 < table.cells[name].nunique() <= len(frame) / 2:
+            table.warnings.append(
+                f"All rows were taken as one time course, although {name!r} has several values. "
+                f"If they are subjects, give {option('subject')}."
+            )
+
+
+def _reason(table: Table, name: str, request: Request) -> str | None:
+    """Why a column is no series, if it is none."""
+    column = table.cells[name]
+    if is_row_number(table, name):
+        return "row numbers"
+    if is_time_name(name) or looks_like_dates(column):
+        return "another time"
+    if _is_called(name, _IDENTIFIERS):
+        return "an identifier"
+    if _is_called(name, _REMARKS) or not is_numeric(column, request.missing):
+        return "text"
+    return None
+
+
+def arrange(table: Table, request: Request) -> pd.DataFrame:
+    """The series and the labels of a wide or long table, indexed by time."""
+    names = list(table.cells.columns)
+    reasons = {name: _reason(table, name, request) for name in names}
+    asked = request.columns + [name for name in request.reference if name not in request.columns]
+    long = [find(name, names) for name in (request.names_from, request.values_from) if name is not None]
+    present = set(map(fold, names))
+    frame = samples(table, request, long or [find(name, names) for name in asked if fold(name) in present])
+    numeric = [name for name in table.cells if reasons[name] is None and name not in long]
+    others = [name for name in table.cells if name not in numeric + long]
+
+    names_from = None if request.names_from is None else long[0]
+    if names_from is None and (len(numeric) == 1 or long):
+        evident = [name for name in others if _is_called(name, _SERIES) and table.cells[name].nunique() > 1]
+        evident = [name for name in evident if 2 * table.cells[name].nunique() <= len(frame)]
+        names_from = evident[0] if len(evident) == 1 else None
+    if names_from is not None:
+        if request.values_from is None and len(numeric) != 1:
+            raise InputError(
+                f"Name the column of values with {option('values_from')}: {listing(numeric, 'or')}."
+            )
+        values_from = numeric[0] if request.values_from is None else long[-1]
+        unused = [name for name in table.cells if name not in (names_from, values_from)]
+        table.left_out |= {name: reasons[name] or "not chosen" for name in unused}
+        return _widen(table, frame, request, names_from, values_from)
+    request.refuse(f"a table without {option('names_from')}", "values_from")
+
+    reference = find_all(request.reference, table.cells.columns)
+    series = find_all(request.columns, table.cells.columns) or numeric
+    series += [name for name in reference if name not in series]
+    if not series:
+        raise InputError(f"{table.name} has no column of numbers besides the time. See {option('columns')}.")
+    check_one_course(table, frame, request, [name for name in others if name not in series])
+    table.left_out |= {name: reasons[name] or "not chosen" for name in table.cells if name not in series}
+    check_shape(len(frame), len(series))
+    values = {name: to_numbers(table, table.cells[name], request.missing) for name in series}
+    return pd.concat([pd.DataFrame(values, index=frame.index, copy=False), frame], axis=1)
+
+
+def _widen(
+    table: Table, frame: pd.DataFrame, request: Request, names_from: str, values_from: str
+) -> pd.DataFrame:
+    """One column for each name. The k-th value of a series at one time goes into the k-th replicate."""
+    names = table.cells[names_from]
+    if (absent := is_missing(names, words={""})).any():
+        raise table.error(names, absent, "the name of the series is missing.")
+    names = names.map(label)
+    levels = names.unique().tolist()
+    series = find_all(request.columns, levels, "series") or levels
+    series = list(dict.fromkeys(series + find_all(request.reference, levels, "series")))
+    check_shape(1, len(series))
+    check_distinct([*series, *frame.columns])
+    table.left_out |= {name: "not chosen" for name in levels if name not in series}
+    keep = names.isin(series).to_numpy()
+    table.cells, frame, names = table.cells[keep], frame[keep], names[keep].to_numpy()
+    for name in series:
+        part = Table(table.cells[names == name], table.name)
+        unused = [x for x in table.cells if table.left_out.get(x) in ("text", "an identifier")]
+        if not unused:
+            break
+        check_one_course(part, frame[names == name], request, unused)
+        table.warnings += [warning for warning in part.warnings if warning not in table.warnings]
+
+    keys = [frame.index.to_numpy(), *(column.to_numpy() for _, column in frame.items())]
+    rows = pd.Series(0, index=range(len(frame)))
+    replicate = rows.groupby([*keys, names]).cumcount()
+    row = rows.groupby([*keys, replicate], sort=False).ngroup().to_numpy()
+    first = np.unique(row, return_index=True)[1]
+    check_shape(len(first), len(series))
+    check_memory(32 * len(first) * len(series), f"Spreading {table.name} into {len(series):,} series")
+    values = np.full((len(first), len(series)), np.nan)
+    values[row, pd.Index(series).get_indexer(names)] = to_numbers(
+        table, table.cells[values_from], request.missing
+    )
+    table.notes.append(f"Long layout: series are named in {names_from!r}, with values in {values_from!r}.")
+    return pd.concat([pd.DataFrame(values, frame.index[first], series), frame.iloc[first]], axis=1)

@@ -1,0 +1,197 @@
+"""The one entry for reading files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import IO, Any
+
+from bayes_oussm.data import transforms
+from bayes_oussm.data.names import as_list, find_all, fold, listing
+from bayes_oussm.data.observations import Observations, from_frame
+from bayes_oussm.data.readers.features import arrange_features
+from bayes_oussm.data.readers.files import open_file
+from bayes_oussm.data.readers.header import FEATURE_IDS
+from bayes_oussm.data.readers.layout import arrange
+from bayes_oussm.data.readers.request import Request, Table, option
+from bayes_oussm.data.readers.tables import load_table
+from bayes_oussm.errors import InputError
+
+type File = str | os.PathLike[str] | IO[Any]
+type Names = str | Sequence[str] | None
+
+_TRANSFORMS = ("log", "log-ratio", "clr", "anomalies")
+
+
+def read(
+    path: File,
+    *,
+    time: Names = None,
+    columns: Names = None,
+    exclude: Names = None,
+    subject: str | None = None,
+    group: str | None = None,
+    covariates: Names = None,
+    time_unit: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    names_from: str | None = None,
+    values_from: str | None = None,
+    transform: Names = None,
+    reference: Names = None,
+    pseudocount: float | None = None,
+    leap_days: str | None = None,
+    metadata: File | None = None,
+    rank: str | None = None,
+    top: int | None = None,
+    variable: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+) -> Observations:
+    """Read a table, a feature table with its metadata, or a NetCDF grid.
+
+    The format is told from the content. What is evident is settled and reported by ``summary()``;
+    what is ambiguous raises an InputError that names the cell and the argument that settles it.
+
+    Parameters
+    ----------
+    path : path, open file, or "-" for standard input
+        Delimited text, Excel, Parquet or NetCDF, compressed with gzip or not.
+    time : str or sequence of str, optional
+        The time column; or a date and a time of day; or year, month and day.
+    columns, exclude : sequence of str, optional
+        The series to keep, in this order, or the columns to leave out. By default every column of numbers.
+    subject, group : str, optional
+        The columns that say whose sample a row is, and which group that subject belongs to.
+    covariates : sequence of str, optional
+        Numeric or categorical columns that explain the mean. They are never transformed.
+    time_unit : {"second", "minute", "hour", "day", "week", "month", "year"}, optional
+        The unit of the rates. Dates count in days by default.
+    where : mapping, optional
+        Keep the rows, or the part of a grid, in which each column or dimension has this value, one of
+        these values, or lies in this slice (both ends included). The key "time" always means the time.
+    names_from, values_from : str, optional
+        For a long table, the columns with the names of the series and with their values.
+    transform : {"log", "log-ratio", "clr", "anomalies"}, optional
+        See `bayes_oussm.transforms`. A list gives one of the logs followed by "anomalies".
+    reference : str or sequence of str, optional
+        The columns, or a feature table's clades, whose total is the denominator of a log ratio.
+    pseudocount : float, optional
+        What replaces a zero before a log; 0.3 by default for the two ratios.
+    leap_days : {"calendar", "ordinal"}, optional
+        How anomalies number the days of a year.
+    metadata : path, optional
+        The sample metadata of a QIIME or BIOM-style feature table, with the time, subject and covariates.
+    rank : str, optional
+        Sum features by "kingdom", "phylum", "class", "order", "family", "genus" or "species".
+    top : int, optional
+        Keep this many taxa, those with the largest mean share of a sample.
+    variable, sheet : str, optional
+        The variable of a NetCDF file, or the sheet of a workbook.
+    encoding, separator, decimal : str, optional
+        For text in which they are not evident.
+    date_format : str, optional
+        "dmy", "mdy", "ymd" or a strptime format.
+    missing : sequence of str or float, optional
+        Further codes for a missing value, such as -999.
+
+    Returns
+    -------
+    Observations
+
+    Examples
+    --------
+    >>> import io
+    >>> data = read(io.StringIO("Datum;a;b\\n31.01.2024;1,5;NA\\n02.02.2024;2,25;3,5\\n"))
+    >>> data.times.tolist(), data.values[1].tolist()
+    ([0.0, 2.0], [2.25, 3.5])
+    """
+    given = dict(locals(), where=dict(where or {}))
+    for key in ("time", "columns", "exclude", "covariates", "reference", "missing"):
+        if given[key] is not None and key in ("time", "columns") and not as_list(given[key]):
+            raise InputError(f"{option(key)} names no column.")
+        given[key] = [str(item) for item in as_list(given[key])]
+    request = Request(**{field.name: given[field.name] for field in fields(Request)})
+    steps = _steps(transform, request, pseudocount, leap_days)
+    data, chosen, totals = _read_raw(path, request, whole="clr" in steps)
+
+    zeros = {} if pseudocount is None else {"pseudocount": pseudocount}
+    if "log" in steps:
+        data = transforms.log(data, **zeros)
+    elif "clr" in steps:
+        data = transforms.clr(data, columns=chosen, **zeros)
+    elif "log-ratio" in steps:
+        data = transforms.log_ratio(data, totals, columns=chosen, **zeros)
+    if "anomalies" in steps:
+        data = transforms.anomalies(data, leap_days=given["leap_days"] or "calendar")
+    return data
+
+
+def _steps(transform: Names, request: Request, pseudocount: float | None, leap_days: str | None) -> list[str]:
+    """The transforms asked for, checked against their options before any file is opened."""
+    steps = [fold(name).replace("_", "-") for name in as_list(transform)]
+    logs = [step for step in steps if step != "anomalies"]
+    if not set(steps) <= set(_TRANSFORMS) or steps not in (logs[:1], [*logs[:1], "anomalies"]):
+        raise InputError(
+            f"{option('transform')} must be {listing(_TRANSFORMS, 'or')}, or a log followed by 'anomalies'; "
+            f"not {listing(as_list(transform))}."
+        )
+    if bool(request.reference) != ("log-ratio" in steps):
+        raise InputError(f"{option('reference')} and the transform 'log-ratio' need each other.")
+    if pseudocount is not None and not logs:
+        raise InputError(f"{option('pseudocount')} needs the transform 'log', 'log-ratio' or 'clr'.")
+    if leap_days is not None and "anomalies" not in steps:
+        raise InputError(f"{option('leap_days')} needs the transform 'anomalies'.")
+    return steps
+
+
+def _read_raw(path: File, request: Request, whole: bool) -> tuple[Observations, list[str] | None, list[str]]:
+    """The raw series, those to keep after a transform, and the reference. `whole` keeps every taxon."""
+    name, kind, content = open_file(path)
+    what = {"text": "a text file", "excel": "a workbook", "parquet": "Parquet", "netcdf": "a NetCDF file"}[
+        kind
+    ]
+    if request.metadata is None:
+        request.refuse(f"a file without {option('metadata')}", "rank", "top")
+        request.refuse(what, *["sheet"] * (kind != "excel"), *["encoding", "separator"] * (kind != "text"))
+    grid = None
+    if kind == "netcdf":
+        from bayes_oussm.data.readers.netcdf import load_grid
+
+        request.refuse(what, "metadata", "names_from", "values_from", "decimal", "date_format")
+        table = Table(None, name)
+        frame, grid = load_grid(table, content, request)
+    else:
+        request.refuse(what, "variable")
+        table = load_table(name, kind, content, request)
+        del content
+        if request.metadata is None and fold(table.cells.columns[0]) in FEATURE_IDS:
+            raise InputError(f"{name} is a feature table. Give its samples' times with {option('metadata')}.")
+        if request.metadata is None:
+            frame = arrange(table, request)
+
+    if request.metadata is None:
+        chosen = find_all(request.columns, frame.columns) or None
+        totals = find_all(request.reference, frame.columns)
+    else:
+        request.refuse("a feature table", "names_from", "values_from")
+        samples = load_table(*open_file(request.metadata), request)
+        frame, chosen, totals = arrange_features(table, samples, request)
+        if not whole:
+            frame = frame[[*chosen, *totals, *find_all(dict.fromkeys(request.labels), frame.columns)]]
+        table.left_out = samples.left_out | table.left_out
+        table.notes, table.warnings = samples.notes + table.notes, samples.warnings + table.warnings
+    table.cells = None
+    data = from_frame(frame, request.subject, request.group, request.covariates, request.time_unit)
+    source = replace(
+        data.source,
+        name=name,
+        left_out=tuple(table.left_out.items()),
+        notes=(*table.notes, *data.source.notes),
+        warnings=tuple(table.warnings),
+    )
+    return replace(data, grid=grid, source=source), chosen, totals
