@@ -1,3 +1,4 @@
+from .data import datasets as datasets
 from .data import transforms as transforms
 from .data.observations import Observations as Observations
 from .data.reading import read as read

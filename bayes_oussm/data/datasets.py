@@ -1,0 +1,168 @@
+"""The paper's data, or the nearest that is public. Files are downloaded on first use.
+
+The folder named by the environment variable ``BAYES_OUSSM_DATA`` is searched first.
+Each data set's ``summary()`` ends with its credit.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.downloads import Published, cache_folder
+from bayes_oussm.data.names import find
+from bayes_oussm.data.observations import Observations, as_observations
+from bayes_oussm.data.transforms import log_ratio
+
+__all__ = ["GUT_SETS", "gut", "gut_counts", "sea_temperatures"]
+
+GUT_SETS = {
+    "eubacterium_clostridium": ("Eubacterium", "Clostridium"),
+    "desulfovibrio_coprococcus": ("Desulfovibrio", "Coprococcus"),
+    "proteobacteria": ("Desulfovibrio", "Bilophila", "Campylobacter", "Escherichia"),
+    "bacteroidetes": ("Porphyromonas", "Prevotella", "Parabacteroides", "Alistipes", "Odoribacter"),
+}
+_GENERA = tuple(dict.fromkeys(genus for genera in GUT_SETS.values() for genus in genera))
+_GUT_CREDIT = (
+    "Data: Caporaso et al. 2011, 'Moving pictures of the human microbiome', subject M3, from the R package "
+    "seqtime (BSD-2) and from Qiita study 550 as distributed in microbiome/data (CC0)."
+)
+_SEA_CREDIT = "Data: NOAA OI SST V2 (Reynolds et al. 2007), Tasman Sea, as distributed with m_mhw1.0 (GPL-3)."
+
+_GITHUB = "https://raw.githubusercontent.com"
+_CAPORASO = Published(
+    f"{_GITHUB}/hallucigenia-sparsa/seqtime/4d69d5bab975c1921b0e01dde1dc6c91c28c9c77/data/caporaso_M3FecesL6.rda",
+    "6352c9fc76936049355129c7ab116a5a77a833d2101ebb9d96a088c65ffe36cc",
+)
+_QIITA = Published(
+    f"{_GITHUB}/microbiome/data/f4edbe525cbe20395298e4576493e5890679d193/MovingPictures/MovingPictures.rda",
+    "37ea55403290cfb8c3decbfc5c77ad83d1d803cf025b72abd363b095bd747374",
+)
+_SEA = {
+    name: Published(
+        f"{_GITHUB}/ZijieZhaoMMHW/m_mhw1.0/461babd0a146b7f4a2ec102e10769c16dce3ab90/data/{name}.mat", sha256
+    )
+    for name, sha256 in {
+        "lon_and_lat": "2395337b95d4bd0e3428d9ac0eca98e56c5e450910d6b3986af7baaa9a1dc228",
+        "sst_2012": "ff128057a78bc2b8356efff2725821e96332f7927360172efaed1cc9076bf365",
+        "sst_2013": "37c1a3d2b0c809b55f8efd241e7bfd2d48e8fe8606109a6f178392056165c6c5",
+        "sst_2014": "59dbee840d0a9d4e6435c9b8a63a75a77c7893f213c3a8342bb7d062cd902216",
+        "sst_2015": "9c16ffd91805b8e89d2a8bbf937f784201c5c50906206d638ee2f5b54c458cd7",
+        "sst_2016": "d1c797df98d114b731b453672fa93d9d24d0102c3edc5daa5675c73e3c0b14d8",
+    }.items()
+}
+
+# The first release has several rows of one name. It has no Eubacterium among the Tenericutes, where the
+# paper's is; that of the Lachnospiraceae stands in.
+_CAPORASO_ROWS = {"Clostridium": "Clostridium4", "Eubacterium": "Eubacterium3"}
+# The paper's 336 samples include four that the study flags as mislabelled and that only Qiita has.
+_QIITA_DAYS = (51, 168, 234, 367)
+# Qiita's taxonomy leaves these genera unnamed within their family, and has no counterpart of Eubacterium.
+_QIITA_FAMILIES = {
+    "Escherichia": "Enterobacteriaceae",
+    "Alistipes": "Rikenellaceae",
+    "Clostridium": "Erysipelotrichaceae",
+}
+_QIITA_GENERA = {"Prevotella": ["Prevotella", "[Prevotella]"], "Eubacterium": []}
+
+
+def gut(name: str) -> Observations:
+    """One of the paper's four microbiome data sets: 336 samples of log(count / count of Bacteroidetes).
+
+    Parameters
+    ----------
+    name : {"eubacterium_clostridium", "desulfovibrio_coprococcus", "proteobacteria", "bacteroidetes"}
+
+    Notes
+    -----
+    The authors did not publish their table, so these are rebuilt from public releases of the same study.
+    The paper fits the first 303 samples, which is ``gut(name).split(0.1)[0]``.
+    """
+    genera = GUT_SETS[find(name, GUT_SETS, "gut data set")]
+    return log_ratio(gut_counts(), "Bacteroidetes", columns=genera)
+
+
+def gut_counts() -> Observations:
+    """The read counts behind `gut`, by day: its twelve genera, and the total of the phylum Bacteroidetes."""
+    first = _read_r(_CAPORASO.fetch())
+    first = first.set_axis([int(name.removeprefix("SAMPLE_")) for name in first.columns], axis=1).T
+    counts = pd.DataFrame({genus: first[_CAPORASO_ROWS.get(genus, genus)] for genus in _GENERA})
+    counts["Bacteroidetes"] = first.loc[:, "Bacteroidales":"Sphingobacterium"].sum(axis=1)
+    rest = pd.DataFrame(_cached_qiita_counts(), index=_QIITA_DAYS, columns=counts.columns)
+    return _credited(pd.concat([counts, rest]).rename_axis("day"), _GUT_CREDIT)
+
+
+def sea_temperatures() -> Observations:
+    """Daily sea-surface temperatures in °C, 2012 to 2016, in 5 × 5 cells of the Tasman Sea, 1° apart.
+
+    They have the shape of the paper's data, which need an account, but come from another ocean.
+    The paper models ``transforms.anomalies`` of such data; ``on_grid`` puts results back on the map.
+    """
+    import h5py
+    import xarray as xr
+
+    def variable(file: str, name: str) -> np.ndarray:
+        with h5py.File(_SEA[file].fetch()) as content:
+            return content[name][()]
+
+    sst = xr.DataArray(
+        # The product has hundredths of a degree, which these files hold with single-precision error.
+        np.concatenate([variable(f"sst_{year}", f"sst_{year}") for year in range(2012, 2017)]).round(2),
+        coords={
+            "time": pd.date_range("2012-01-01", "2016-12-31"),
+            "lat": variable("lon_and_lat", "lat_used").ravel(),
+            "lon": variable("lon_and_lat", "lon_used").ravel(),
+        },
+    )
+    return _credited(sst.sel(lat=-42.125 + np.arange(5), lon=150.875 + np.arange(5)), _SEA_CREDIT)
+
+
+def _credited(values: Any, credit: str) -> Observations:
+    data = as_observations(values)
+    return replace(data, source=replace(data.source, notes=(credit,)))
+
+
+def _read_r(path: Path) -> Any:
+    import rdata
+
+    with warnings.catch_warnings(action="ignore"):  # About R classes that have no counterpart in Python.
+        (content,) = rdata.read_rda(path).values()
+    return content
+
+
+def _cached_qiita_counts() -> np.ndarray:
+    """Parsing takes ten seconds for 52 numbers, so they are kept under the hash of this module's source."""
+    path = _QIITA.fetch()
+    cache = cache_folder() / f"gut-{hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:16]}.npy"
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        return np.load(cache)
+    counts = _qiita_counts(_read_r(path))
+    with contextlib.suppress(OSError):
+        cache.parent.mkdir(parents=True, exist_ok=True)
+        np.save(partial := cache.with_suffix(f".{os.getpid()}.npy"), counts)
+        partial.replace(cache)
+    return counts
+
+
+def _qiita_counts(study: Any) -> np.ndarray:
+    """The counts of `_GENERA` and of Bacteroidetes on `_QIITA_DAYS`, from a phyloseq object."""
+    samples = pd.DataFrame({str(name): np.asarray(column) for name, column in study.sam_data.items()})
+    samples = samples[(samples["host_subject_id"] == "M3") & (samples["body_site"] == "UBERON:feces")]
+    ids = samples.set_index("days_since_experiment_start").loc[list(_QIITA_DAYS), "X.SampleID"]
+    reads = study.otu_table.sel(dim_1=ids.tolist()).to_numpy()
+    _, phylum, _, _, family, genus, _ = (pd.Series(rank) for rank in study.tax_table.reshape(7, -1))
+    members = [
+        (family == _QIITA_FAMILIES[name]) & genus.isna()
+        if name in _QIITA_FAMILIES
+        else genus.isin(_QIITA_GENERA.get(name, [name]))
+        for name in _GENERA
+    ]
+    return (np.array([*members, phylum == "Bacteroidetes"]) @ reads).T
