@@ -1,5 +1,24 @@
-"""The one exception that bad input raises."""
+"""The one exception that bad input raises, and checks of options that every layer uses."""
+
+from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
     """Data, parameters or options that cannot be used. The message names the cause."""
+
+
+def whole_number(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
+    """`value` as an int, if it is one within the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} is {value}, past the limit of {most}.")
+    return int(value)
+
+
+def tails(level: Any) -> tuple[float, float]:
+    """The probabilities at the ends of a central interval."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - float(level)) / 2, (1 + float(level)) / 2

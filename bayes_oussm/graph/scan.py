@@ -1,0 +1,74 @@
+"""The definition of the likelihood: the paper's Kalman recursion as a PyTensor scan."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayes_oussm.kalman.filter import LOG_2PI, ROUNDING
+
+
+def stationary_cov(theta: TensorVariable, diffusion: TensorVariable) -> TensorVariable:
+    """P∞, the solution of Θ P + P Θᵀ = Σ."""
+    eye = pt.eye(theta.shape[0])
+    operator = pt.linalg.kron(theta, eye) + pt.linalg.kron(eye, theta)
+    return pt.linalg.solve(operator, diffusion.ravel(), b_ndim=1).reshape(theta.shape)
+
+
+def transitions(
+    theta: TensorVariable, stationary: TensorVariable, gaps: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """C = exp(-Θ Δt) and Q = P∞ - C P∞ Cᵀ for each gap. An infinite gap is a fresh start."""
+    m = theta.shape[0]
+    eye, fresh = pt.eye(m), pt.isinf(gaps)[:, None, None]
+    drift = -theta * pt.where(fresh, 0.0, gaps[:, None, None])
+    # exp [[A, A], [0, 0]] holds E = exp A - I at its top right, without the cancellation of a tiny gap.
+    top = pt.concatenate([drift, drift], axis=2)
+    change = pt.linalg.expm(pt.concatenate([top, pt.zeros_like(top)], axis=1))[:, :m, m:]
+    change = pt.where(fresh, -eye, change)
+    spread = change @ stationary
+    return eye + change, -(spread + spread.mT + spread @ change.mT)
+
+
+def scan_terms(
+    theta: TensorVariable,
+    diffusion: TensorVariable,
+    loadings: TensorVariable,
+    noise_var: TensorVariable,
+    residuals: TensorVariable,
+    gaps: TensorVariable,
+    gap_index: TensorVariable,
+) -> TensorVariable:
+    """log p(row | earlier rows), shape (n,), for the kernel's arguments; all -inf where the filter fails."""
+    eye = pt.eye(theta.shape[0])
+    # Lyapunov's theorem: Θ is stable exactly when this solution is positive definite.
+    stable = pt.all(pt.diagonal(pt.linalg.cholesky(stationary_cov(theta, eye))) > 0)
+    theta = pt.where(stable, theta, eye)
+    stationary = stationary_cov(theta, (diffusion + diffusion.T) / 2)
+    transition, process_cov = transitions(theta, stationary, gaps)
+
+    def step(*arguments: TensorVariable) -> tuple[TensorVariable, ...]:
+        y, seen, C, Q, a, P, Z, h = arguments
+        a, P = C @ a, C @ P @ C.T + Q
+        P = (P + P.T) / 2
+        # A missing cell becomes an independent zero of unit variance, which adds nothing to the term.
+        Z, H = seen[:, None] * Z, pt.diag(seen * h + 1 - seen)
+        v, F = y - Z @ a, Z @ P @ Z.T + H
+        root = pt.linalg.cholesky(F)
+        white_v = pt.linalg.solve_triangular(root, v, lower=True, b_ndim=1)
+        white_ZP = pt.linalg.solve_triangular(root, Z @ P, lower=True, b_ndim=2)
+        return a + white_v @ white_ZP, P - white_ZP.T @ white_ZP, pt.diagonal(root) ** 2, white_v @ white_v
+
+    missing = pt.isnan(residuals)
+    seen = pt.cast(~missing, "float64")
+    _, _, variances, distances = pytensor.scan(
+        step,
+        sequences=[pt.where(missing, 0.0, residuals), seen, transition[gap_index], process_cov[gap_index]],
+        outputs_info=[pt.zeros_like(stationary[0]), pt.zeros_like(stationary), None, None],
+        non_sequences=[loadings, noise_var],
+        return_updates=False,
+    )
+    terms = -0.5 * (seen.sum(axis=1) * LOG_2PI + pt.log(variances).sum(axis=1) + distances)
+    floors = seen * ROUNDING * (loadings**2 @ pt.diagonal(stationary))
+    sound = stable & pt.all(noise_var >= 0) & pt.all(variances > floors) & pt.all(terms > -np.inf)
+    return pt.where(sound, terms, -np.inf)

@@ -1,0 +1,133 @@
+"""The scales of the default priors, and what the user has replaced. docs/priors.md gives the reasons."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_oussm.errors import InputError
+
+MEAN_WIDTH = 2.5  # in standard deviations of the series
+
+DEFAULTS = {
+    "theta_diagonal": "log-normal with repulsion between entries, centred on the rates from {slow:.3g} to {fast:.3g}",
+    "theta_antisymmetric": "multivariate Student t (3 degrees of freedom), scaled by the mean of two diagonal entries",
+    "loadings": "normal, with sd = the series' sd × √(1/{gap:.3g} + 2 × the factor's diagonal entry)",
+    "noise_sd": "half-normal, with the series' sd as scale",
+    "mean": "normal around the series' mean, with 2.5 times its sd",
+    "coefficients": "normal around zero, with 2.5 times the series' sd per root mean square of the term",
+    "speed_sd": "half-normal with scale 0.5",
+    "group_effect": "standard normal, on the log of the ratio of rates",
+}
+SCALES = ("series_mean", "series_sd", "rate_range")
+
+
+class Sampling(NamedTuple):
+    """The time scales of a set of sampling times."""
+
+    gap: float  # the median gap
+    short_gap: float  # the lower quartile of the gaps
+    span: float  # the median over subjects
+
+    @classmethod
+    def of(cls, times: np.ndarray, subject: np.ndarray) -> Sampling:
+        """From rows sorted by subject and time."""
+        gaps = np.diff(times)
+        kept = (gaps > 0) & (subject[1:] == subject[:-1])
+        if not kept.any():
+            raise InputError(
+                "No subject is observed at two different times, so there are no dynamics to fit."
+            )
+        spans = np.bincount(subject[1:][kept], gaps[kept])
+        return cls(*map(float, np.quantile(gaps[kept], [0.5, 0.25])), float(np.median(spans[spans > 0])))
+
+    @property
+    def resolvable(self) -> tuple[float, float]:
+        """The slowest and the fastest rate that these times measure well."""
+        return 5 / self.span, 1 / self.short_gap
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """The priors of one model, in the user's units."""
+
+    series_mean: np.ndarray
+    series_sd: np.ndarray  # around the least-squares mean
+    mean_sd: np.ndarray
+    rate_range: tuple[float, float]
+    gap: float
+    flat: bool = False
+    # Unnamed PyMC distributions by name. A saved fit keeps only their descriptions, as text.
+    replaced: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, given: Any, values: np.ndarray, residuals: np.ndarray, sampling: Sampling, names: list[str]
+    ) -> Priors:
+        """Defaults scaled to the data, with what the user has `given` for the parameters called `names`."""
+        flat = isinstance(given, str) and given == "flat"
+        if not (flat or given is None or isinstance(given, Mapping)):
+            raise InputError(f'priors must be "flat" or a dict of priors by name, not {given!r}.')
+        chosen = {} if flat or given is None else dict(given)
+        for name, prior in chosen.items():
+            if name not in (*names, *SCALES):
+                raise InputError(
+                    f"This model has no prior called {name!r}. It has {', '.join((*names, *SCALES))}."
+                )
+            if name in names and (getattr(prior, "owner", None) is None or prior.name is not None):
+                raise InputError(
+                    f"The prior for {name} must be an unnamed PyMC distribution, such as pm.Normal.dist(0, 1)."
+                )
+
+        def scale(name: str, default: np.ndarray) -> np.ndarray:
+            try:
+                value = np.broadcast_to(
+                    np.asarray(chosen.get(name, default), dtype=float), default.shape
+                ).copy()
+            except (TypeError, ValueError):
+                raise InputError(f"{name} must be a number or a list of {default.size} numbers.") from None
+            if not np.isfinite(value).all() or (name != "series_mean" and (value <= 0).any()):
+                raise InputError(f"{name} must be finite{'' if name == 'series_mean' else ' and positive'}.")
+            return value
+
+        slow, fast = scale("rate_range", np.array([1 / sampling.span, 4 / sampling.short_gap])).tolist()
+        if not slow < fast:
+            raise InputError("rate_range must be two rates, the slower first.")
+        return cls(
+            series_mean=scale("series_mean", np.nanmean(values, axis=0)),
+            series_sd=scale("series_sd", np.nanstd(residuals, axis=0)),
+            mean_sd=MEAN_WIDTH * scale("series_sd", np.nanstd(values, axis=0)),
+            rate_range=(slow, fast),
+            gap=sampling.gap,
+            flat=flat,
+            replaced={name: chosen[name] for name in names if name in chosen},
+        )
+
+    @property
+    def is_default(self) -> bool:
+        """Whether every prior has its default form, whatever its scale."""
+        return not (self.flat or self.replaced)
+
+    @property
+    def log_rate(self) -> tuple[float, float]:
+        """The mean and sd of the log of one rate: `rate_range` is two sd either way."""
+        low, high = np.log(self.rate_range)
+        return float(low + high) / 2, float(high - low) / 4
+
+    def describe(self, name: str) -> str:
+        """One prior in words."""
+        if self.flat:
+            return "flat"
+        if name not in self.replaced:
+            return DEFAULTS[name].format(slow=self.rate_range[0], fast=self.rate_range[1], gap=self.gap)
+        if isinstance(prior := self.replaced[name], str):
+            return prior
+        params = prior.owner.op.dist_params(prior.owner) or ()
+        values = (
+            np.array2string(np.squeeze(param.eval(mode="FAST_COMPILE")), precision=6, separator=", ")
+            for param in params
+        )
+        return f"{prior.owner.op.name}({', '.join(values)})"

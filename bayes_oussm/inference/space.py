@@ -1,0 +1,136 @@
+"""Between parameters in the user's units and the vector that `density` takes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_oussm.inference.bfgs import compiled
+from bayes_oussm.inference.density import KNEE, LIKELIHOOD, POSTERIOR, Problem
+from bayes_oussm.inference.rows import Point
+from bayes_oussm.inference.specification import Specification
+from bayes_oussm.kalman.compiling import address_of
+from bayes_oussm.kalman.kernel import kernel
+
+
+class Space:
+    """The coordinates of one model for one `kind` of density. Its points have Σ = I and standard units."""
+
+    def __init__(self, model: Specification, kind: int) -> None:
+        self.model, self.kind = model, kind
+        rows, priors, m = model.rows, model.priors, model.factors
+        self.term_scales = np.array(model.regression.scales)
+        (n, p), subjects = rows.values.shape, len(model.least_squares[0])
+        # One series fixes a log rate to about 2/√rows at best; more series add less than their number.
+        counts = np.bincount(rows.subject, rows.observed) * np.sqrt(min(p, m)) if rows.apart else np.empty(0)
+        self.problem = Problem(
+            kind=kind,
+            kernel=address_of(kernel(m)),
+            factors=m,
+            values=np.ascontiguousarray((rows.values - priors.series_mean) / priors.series_sd),
+            subject=np.ascontiguousarray(rows.subject, np.intp),
+            subjects=subjects,
+            design=np.ascontiguousarray(rows.design / self.term_scales),
+            gaps=rows.schedule.gaps / priors.gap,
+            gap_index=rows.schedule.gap_index,
+            owners=rows.schedule.owners,
+            speed_error=2 / np.sqrt(np.maximum(counts - 1, 0.1)),
+            group=model.group_of_subject,
+            mean_sd=priors.mean_sd / priors.series_sd,
+            log_rate_mean=priors.log_rate[0] + float(np.log(priors.gap)),
+            log_rate_sd=priors.log_rate[1],
+        )
+        pooled = [(len(counts),), (int(rows.apart),), (int(bool(model.groups)),)]
+        self._shapes = [(m, m), (p, m), (p,), (subjects, p), (len(self.term_scales), p), *pooled]
+        self._ends = np.cumsum([np.prod(shape) for shape in self._shapes])
+        self.size, self.n_rows = int(self._ends[-1]), n
+        self._density = compiled().density
+
+    def density(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient = np.empty(self.size)
+        return self._density(self.problem, np.ascontiguousarray(x), gradient), gradient
+
+    def curvature(self, x: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """Minus the Hessian along the rows of `axes`, by central differences of the gradient."""
+        falls = np.array(
+            [self.density(x - 1e-5 * axis)[1] - self.density(x + 1e-5 * axis)[1] for axis in axes]
+        )
+        curvature = falls @ axes.T / 2e-5
+        return (curvature + curvature.T) / 2
+
+    def to_user(self, point: Point) -> Point:
+        priors = self.model.priors
+        return self._rescaled(point, priors.gap, priors.series_sd, self.term_scales, priors.series_mean)
+
+    def to_standard(self, point: Point) -> Point:
+        priors = self.model.priors
+        shift = -priors.series_mean / priors.series_sd
+        return self._rescaled(point, 1 / priors.gap, 1 / priors.series_sd, 1 / self.term_scales, shift)
+
+    @staticmethod
+    def _rescaled(point: Point, gap: float, sd: np.ndarray, terms: np.ndarray, shift: np.ndarray) -> Point:
+        return point._replace(
+            theta=point.theta / gap,
+            loadings=point.loadings * sd[:, None] / np.sqrt(gap),
+            noise_var=point.noise_var * sd**2,
+            mean=point.mean * sd + shift,
+            coefficients=point.coefficients * sd / terms[:, None],
+        )
+
+    def decode(self, x: np.ndarray) -> Point:
+        """The point at `x`, or the stack of points at its rows."""
+        parts = np.split(x, self._ends[:-1], axis=-1)
+        block, loadings, noise, mean, coefficients, speed, spread, effect = (
+            part.reshape(*x.shape[:-1], *shape) for part, shape in zip(parts, self._shapes, strict=True)
+        )
+        lower, twist = np.tril(block), np.triu(block, 1) - np.triu(block, 1).mT
+        eye = np.broadcast_to(np.eye(self.model.factors), block.shape)
+        if self.kind == LIKELIHOOD:
+            theta = lower @ lower.mT + twist
+        else:
+            logs, basis = np.linalg.eigh(lower)
+            twist_unit, loading_unit = _units(np.exp(logs))
+            theta = eye * np.exp(logs)[..., None] + basis.mT @ twist @ basis * twist_unit
+            loadings = loadings @ basis * loading_unit
+        spread = _softplus(spread)
+        speed = np.exp(speed * self._speed_unit(spread) + self._group_shift(effect))
+        noise_var = (_softplus(noise) if self.kind == POSTERIOR else noise) ** 2
+        return Point(theta, eye.copy(), loadings, noise_var, mean, coefficients, speed, spread, effect)
+
+    def encode(self, point: Point, *, floor: float = 0.0) -> np.ndarray:
+        """The vector for one point, with Θ's diagonal and the noise variances raised to `floor`."""
+        rates, basis = np.linalg.eigh((point.theta + point.theta.T) / 2)
+        rates = np.maximum(rates, floor * np.linspace(1, 2, len(rates)))
+        twist, loadings = basis.T @ (point.theta - point.theta.T) @ basis / 2, point.loadings @ basis
+        if self.kind == LIKELIHOOD:
+            # Fastest first, so that a rate of zero is the last pivot of the triangle and spoils no other.
+            block, loadings = np.diag(np.sqrt(rates[::-1])) + np.triu(twist[::-1, ::-1], 1), loadings[:, ::-1]
+        else:
+            twist_unit, loading_unit = _units(rates)
+            block, loadings = np.diag(np.log(rates)) + np.triu(twist / twist_unit, 1), loadings / loading_unit
+        noise = np.sqrt(np.maximum(point.noise_var, floor))
+        noise = _softplus_inverse(noise) if self.kind == POSTERIOR else noise
+        speed = (np.log(point.speed) - self._group_shift(point.group_effect)) / self._speed_unit(
+            point.speed_sd
+        )
+        parts = block, loadings, noise, point.mean, point.coefficients, speed
+        return np.concatenate(
+            [*(part.ravel() for part in parts), _softplus_inverse(point.speed_sd), point.group_effect]
+        )
+
+    def _speed_unit(self, spread: np.ndarray) -> np.ndarray:
+        return spread / np.hypot(1.0, spread / self.problem.speed_error)
+
+    def _group_shift(self, effect: np.ndarray) -> np.ndarray | float:
+        return effect * self.problem.group if self.model.groups else 0.0
+
+
+def _units(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return 1 + (rates[..., :, None] + rates[..., None, :]) / 2, np.sqrt(1 + 2 * rates[..., None, :])
+
+
+def _softplus(u: np.ndarray) -> np.ndarray:
+    return KNEE * np.logaddexp(0.0, u)
+
+
+def _softplus_inverse(value: np.ndarray) -> np.ndarray:
+    return value / KNEE + np.log(-np.expm1(-value / KNEE))

@@ -1,0 +1,96 @@
+"""How functions are compiled, cached on disk, and called by address."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# Division by zero gives inf or NaN, which the callers turn into a log-likelihood of -inf.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_COMPILED_ELSEWHERE = ("graph/ops.py", "inference/density.py", "inference/bfgs.py")
+_LOADED: list[
+    Any
+] = []  # Numba frees the code of an entry that nothing refers to, and an address is no reference.
+
+step = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+"""Decorates a function that only other compiled functions call."""
+
+inlined = numba.njit(inline="always", **_OPTIONS)
+"""Decorates a function that is pasted into its callers, and so never compiled apart."""
+
+
+def readable(ndim: int, dtype: Any = types.float64) -> Any:
+    """The Numba type of a C-contiguous argument that is only read."""
+    return types.Array(dtype, ndim, "C", readonly=True)
+
+
+@cache
+def source_version() -> int:
+    """A digest of every module that holds compiled code.
+
+    Numba's and PyTensor's caches both miss a change in a function that a cached one calls. This digest is
+    part of both keys, so that no stale kernel can load.
+    """
+    package = Path(__file__).parents[1]
+    sources = [*sorted(package.glob("kalman/*.py")), *(package / name for name in _COMPILED_ELSEWHERE)]
+    return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12], 16)
+
+
+def entry(function: Callable, *arguments: Any, factors: int = 0) -> Any:
+    """Compile `function` for Python callers, or load it from disk. It runs without the GIL.
+
+    Each has one signature and a cache file of its own: processes that add different signatures to one file
+    at once can overwrite each other's code.
+    """
+    function.__qualname__ = f"{function.__name__}_{factors}_{source_version():x}"
+    try:
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # Nowhere to keep a cache: neither the installation nor the home folder is writable.
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled.compile(arguments)
+    compiled.disable_compile()
+    _LOADED.append(compiled)
+    return compiled
+
+
+def address_of(compiled: Any) -> int:
+    """Where the machine code of an `entry` lies in this process."""
+    (result,) = compiled.overloads.values()
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def caller(signature: Any) -> Any:
+    """``call(address, arguments)`` for compiled code, to run any `entry` that has `signature`.
+
+    Code that reaches the kernel this way is compiled once, not once for each number of factors.
+    """
+
+    @intrinsic
+    def call(typing: Any, address: Any, arguments: Any) -> tuple[Any, Callable]:
+        def emit(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
+            convention, returns = context.call_conv, signature.return_type
+            kind = convention.get_function_type(returns, signature.args)
+            given = zip(cgutils.unpack_tuple(builder, values[1]), arguments, signature.args, strict=True)
+            cast = [context.cast(builder, *argument) for argument in given]
+            function = builder.inttoptr(values[0], kind.as_pointer())
+            status, result = convention.call_function(builder, function, returns, signature.args, cast)
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return result
+
+        return signature.return_type(types.intp, arguments), emit
+
+    return call
+
+
+def unchecked(compiled: Any) -> Callable:
+    """An `entry` without Numba's look at the argument types, which costs as much as a small gradient."""
+    (result,) = compiled.overloads.values()
+    entry_point: Callable = result.entry_point
+    return entry_point

@@ -1,0 +1,45 @@
+"""The gaps between rows, each distinct one listed once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Schedule(NamedTuple):
+    """When the rows were sampled. Row t follows the row before by ``gaps[gap_index[t]]``.
+
+    A subject's first row has an infinite gap, which starts the process afresh.
+    """
+
+    gaps: np.ndarray  # (distinct,)
+    gap_index: np.ndarray  # (n,)
+    owners: np.ndarray  # (distinct,): the subject whose speed scales the gap, when they are kept apart
+
+    def at_speed(self, speed: np.ndarray) -> "Schedule":
+        """The schedule on the clocks of subjects whose dynamics run at `speed` times the common pace."""
+        return self._replace(gaps=self.gaps * speed[self.owners])
+
+
+def schedule(times: np.ndarray, subject: np.ndarray | None = None, *, apart: bool = False) -> Schedule:
+    """The schedule of rows sorted by integer `subject` and then by time.
+
+    With `apart`, subjects share no gaps, so that each can have a speed of its own.
+    """
+    subject = np.zeros(len(times), np.intp) if subject is None else subject
+    gaps = np.diff(times, prepend=-np.inf)
+    gaps[1:][subject[1:] != subject[:-1]] = np.inf
+    owners = subject if apart else np.zeros_like(subject)
+    order = np.lexsort((gaps, owners))
+    gaps, owners = gaps[order], owners[order]
+
+    # Times such as 0.1 k give gaps that differ only by the rounding of the times. They count as one.
+    slack = np.minimum(2 * np.spacing(np.abs(times).max(initial=0.0)), 1e-9 * gaps[:-1])
+    new = np.ones(len(gaps), dtype=bool)
+    new[1:] = (gaps[1:] > gaps[:-1] + slack) | (owners[1:] != owners[:-1])
+    gap_index = np.empty(len(gaps), np.intp)
+    gap_index[order] = labels = np.cumsum(new) - 1
+    distinct = gaps[new]
+    excess = np.subtract(gaps, distinct[labels], out=np.zeros(len(gaps)), where=np.isfinite(gaps))
+    return Schedule(
+        distinct + np.bincount(labels, excess) / np.bincount(labels), gap_index, owners[new].astype(np.intp)
+    )
