@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.clock import show_time
-from bayes_oussm.data.names import listing
+from bayes_oussm.data.names import fold, listing
 
 if TYPE_CHECKING:
     from bayes_oussm.data.observations import Observations
@@ -90,6 +90,24 @@ def _times(data: Observations) -> list[str]:
         line += f", longest {count(float(gaps.max()), unit)}"
     repeats = int((gaps == 0).sum())
     return [line] + [f"Replicates: {count(repeats, 'row')} at the time of an earlier row"] * (repeats > 0)
+
+
+def label_warnings(data: Observations) -> tuple[str, ...]:
+    """Warnings about subjects, groups or levels that may be one and the same, typed in two ways."""
+    columns = {"subjects": data.subject, "groups": data.group}
+    for name, column in () if data.covariates is None else data.covariates.items():
+        columns[f"values of {name!r}"] = None if column.dtype.kind == "f" else column.to_numpy()
+    warnings = []
+    for what, labels in columns.items():
+        spellings: dict[str, list[str]] = {}
+        for text in () if labels is None else pd.unique(labels):
+            spellings.setdefault(fold(text).rstrip(".,;"), []).append(text)
+        warnings += [
+            f"{listing(texts)} were taken as different {what}. If they are one, spell them alike."
+            for texts in spellings.values()
+            if len(texts) > 1
+        ]
+    return tuple(warnings[:5])
 
 
 def code_warnings(data: Observations) -> tuple[str, ...]:

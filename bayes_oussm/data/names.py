@@ -66,7 +66,7 @@ def label(value: object) -> str:
     """A subject, level or coordinate as text, the same for 3 and 3.0."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value)).strip()
 
 
 def listing(names: Sequence[object], last: str = "and", most: int = 12) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_oussm.data import columns
 from bayes_oussm.data.clock import SECONDS, check_same_kind, time_index, unit_in_name, unit_name
-from bayes_oussm.data.describe import Source, code_warnings, scale_warnings, summarise
+from bayes_oussm.data.describe import Source, code_warnings, label_warnings, scale_warnings, summarise
 from bayes_oussm.data.grids import Grid
 from bayes_oussm.data.limits import check_shape
 from bayes_oussm.data.names import as_list, find, find_all
@@ -75,7 +75,8 @@ class Observations:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Sentences on what looks wrong: codes such as -999, or counts that want a transform."""
-        return self.source.warnings + (() if self.transform else code_warnings(self) + scale_warnings(self))
+        raw = () if self.transform else code_warnings(self) + scale_warnings(self)
+        return self.source.warnings + label_warnings(self) + raw
 
     def summary(self) -> str:
         """What was read: rows, series, span, typical gap, share missing, and each column left out."""

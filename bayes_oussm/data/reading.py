@@ -110,7 +110,7 @@ def read(
     >>> data.times.tolist(), data.values[1].tolist()
     ([0.0, 2.0], [2.25, 3.5])
     """
-    given = dict(locals(), where=dict(where or {}))
+    given: dict[str, Any] = dict(locals(), where=dict(where or {}))
     for key in ("time", "columns", "exclude", "covariates", "reference", "missing"):
         if given[key] is not None and key in ("time", "columns") and not as_list(given[key]):
             raise InputError(f"{option(key)} names no column.")

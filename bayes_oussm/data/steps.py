@@ -112,7 +112,7 @@ def _refuse(frame: pd.DataFrame, bad: pd.DataFrame, problem: str) -> None:
 
 def day_of_year(index: pd.Index, leap_days: str | None) -> np.ndarray:
     """Positions from 0 to 365. By the calendar, 1 March is 60 in every year."""
-    day = np.asarray(index.dayofyear) - 1
+    day = np.asarray(index.day_of_year) - 1
     return day if leap_days == "ordinal" else day + (~index.is_leap_year & (day >= LEAP_DAY))
 
 

@@ -1,6 +1,6 @@
 """Observations as a plain xarray Dataset, for the group that a saved fit keeps them in.
 
-The layout is version 1 of the saved-fit format and is described in docs/saved-data.md. Names chosen by
+The layout is version 1 of the saved-fit format and is described in docs/data.md. Names chosen by
 users are only ever stored as values, since NetCDF forbids many characters in the names of variables.
 """
 

@@ -110,7 +110,7 @@ def anomalies(data: Any, *, leap_days: Literal["calendar", "ordinal"] = "calenda
     leap_days : {"calendar", "ordinal"}
         With "calendar", 1 March is one day in all years, and the mean of 29 February, which few years have,
         lies midway between its neighbours'. With "ordinal", days are counted from 1 January as by
-        ``groupby(index.dayofyear)``: after February, leap years are a day out of step.
+        ``groupby(index.day_of_year)``: after February, leap years are a day out of step.
 
     Notes
     -----
@@ -130,8 +130,9 @@ def anomalies(data: Any, *, leap_days: Literal["calendar", "ordinal"] = "calenda
     alone = (years == 1).sum() / max(years.sum(), 1)
     if alone > 0.5:
         raise InputError(
-            f"{alone:.0%} of the values are the only ones on their day of the year, so their anomalies would be "
-            "zero. Anomalies need the same days in several years; fit harmonics of a yearly period instead."
+            f"{alone:.0%} of the values are the only ones on their day of the year, so their anomalies "
+            "would be zero. Anomalies need the same days in several years; "
+            "fit harmonics of a yearly period instead."
         )
     climatology = np.full((whose.max() + 1, 366, len(data.series)), np.nan)
     for subject, means in frame.groupby([whose, day]).mean().groupby(level=0):

@@ -58,7 +58,7 @@ def arrange_features(
         f"all {_PREFIX.sub('', name)}": counts[:, members].sum(axis=1)
         for name, members in zip(request.reference, groups, strict=True)
     }
-    chosen = _choose(table, taxa, sum(totals.values()) if totals else None, request)
+    chosen = _choose(table, taxa, np.sum(list(totals.values()), axis=0) if totals else None, request)
     check_distinct([*taxa.columns, *totals, *frame.columns])
     present = [name for name in taxa if name in chosen or taxa[name].sum() > 0]
     values = taxa[present].assign(**totals).set_axis(frame.index)
@@ -82,7 +82,7 @@ def _join(table: Table, metadata: Table, columns: list[str]) -> str:
     if (twice := ids.duplicated() & shared[key]).any():
         raise metadata.error(ids, twice, "the sample {} comes twice.")
     if unknown := sorted(set(columns) - set(ids)):
-        table.warnings.append(f"{listing(unknown, most=3)} have no row in {metadata.name} and were left out.")
+        table.warnings.append(f"{listing(unknown, most=3)} are not in {metadata.name} and were left out.")
     if not shared[key].all():
         table.notes.append(f"Rows of {metadata.name} without counts: {(~shared[key]).sum()}.")
     metadata.cells = metadata.cells[shared[key]]
@@ -99,7 +99,7 @@ def _counts(table: Table, sample: str, request: Request) -> np.ndarray:
 
 
 def _taxon_names(lineages: list[Lineage]) -> list[str]:
-    """The last name of each lineage, with as many of those above it as it takes to tell it from others."""
+    """The last name of each lineage, with as many above it as it takes to tell it from others."""
     known = {lineage: [level for level in lineage if level] or ["Unassigned"] for lineage in lineages}
 
     def name(lineage: Lineage, parents: int) -> str:

@@ -119,12 +119,18 @@ def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, lis
     encoding = next((marked for mark, marked in _MARKS if content.startswith(mark)), encoding)
     if encoding is None and b"\0" in content[:400]:
         encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
-        if b"\n\0" not in content and b"\0\n" not in content and b"\r" not in content:
-            raise InputError(f"{name} is not text, nor an Excel, Parquet or NetCDF file.")
+        if not re.search(rb"\0[\r\n]|[\r\n]\0", content):
+            encoding = None
     if encoding is None and not content.isascii():
-        try:
-            content.decode()
-        except UnicodeDecodeError:
+        text = content.decode(errors="replace")
+        bad = text.count("\ufffd") - content.count("\ufffd".encode())
+        # Legacy text is hardly ever valid UTF-8 by chance, least of all for most of its characters.
+        if bad and len(text) - len(text.encode("ascii", "ignore")) >= 4 * bad:
+            content = text.encode()
+            warnings.append(
+                f"{name} has bytes that are not UTF-8 among others that are. They show as \ufffd."
+            )
+        elif bad:
             encoding = _code_page(content)
             warnings.append(
                 f"{name} is not UTF-8 and was read as {encoding}. "
@@ -140,7 +146,9 @@ def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, lis
                 f"{name} is not text in {encoding} ({error}). Give {option('encoding')}."
             ) from None
     if b"\0" in content:
-        raise InputError(f"{name} holds zero bytes: it is damaged, or it is not text.")
+        raise InputError(
+            f"{name} holds zero bytes: it is damaged, or it is not text, Excel, Parquet or NetCDF."
+        )
     content = content.replace(codecs.BOM_UTF8, b"").removesuffix(b"\x1a")
     if b"\r" in content:
         content = re.sub(rb"\r+\n|\r", b"\n", content)

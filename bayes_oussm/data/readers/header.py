@@ -32,7 +32,7 @@ def find_header(rows: list[list[str]]) -> int | None:
     n_values = Counter(j for found in values for j in found)
     n_texts = Counter(j for text, found in zip(texts, values, strict=True) if found for j in text)
     numeric = {j for j, n in n_values.items() if n >= n_texts[j]}
-    scores = {}
+    scores: dict[int, tuple[int, ...]] = {}
     for i, row in enumerate(rows):
         filled = sum(map(bool, row))
         if filled > 1 and fold(row[0]) in FEATURE_IDS | {"#sampleid"}:

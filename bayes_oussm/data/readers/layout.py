@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_oussm.data.limits import check_memory, check_shape
 from bayes_oussm.data.names import as_list, check_distinct, find, find_all, fold, label, listing, words
 from bayes_oussm.data.readers.dates import looks_like_dates
+from bayes_oussm.data.readers.header import FEATURE_IDS, is_value
 from bayes_oussm.data.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.readers.times import is_row_number, is_time_name, read_times, time_columns
@@ -25,6 +26,21 @@ _SERIES = {"series", "variable", "name", "parameter", "taxon", "species", "genus
 def _is_called(name: str, nouns: set[str]) -> bool:
     parts = set(words(name))
     return bool(parts & nouns) and parts <= nouns | {"id", "no", "number", "name", "code"}
+
+
+def check_width(header: list[str], rows: list[list[str]], request: Request) -> None:
+    """Refuse too many series from the first rows alone, before every column is parsed."""
+    if (
+        request.columns
+        or request.metadata is not None
+        or request.names_from
+        or fold(header[0]) in FEATURE_IDS
+    ):
+        return
+    used = set(map(fold, [*request.time, *request.labels, *request.exclude, *request.where, ""]))
+    numeric = {j for row in rows[:5] for j, cell in enumerate(row[: len(header)]) if is_value(cell)}
+    names = [header[j] for j in numeric if fold(header[j]) not in used]
+    check_shape(1, sum(not (is_time_name(name) or _is_called(name, _IDENTIFIERS)) for name in names))
 
 
 def matches(values: pd.Index, wanted: Any, name: str) -> np.ndarray:
@@ -137,8 +153,9 @@ def check_one_course(table: Table, frame: pd.DataFrame, request: Request, unused
         name = max(found, key=lambda name: bool(set(words(name)) & _SUBJECTS))
         raise InputError(
             f"Times repeat in {table.name}, and the column {name!r} tells those rows apart. Name it with "
-            f"{option('subject')} if it holds subjects, or with {option('names_from')} if it names series; keep "
-            f"one value with {option('where')}; or give it to {option('exclude')} if the rows are replicates."
+            f"{option('subject')} if it holds subjects, or with {option('names_from')} if it names series; "
+            f"keep one value with {option('where')}; "
+            f"or give it to {option('exclude')} if the rows are replicates."
         )
     for name in unused if request.subject is None else ():
         if set(words(name)) & _SUBJECTS and 1 < table.cells[name].nunique() <= len(frame) / 2:
@@ -198,6 +215,15 @@ def arrange(table: Table, request: Request) -> pd.DataFrame:
     table.left_out |= {name: reasons[name] or "not chosen" for name in table.cells if name not in series}
     check_shape(len(frame), len(series))
     values = {name: to_numbers(table, table.cells[name], request.missing) for name in series}
+    if not request.columns and request.subject is None and frame.index.has_duplicates:
+        # Subjects may be numbered, under a name that does not give them away.
+        most = frame.index.value_counts().max()
+        few = [name for name, x in values.items() if (x % 1 == 0).all() and len(np.unique(x)) == most]
+        table.warnings += [
+            f"{name!r} was taken as a series, but it tells apart the rows of repeated times. "
+            f"If it numbers subjects, give {option('subject')}."
+            for name in _separating(table, frame, request, few)
+        ]
     return pd.concat([pd.DataFrame(values, index=frame.index, copy=False), frame], axis=1)
 
 

@@ -77,7 +77,7 @@ def settle_decimal(table: Table, request: Request) -> str:
             doubt = table.error(
                 column,
                 either,
-                f"the mark in {{}} may be decimal or may group thousands. Give {option('decimal')}, '.' or ','.",
+                f"the mark in {{}} may be decimal or group thousands. Give {option('decimal')}: . or ,",
             )
     # One mistyped 2,5 must not make thousands of every 1.234 in the table.
     dotted = sum(int(column.str.fullmatch(r"[-+]?[0-9]+\.[0-9]{3}").sum()) for column in texts)
@@ -116,7 +116,7 @@ def to_numbers(table: Table, column: pd.Series, codes: Sequence[str] = (), advic
 
 
 def without_codes(numbers: np.ndarray, codes: Sequence[str]) -> np.ndarray:
-    """NaN in place of the codes that are numbers, so that -99.9 covers -99.90 and its single-precision twin."""
+    """NaN for the codes that are numbers, so that -99.9 covers -99.90 and its single-precision twin."""
     for code in codes:
         with contextlib.suppress(ValueError), np.errstate(over="ignore"):
             value = float(code.replace(",", "."))

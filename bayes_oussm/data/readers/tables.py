@@ -18,6 +18,7 @@ from bayes_oussm.data.limits import check_file_size, check_memory, check_table
 from bayes_oussm.data.names import check_distinct, find, fold, listing
 from bayes_oussm.data.readers.files import as_utf8, require
 from bayes_oussm.data.readers.header import find_header, is_value
+from bayes_oussm.data.readers.layout import check_width
 from bayes_oussm.data.readers.numbers import settle_decimal
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.errors import InputError
@@ -37,7 +38,7 @@ def load_table(name: str, kind: str, content: bytes | Path, request: Request) ->
     elif isinstance(content, Path) or kind == "netcdf":
         raise InputError(f"{name} is a NetCDF or HDF5 file, where a table is needed.")
     else:
-        table = _excel(name, content, request.sheet) if kind == "excel" else _text(name, content, request)
+        table = _excel(name, content, request) if kind == "excel" else _text(name, content, request)
     if table.cells.empty:
         raise InputError(f"{name} has no rows of data.")
     table.decimal = settle_decimal(table, request)
@@ -46,7 +47,7 @@ def load_table(name: str, kind: str, content: bytes | Path, request: Request) ->
 
 def _text(name: str, content: bytes, request: Request) -> Table:
     content, guessed = as_utf8(content, name, request.encoding)
-    if not content.strip():
+    if not content or content.isspace():
         raise InputError(f"{name} is empty.")
     lines = [line.decode() for line in itertools.islice(io.BytesIO(content), _HEAD_ROWS)]
     check_table(1, max(line.count(mark) for line in lines for mark in "\t;,"), name)
@@ -68,6 +69,8 @@ def _text(name: str, content: bytes, request: Request) -> Table:
     width = max([len(header), *widths])
     n_lines = content.count(b"\n") + 1
     check_table(max(n_lines - ends[start] - 1, 0), width, name)
+
+    check_width(header, body, request)
 
     table = Table(pd.DataFrame(), name, separator, warnings=guessed)
     labels = {*map(fold, [*request.labels, *request.where, request.names_from or "", *request.time])}
@@ -157,7 +160,6 @@ def _parse(
                 na_values={j: ["", "NA", "NaN", "nan"] for j in plain},
                 skip_blank_lines=False,
                 skipinitialspace=True,
-                float_precision="round_trip",
             )
     except (ValueError, pd.errors.ParserWarning) as error:
         if plain:  # Read as text, to name the cell at fault.
@@ -189,14 +191,14 @@ def _name_columns(table: Table, cells: pd.DataFrame, header: list[str], titles: 
     check_distinct(names.values())
     cells = cells.loc[filled.any(axis=1), list(names)]
     first = cells.iloc[:, 0].astype(str)
-    text = np.array(first.str.match(r"#(?!N/A|NV|\d)"), dtype=bool)
+    text = np.array(first.str.match(r"#(?!N/A|NV|\d|[A-Z/0]+[!?])"), dtype=bool)
     if len(cells) > 1 and not any(re.match(r"\W*\d", str(cell)) for cell in cells.iloc[0]):
         text[0] |= bool(
             filled.loc[cells.index[0]].sum() > 1 and cells.iloc[1].astype(str).map(is_value).any()
         )
     for position in range(len(cells) - 1, 0, -1):
         if filled.loc[cells.index[position]].sum() > 1 or not re.match(
-            r"\W*[^\W\d]", str(first.iloc[position])
+            r"\W*[^\W\d]|\W+$", str(first.iloc[position])
         ):
             break
         text[position] = True
@@ -221,8 +223,8 @@ def _check_short_lines(table: Table, content: bytes, width: int) -> None:
             return
 
 
-def _excel(name: str, content: bytes, sheet: str | None) -> Table:
-    table = Table(pd.DataFrame(), name)
+def _excel(name: str, content: bytes, request: Request) -> Table:
+    table, sheet = Table(pd.DataFrame(), name), request.sheet
     try:
         size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
         check_file_size(size, name)
@@ -247,6 +249,7 @@ def _excel(name: str, content: bytes, sheet: str | None) -> Table:
     check_memory(len(rows) * width * _BYTES_PER_TEXT_CELL, f"Reading {name}")
     rows = [row + [""] * (width - len(row)) for row in rows]
     start = _header(rows[:_HEAD_ROWS], name)
+    check_width(rows[start], rows[start + 1 : _HEAD_ROWS], request)
     cells = pd.DataFrame(rows[start + 1 :], range(start + 2, len(rows) + 1), range(width), dtype=str)
     _name_columns(table, cells, rows[start], rows[:start])
     return table

@@ -55,7 +55,7 @@ _TIME_OF_DAY = r"[0-9]+:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?: ?[AaPp][Mm])?"
 
 
 def is_time_name(name: str) -> bool:
-    """Whether a name such as ``Date``, ``time (h)`` or ``days_since_start`` means a time, as ``day length`` does not."""
+    """Whether a name means a time: ``time (h)`` and ``days_since_start`` do, ``day length`` does not."""
     parts = words(name)
     if parts[:1] and parts[0] in _TIME_WORDS and parts[1:2] in (["since"], ["after"], ["post"], ["from"]):
         return True
@@ -162,6 +162,9 @@ def read_times(table: Table, names: list[str], request: Request) -> pd.Index:
 
 def _packed_dates(numbers: np.ndarray, name: str) -> pd.DatetimeIndex | None:
     """20240131 and 202401 as dates: as numbers, they would jump at the end of each month or year."""
+    if _DATE_WORDS & set(words(name)) and 10_000 < numbers.min() <= numbers.max() < 80_000:
+        # A spreadsheet's count of days, which shows when a cell loses its date format.
+        return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("ms")
     if (numbers % 1).any() or not 1e5 < numbers.min() <= numbers.max() < 1e14:
         return None
     text = pd.Index(numbers.astype(np.int64)).astype(str)
@@ -184,7 +187,7 @@ def _seconds(table: Table, column: pd.Series) -> np.ndarray:
 
 
 def _combine(table: Table, names: list[str], request: Request) -> pd.Index:
-    """A date and a time of day; or year, month, day and so on, known by their names or else by their order."""
+    """A date and a time of day; or year, month, day and so on, known by name or else by their order."""
     cells = table.cells
     clock = [name for name in names if _is_time_of_day(cells[name])]
     dated = [name for name in names if looks_like_dates(cells[name])]
