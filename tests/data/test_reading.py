@@ -93,6 +93,13 @@ def test_every_form_gives_one_table(form, tmp_path):
     assert_array_equal(data.values, TABLE)
 
 
+def test_a_file_gives_the_log_likelihood_of_the_table_that_it_holds():
+    params = bo.Parameters(theta=[[0.1]], loadings=[[1.0], [1e5]], noise_var=[1.0, 1e10], mean=[0.0, 0.0])
+    expected = bo.log_likelihood(params, TABLE)
+    assert np.isfinite(expected)
+    assert {bo.log_likelihood(params, read(write())) for write in FORMS.values()} == {expected}
+
+
 def test_names_in_a_legacy_code_page_are_decoded_with_a_warning():
     data = read("Дата;Температура воды;Солёность\n2024-01-01;1,5;2\n".encode("cp1251"))
     assert data.series == ("Температура воды", "Солёность")
@@ -104,6 +111,7 @@ def test_names_in_a_legacy_code_page_are_decoded_with_a_warning():
     [
         ("time,a\n2024-03-31T01:00+01:00,1\n2024-03-31T04:00+02:00,2", 2),
         ("time,a\n31.03.2024 01:00 +0100,1\n31.03.2024 04:00 +0200,2", 2),
+        ("time,a\n2024-03-31 01:00 CET,1\n2024-03-31 04:00 CEST,2", 2),
         ("Date,Time,a\n2024-03-30,11:30 PM,1\n2024-03-31,12:30 AM,2", 1),
         ("date,hour,a\n2024-03-30,1,1\n2024-03-30,6,2", 5),
         ("time (min),a\n0,1\n90,2", 1.5),
@@ -157,6 +165,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(text, flag, options, t
         ("date,a\n13/01/2024,1\n14/01/2024,1\n01/15/2024,2", "line 4.*not a date"),
         ("date,a\n2023-02-28,1\n2023-02-30,2", "line 3"),
         ("time,a\n2024-01-01T00:00Z,1\n2024-01-02T00:00,2", "line 3.*no time zone"),
+        ("time,a\n2024-01-01 10:00 CST,1\n2024-01-02 10:00 CST,2", "line 2.*--date-format"),
         ("0,1.5\n1,2.5\n2,3.5", "no header"),
         ("day,a\n", "no rows"),
         ("", "empty"),
@@ -185,7 +194,7 @@ def test_a_bad_file_gets_its_cause(content, message):
 )
 def test_an_option_that_cannot_be_honoured_is_refused(options):
     with pytest.raises(InputError, match=next(iter(options))):
-        read(CSV, **options)
+        read("day,Größe,b\n0,1,2\n1,2,3", **options)
 
 
 def test_the_summary_says_what_was_read():
@@ -224,6 +233,10 @@ def test_a_subject_typed_in_two_ways_is_joined_or_pointed_out():
 
 def test_numbered_subjects_under_an_unknown_name_are_pointed_out():
     assert "--subject" in read("day,k,a\n0,1,5.5\n1,1,6\n0,2,7\n1,2,8").warnings[0]
+
+
+def test_a_column_of_more_words_than_numbers_is_not_dropped_in_silence():
+    assert "'b' was left out as text" in read("day,a,b\n0,1,x\n1,2,y\n2,2,3\n3,1,z").warnings[0]
 
 
 def test_a_long_table_keeps_subjects_and_covariates_and_transforms_only_series():

@@ -33,11 +33,14 @@ _FILLER = re.compile(
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b")
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|\b)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?"
-    r"\s*(z\b|(?:utc|gmt)?\s*[+-]\d\d(?::?\d\d)?|utc|gmt)?"
+    r"\s*(z\b|(?:utc|gmt)?\s*[+-]\d\d(?::?\d\d)?|[a-z]{3,4}$|utc|gmt)?"
 )
 _ISO = (
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?:Z|[+-][0-9:]{2,5})?)?"
 )
+# Hours east of Greenwich. Abbreviations with several meanings in wide use, such as CST and IST, are left out.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "jst": 9, "aest": 10, "aedt": 11}
+_ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 ORDERS = ("dmy", "mdy", "ymd")
 
 
@@ -58,7 +61,11 @@ def _fields(cell: str) -> tuple[dict[str, tuple[int, int, int]], float, float] |
             return None
         hour = hour % 12 + 12 * (clock[4] == "p") if clock[4] else hour
         seconds = 3600 * hour + 60 * minute + second
-        if clock[5]:
+        if clock[5] in _ZONES:
+            offset = 3600 * _ZONES[clock[5]]
+        elif clock[5] and clock[5].isalpha():
+            return None
+        elif clock[5]:
             digits = re.sub(r"\D", "", clock[5]).ljust(4, "0")
             offset = (-1 if "-" in clock[5] else 1) * (3600 * int(digits[:2]) + 60 * int(digits[2:]))
         cell = f"{cell[: clock.start()]} {cell[clock.end() :]}"

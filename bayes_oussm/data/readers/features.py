@@ -76,8 +76,8 @@ def _join(table: Table, metadata: Table, columns: list[str]) -> str:
     ids = metadata.cells[key].astype(str)
     if not shared[key].any():
         raise InputError(
-            f"No column of {metadata.name} names the samples of {table.name}, such as {listing(columns[:2])}. "
-            "A feature table has one row for each feature and one column for each sample."
+            f"No column of {metadata.name} names samples of {table.name} such as {listing(columns[:2])}. "
+            "A feature table has a row for each feature and a column for each sample."
         )
     if (twice := ids.duplicated() & shared[key]).any():
         raise metadata.error(ids, twice, "the sample {} comes twice.")

@@ -213,6 +213,13 @@ def arrange(table: Table, request: Request) -> pd.DataFrame:
         raise InputError(f"{table.name} has no column of numbers besides the time. See {option('columns')}.")
     check_one_course(table, frame, request, [name for name in others if name not in series])
     table.left_out |= {name: reasons[name] or "not chosen" for name in table.cells if name not in series}
+    for name in others if not request.columns else ():
+        cells = table.cells[name]
+        if reasons[name] == "text" and pd.to_numeric(cells[:1000], errors="coerce").notna().mean() > 0.1:
+            table.warnings.append(
+                f"{name!r} was left out as text, although some of its cells are numbers. "
+                f"If it is a series, name it in {option('columns')}."
+            )
     check_shape(len(frame), len(series))
     values = {name: to_numbers(table, table.cells[name], request.missing) for name in series}
     if not request.columns and request.subject is None and frame.index.has_duplicates:

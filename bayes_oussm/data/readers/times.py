@@ -111,6 +111,8 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
         raise InputError(
             f"The time in {table.name} could be {listing(candidates, 'or')}. Choose with {option('time')}."
         )
+    if len(named) == 1 and is_time_name(named[0]):
+        return named  # Reading it will name the cell that is no time.
     for name in cells.columns[:2]:
         if is_row_number(table, name):
             continue
