@@ -1,0 +1,106 @@
+"""What all plots share: colours, panels and labels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from bayes_oussm.errors import InputError
+from bayes_oussm.inference.fit import Fit
+
+# From Okabe and Ito's palette. Wherever colours differ, so do the markers or the places.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+INK, GREY, SHADE = "#222222", "#777777", "#E8E8E8"
+_COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY), "os^Dv<>PX"
+
+type Where = Axes | Sequence[Axes] | np.ndarray | None
+
+
+def style(number: int) -> dict[str, Any]:
+    """The colour and marker of one of several things, counted from zero."""
+    return {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
+
+
+def label(name: object, most: int = 40) -> str:
+    """A user's name for something, cut in the middle if it is long, and never read as mathematics."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    if len(text) > most:
+        text = f"{text[: most // 3]}…{text[most // 3 + 1 - most :]}"
+    return text.replace("$", r"\$")
+
+
+def check_fit(fit: object) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"This plot takes a fit, such as model.sample(), not {type(fit).__name__}.")
+
+
+def panels(
+    ax: Where, count: int, *, columns: int = 1, size: tuple[float, float] = (7.0, 3.5), **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    """The caller's axes, or a new figure with `count` panels of this size in inches, filled row by row."""
+    if ax is not None:
+        given = list(np.ravel(np.asarray(ax, dtype=object)))
+        if len(given) != count or not all(isinstance(each, Axes) for each in given):
+            raise InputError(f"This plot needs {count} Matplotlib axes as ax, but was given {len(given)}.")
+        return given[0].get_figure(root=True), given
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    inches = size[0] * columns, size[1] * rows + 0.7
+    figure, grid = plt.subplots(rows, columns, figsize=inches, squeeze=False, layout="constrained", **shared)
+    axes = list(grid.flat)
+    for position in range(count, len(axes)):
+        axes[position].remove()
+        axes[position - columns].tick_params(labelbottom=True)
+    for each in axes[:count]:
+        each.spines[["top", "right"]].set_visible(False)
+        each.tick_params(labelsize=8)
+    return figure, axes[:count]
+
+
+def legend(figure: Figure, axes: Sequence[Axes], given: Where, columns: int = 4) -> None:
+    """One entry for each label: under a figure of our own, or inside the caller's first axes."""
+    entries: dict[str, Any] = {}
+    for each in axes:
+        handles, texts = each.get_legend_handles_labels()
+        entries |= dict(zip(texts, handles, strict=True))
+    if given is None:
+        below: Any = "outside lower center"
+        figure.legend(entries.values(), entries, loc=below, ncols=columns, frameon=False, fontsize=9)
+    else:
+        axes[0].legend(entries.values(), entries, fontsize=8)
+
+
+def log_scale(axis: Axis, low: float, high: float) -> None:
+    """A logarithmic axis from `low` to `high`, labelled with plain numbers."""
+    name = "x" if axis is axis.axes.xaxis else "y"
+    axis.axes.set(**{f"{name}scale": "log", f"{name}lim": (low, high)})
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def positions(index: pd.Index) -> np.ndarray:
+    """Times as Matplotlib takes them; zoned dates as their own clocks showed them."""
+    return np.asarray(index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index)
+
+
+def time_axis(ax: Axes, fit: Fit, *, named: bool = True) -> None:
+    if isinstance(fit.data.index, pd.DatetimeIndex):
+        locator = mdates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, show_offset=named))
+        ax.xaxis.get_offset_text().set_fontsize(8)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+        if named:
+            ax.set_xlabel(fit.data.time_unit or "time")

@@ -1,0 +1,112 @@
+"""Tables of rounded text for people to read, in the terminal and in the report."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.clock import show_time
+from bayes_oussm.inference.fit import Fit
+from bayes_oussm.views import tables
+from bayes_oussm.views.words import between, number, percent, unit
+
+if TYPE_CHECKING:
+    from bayes_oussm.criticism.comparison import Comparison
+
+
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """Any tidy table as text."""
+
+    def cell(name: object, value: Any) -> str:
+        if name == "time":
+            return show_time(value)
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "no"
+        return number(value) if isinstance(value, float) else "-" if pd.isna(value) else str(value)
+
+    return pd.DataFrame({name: [cell(name, value) for value in column] for name, column in table.items()})
+
+
+def _with_intervals(table: pd.DataFrame, names: dict[str, str], level: float) -> pd.DataFrame:
+    """The columns in `names` that exist, under their headings, each followed by any interval."""
+    text, columns = rounded(table), []
+    for name, heading in names.items():
+        if name in table:
+            columns.append(text[name].rename(heading))
+        lower, upper = (end if name == "estimate" else f"{name}_{end}" for end in ("lower", "upper"))
+        if lower in table and table[lower].notna().any():
+            ends = list(map(between, table[lower], table[upper]))
+            columns.append(pd.Series(ends, name=f"{percent(level)} interval"))
+    return pd.concat(columns, axis=1)
+
+
+def rates(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """From a tidy table of rates. A mode that does not oscillate has no period."""
+    table = table.drop(columns=["period_lower", "period_upper"], errors="ignore")
+    table = table.assign(period=table["period"].replace(np.inf, np.nan)).dropna(axis=1, how="all")
+    if "p_oscillates" in table:
+        table["p_oscillates"] = table["p_oscillates"].map("{:.2f}".format)
+    names = {name: name for name in ("subject", "group", "mode", "rate")}
+    names |= {
+        "rate_se": "s.e.",
+        "half_life": "half-life",
+        "period": "period",
+        "p_oscillates": "P(oscillates)",
+    }
+    return _with_intervals(table, names, level)
+
+
+def estimates(fit: Fit, level: float) -> list[tuple[str, pd.DataFrame]]:
+    """The rates, then each subject's, the contrast and the coefficients where present, with their titles."""
+    model = fit.model
+    whose = "The population's rates" if model.pooling == "partial" else "Rates"
+    title = f"{whose} per {unit(fit)}, and half-lives in {unit(fit)}s"
+    shown = [(title, rates(fit.rates(level=level).reset_index(), level))]
+    if model.pooling == "partial":
+        table = tables.subject_rates(fit, level).drop(columns="p_oscillates")
+        shown.append(("Each subject's rates", rates(table, level)))
+    if model.groups:
+        names = {"contrast": "groups", "ratio": "ratio", "p_faster": "P(faster)"}
+        shown.append(
+            ("Ratio of the groups' rates", _with_intervals(tables.contrast(fit, level), names, level))
+        )
+    if model.regression.terms:
+        names = {name: name for name in ("term", "series", "estimate")}
+        shown.append(
+            ("Coefficients of the mean", _with_intervals(tables.coefficients(fit, level), names, level))
+        )
+    return shown
+
+
+def comparison(result: Comparison) -> list[tuple[str, pd.DataFrame]]:
+    """The criteria in tables narrow enough to read, with their titles. A star marks each one's choice."""
+    groups = {
+        "Information criteria, of which the lowest is best": r"log_likelihood|k|[ab]ic.*|reliable",
+        "Leave-one-out elpd, of which the highest is best": r"elpd.*|weight|max_pareto_k",
+        "Leave-future-out elpd": r"lfo.*",
+        "One-step predictions of the held-out rows": r"holdout.*",
+    }
+    digits = {
+        "k": 0,
+        "lfo_refits": 0,
+        "weight": 2,
+        "max_pareto_k": 2,
+        "holdout_coverage": 3,
+        "holdout_log_score": 3,
+    }
+    text = rounded(result.table[["reliable"]].reset_index())
+    for name, column in result.table.drop(columns=["reliable", "error"]).items():
+        chosen = result.best.get(str(name).removesuffix("_paper"))
+        text[name] = [
+            "-" if pd.isna(value) else f"{'*' * (m == chosen)}{value:.{digits.get(str(name), 1)}f}"
+            for m, value in column.items()
+        ]
+    shown = []
+    for title, pattern in groups.items():
+        if names := [name for name in result.table if re.fullmatch(pattern, str(name))]:
+            starred = " (*)" * any(name in result.best for name in names)
+            shown.append((title + starred, text[["factors", *names]]))
+    return shown

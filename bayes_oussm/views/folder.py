@@ -1,0 +1,116 @@
+"""A folder of results: the fit, tidy tables and the report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayes_oussm.data.observations import Observations
+from bayes_oussm.data.output import check_output, write_whole
+from bayes_oussm.errors import InputError
+from bayes_oussm.inference.fit import Fit
+from bayes_oussm.views import tables
+
+if TYPE_CHECKING:
+    from bayes_oussm.criticism.check import Check
+    from bayes_oussm.criticism.comparison import Comparison
+
+FIT, REPORT = "fit.nc", "report.html"
+TABLES = (
+    "rates.csv",
+    "parameters.csv",
+    "subject_rates.csv",
+    "contrast.csv",
+    "coefficients.csv",
+    "comparison.csv",
+    "smoothed.csv",
+    "states.csv",
+    "one_step.csv",
+    "one_step_holdout.csv",
+    "checks.csv",
+    "outliers.csv",
+)
+
+
+def checked_target(path: Path, *, overwrite: bool, inputs: Sequence[Path]) -> Path:
+    """The real path of a file that may be written, and that is none of the `inputs` under any name."""
+    path = path.expanduser()
+    try:
+        for source in map(Path.expanduser, inputs):
+            if path.exists() and source.exists() and path.samefile(source):
+                raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
+        return check_output(path, overwrite=overwrite)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Holds the results of one run at a time. Files with other names are never touched."""
+
+    path: Path
+    overwrite: bool
+
+    @classmethod
+    def prepared(cls, path: Path, *, overwrite: bool, inputs: Sequence[Path] = ()) -> Folder:
+        """Make the folder, and refuse now whatever would fail after a long fit."""
+        path = path.expanduser()
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except FileExistsError:
+            raise InputError(f"{path} is a file, but --out takes a folder.") from None
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
+        for name in (FIT, REPORT, *TABLES):
+            checked_target(path / name, overwrite=overwrite, inputs=inputs)
+        return cls(path, overwrite)
+
+    def save(self, fit: Fit) -> None:
+        """Write the fit, and then drop the results of an earlier one, which would pass for its own."""
+        fit.save(self.path / FIT, overwrite=self.overwrite)
+        if self.overwrite:
+            for name in (REPORT, *TABLES):
+                (self.path / name).unlink(missing_ok=True)
+
+    def write(self, name: str, text: str) -> None:
+        write_whole(check_output(self.path / name, overwrite=self.overwrite), text.encode())
+
+    def describe(
+        self, fit: Fit, level: float, later: Observations | None = None, comparison: Comparison | None = None
+    ) -> Check:
+        """Write the tables and then the report. Returns the check that they hold."""
+        from bayes_oussm.views.page import render
+
+        for name, table in _tables(fit, level, later, comparison):
+            self.write(name, tables.to_csv(table))
+        check = fit.check()
+        self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
+        self.write("outliers.csv", tables.to_csv(tables.flat(check.outliers)))
+        self.write(REPORT, render(fit, check, level=level, later_data=later, comparison=comparison))
+        return check
+
+
+def _tables(
+    fit: Fit, level: float, later: Observations | None, comparison: Comparison | None
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    """One at a time and the cheapest first, so that a failure keeps those before it."""
+    yield "rates.csv", fit.rates(level=level).reset_index()
+    yield "parameters.csv", fit.summary(level=level).reset_index()
+    if fit.model.pooling == "partial":
+        yield "subject_rates.csv", tables.subject_rates(fit, level)
+    if fit.model.groups:
+        yield "contrast.csv", tables.contrast(fit, level)
+    if fit.model.regression.terms:
+        yield "coefficients.csv", tables.coefficients(fit, level)
+    if comparison is not None:
+        yield "comparison.csv", tables.flat(comparison.table)
+    smoothed = fit.smooth(level=level)
+    yield "smoothed.csv", tables.by_cell(smoothed)
+    yield "states.csv", tables.states(smoothed)
+    yield "one_step.csv", tables.by_cell(fit.one_step(level=level))
+    if later is not None:
+        yield "one_step_holdout.csv", tables.by_cell(fit.one_step(later, level=level))

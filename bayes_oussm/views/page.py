@@ -1,0 +1,169 @@
+"""The report: one HTML page that needs no other file."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jinja2
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from bayes_oussm.data.output import check_output, write_whole
+from bayes_oussm.errors import InputError, tails
+from bayes_oussm.inference.fit import Fit
+from bayes_oussm.inference.results import Posterior
+from bayes_oussm.views import display, plot, tables, words
+
+if TYPE_CHECKING:
+    from bayes_oussm.criticism.check import Check
+    from bayes_oussm.criticism.comparison import Comparison
+
+MOST_ROWS = 300  # of one table
+MOST_OUTLIERS = 10
+# Text stays text, so that the browser finds a font for any script. The salt makes the page repeatable.
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayes_oussm", "svg.image_inline": True}
+
+
+class Picture(NamedTuple):
+    caption: str
+    address: str | None  # None if it could not be drawn, and the caption then says why
+    inches: float = 0.0
+
+
+def report(
+    fit: Fit,
+    path: str | Path,
+    *,
+    later_data: Any = None,
+    comparison: Comparison | None = None,
+    level: float = 0.95,
+    overwrite: bool = False,
+) -> Path:
+    """Write a fit's findings, rates, plots, checks and methods as one self-contained HTML page.
+
+    Parameters
+    ----------
+    fit : Fit
+        New or loaded.
+    path : str or Path
+    later_data : Observations, DataFrame or DataArray, optional
+        Held-out rows, whose one-step predictions are drawn and scored.
+    comparison : Comparison, optional
+        Adds a section on the number of factors.
+    level : float
+        The probability of the intervals.
+    overwrite : bool
+        Replace an earlier file. A failure leaves it whole.
+
+    Returns
+    -------
+    Path
+        The file written.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"A report takes a fit, such as model.sample(), not {type(fit).__name__}.")
+    tails(level)
+    target = check_output(path, overwrite=overwrite, hint="overwrite=True")
+    page = render(fit, fit.check(), level=level, later_data=later_data, comparison=comparison)
+    write_whole(target, page.encode())
+    return target
+
+
+def render(
+    fit: Fit, check: Check, *, level: float, later_data: Any = None, comparison: Comparison | None = None
+) -> str:
+    """The text of the page."""
+    model, findings = fit.model, words.findings(fit, level)
+    if later_data is not None:
+        findings.append(words.holdout(fit.one_step(later_data, level=level)))
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string((files("bayes_oussm.views") / "page.html").read_text(encoding="utf-8"))
+    plots = _plots(fit, check, level, later_data, comparison)
+    return template.render(
+        fit=fit,
+        model=model,
+        sampled=isinstance(fit, Posterior),
+        method=words.METHODS[fit.method],
+        level=words.percent(level),
+        headline=words.headline(fit),
+        findings=findings,
+        check=check,
+        check_findings=[finding for finding in check.findings if finding not in fit.warnings],
+        quality=words.quality(fit),
+        comparison=comparison,
+        criteria=None if comparison is None else display.comparison(comparison),
+        estimates=display.estimates(fit, level),
+        tests=display.rounded(tables.flat(check.tests)),
+        outliers=display.rounded(tables.flat(check.outliers).head(MOST_OUTLIERS)),
+        parameters=display.rounded(fit.summary(level=level).reset_index().dropna(axis=1, how="all")),
+        pictures={name: _picture(*entry) for name, entry in plots.items()},
+        most_rows=MOST_ROWS,
+    )
+
+
+def _plots(
+    fit: Fit, check: Check, level: float, later_data: Any, comparison: Comparison | None
+) -> dict[str, tuple[Callable[[], Figure], str]]:
+    """What draws each figure, and its caption."""
+    rows = "fitted" if later_data is None else "held-out"
+    plots: dict[str, tuple[Callable[[], Figure], str]] = {
+        "half_lives": (
+            partial(plot.half_lives, fit, level=level),
+            "The half-life of each mode. Outside the shaded range, the sampling times give only a bound.",
+        ),
+        "eigenvalues": (
+            partial(plot.eigenvalues, fit),
+            "The eigenvalues of Θ. A pair off the real axis returns to equilibrium in damped oscillations.",
+        ),
+        "series": (
+            partial(plot.series, fit, level=level),
+            "The data, and the signal without measurement noise.",
+        ),
+        "loadings": (
+            partial(plot.loadings, fit, level=level),
+            "How strongly each series follows each factor, in the constrained basis.",
+        ),
+        "cross_correlation": (
+            partial(plot.cross_correlation, fit, check=check),
+            "Correlation by lag, in the data and in the model. A lopsided curve shows which series leads.",
+        ),
+        "one_step": (
+            partial(plot.one_step, fit, later_data, level=level),
+            f"Each of the {rows} rows, predicted from all rows before it.",
+        ),
+        "residuals": (
+            partial(plot.residuals, fit, check=check),
+            "Standardised one-step residuals. Under the model they are normal, and uncorrelated over time.",
+        ),
+    }
+    if comparison is not None:
+        plots["comparison"] = (
+            partial(plot.comparison, comparison),
+            "Each criterion against the number of factors.",
+        )
+    return plots
+
+
+def _picture(draw: Callable[[], Figure], caption: str) -> Picture:
+    before, content = set(plt.get_fignums()), io.BytesIO()
+    try:
+        with plt.ioff(), plt.rc_context(_SVG), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from font")
+            figure = draw()
+            figure.savefig(content, format="svg", dpi=160, metadata={"Date": None, "Creator": None})
+    except InputError as error:  # Too few rows for this plot, say, which is no reason to lose the others.
+        return Picture(f"A figure is left out. {error}", None)
+    finally:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+    address = f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
+    return Picture(caption, address, figure.get_figwidth())

@@ -1,0 +1,22 @@
+"""The plots, as ``bo.plot.series(fit)`` and so on.
+
+Each returns its Matplotlib figure, and draws on the caller's axes if given `ax`: one for each panel.
+"""
+
+from bayes_oussm.views.checks import cross_correlation, residuals
+from bayes_oussm.views.design import design
+from bayes_oussm.views.dynamics import eigenvalues, half_lives, loadings
+from bayes_oussm.views.over_time import one_step, series
+from bayes_oussm.views.studies import comparison
+
+__all__ = [
+    "comparison",
+    "cross_correlation",
+    "design",
+    "eigenvalues",
+    "half_lives",
+    "loadings",
+    "one_step",
+    "residuals",
+    "series",
+]

@@ -1,0 +1,51 @@
+"""Plots of results that span many fits."""
+
+from __future__ import annotations
+
+from matplotlib.figure import Figure
+
+from bayes_oussm.criticism.comparison import Comparison
+from bayes_oussm.errors import InputError
+from bayes_oussm.views import canvas
+from bayes_oussm.views.canvas import GREY, INK, Where
+
+_NAMES = {"aic": "AIC", "bic": "BIC", "elpd": "leave one out", "lfo": "leave future out"}
+
+
+def comparison(result: Comparison, *, ax: Where = None) -> Figure:
+    """How far each number of factors falls short of the best, by each criterion. Zero is its choice.
+
+    Parameters
+    ----------
+    result : Comparison
+    ax : Axes or sequence of Axes, optional
+        One for AIC and BIC, and under NUTS a second for elpd, with the standard errors of its differences.
+    """
+    if not isinstance(result, Comparison):
+        raise InputError(f"This plot takes the result of compare(), not {type(result).__name__}.")
+    table, chosen = result.table, [name for name in _NAMES if name in result.best]
+    count = 2 if "elpd" in table else 1
+    figure, axes = canvas.panels(ax, count, columns=2, size=(4.5 if count == 2 else 7.0, 2.8))
+    for number, name in enumerate(chosen):
+        predictive = name in ("elpd", "lfo")
+        each, x = axes[predictive], table.index + 0.08 * (number % 2 - 0.5)
+        short = -table[f"{name}_diff"] if predictive else table[name] - table[name].min()
+        look = canvas.style(number)
+        each.plot(x, short, linewidth=1, label=f"{_NAMES[name]}: chooses {result.best[name]}", **look)
+        if predictive:
+            error = table[f"{name}_diff_se"]
+            each.vlines(x, short - error, short + error, color=look["color"])
+        if (doubtful := ~table["reliable"].to_numpy()).any():
+            each.plot(x[doubtful], short[doubtful], "x", color=INK, ms=10, label="unreliable fit")
+    for each, title in zip(
+        axes, ("criterion above the lowest", "elpd below the highest, ± s.e."), strict=False
+    ):
+        each.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+        # A model far behind would flatten the differences that matter.
+        if (top := each.get_ylim()[1]) > 100:
+            each.set_yscale("symlog", linthresh=10)
+            each.yaxis.set_major_formatter("{x:g}")
+            each.set_ylim(min(each.dataLim.ymin, 0) - 2, 1.6 * top)
+        each.set(xticks=table.index, xlabel="factors", ylabel=title)
+    canvas.legend(figure, axes, ax, columns=3)
+    return figure
