@@ -60,7 +60,7 @@ class Design:
         times, unit = self.schedules["proposed"], self.time_unit or "time unit"
         rows = {name: self.table.loc[name, "relative_error"].map(findings.percent) for name in self.schedules}
         table = pd.DataFrame({"rate": self.table.loc["proposed", "rate"].map("{:.3g}".format)} | rows)
-        first = ", ".join(f"{time:.4g}" for time in times[:12]) + f", ... {times[-1]:.4g}" * (len(times) > 12)
+        first = ", ".join(f"{time:.5g}" for time in times[:12]) + f", ... {times[-1]:.6g}" * (len(times) > 12)
         lines = [
             f"Expected relative error of each rate (per {unit}) with {len(times):,} samples",
             table.reset_index().to_string(index=False),
@@ -88,7 +88,8 @@ def design(
 ) -> Design:
     """Compare schedules by the precision that they give each rate, and propose a better one.
 
-    The errors come from the exact Fisher information of one subject, with all other parameters estimated too.
+    The errors come from the exact Fisher information of one subject, with all other parameters estimated too
+    and no noise variance below zero. See docs/design.md.
 
     Parameters
     ----------

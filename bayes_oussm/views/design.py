@@ -49,7 +49,7 @@ def _times(axes: Axes, result: Design) -> None:
     axes.eventplot([times[times <= end] for times in schedules], colors=INK, linelengths=0.55, linewidths=0.7)
     axes.set_xlim(-0.01 * end, 1.01 * end)
     unit = f"{result.time_unit}s" if result.time_unit else "time"
-    axes.set_xlabel(f"{unit} from the first sample" + f" (the start of {proposed[-1]:.4g})" * long)
+    axes.set_xlabel(f"{unit} from the first sample" + f", of {proposed[-1]:,.6g} in all" * long)
 
 
 def _errors(axes: Axes, result: Design) -> None:
