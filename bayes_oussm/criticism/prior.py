@@ -13,9 +13,10 @@ from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import as_list
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.inference import prediction
-from bayes_oussm.inference.density import SPEED_SD_SCALE, T_FREEDOM
+from bayes_oussm.inference.density import T_FREEDOM
 from bayes_oussm.inference.draws import canonical, coords_of, variables
 from bayes_oussm.inference.findings import listed
+from bayes_oussm.inference.problem import SPEED_SD_SCALE
 from bayes_oussm.inference.results import Posterior
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.specification import Specification
@@ -82,13 +83,14 @@ def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Po
     def repelling(normal: np.ndarray) -> np.ndarray:
         above = np.triu(rng.standard_normal((count, m, m)), 1) / np.sqrt(2)
         centre, width = priors.log_rate
-        return np.exp(centre + width * np.linalg.eigvalsh(above + above.mT + normal[:, None] * np.eye(m)))
+        logs = centre + width * np.linalg.eigvalsh(above + above.mT + normal[:, None] * np.eye(m))
+        return priors.rate_range[1] * np.log1p(np.exp(logs) / priors.rate_range[1])
 
     diagonal, (j, k) = draw("theta_diagonal", (m,), repelling), np.triu_indices(m, 1)
     theta = diagonal[:, None] * np.eye(m)
     if m > 1:
-        scale = (
-            (diagonal[:, j] + diagonal[:, k]) / 2 * np.sqrt(T_FREEDOM / rng.chisquare(T_FREEDOM, (count, 1)))
+        scale = np.sqrt(
+            diagonal[:, j] * diagonal[:, k] * T_FREEDOM / rng.chisquare(T_FREEDOM, (count, len(j)))
         )
         twist = draw("theta_antisymmetric", (len(j),), lambda x: scale * x)
         theta[:, j, k], theta[:, k, j] = twist, -twist

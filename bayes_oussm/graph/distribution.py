@@ -33,7 +33,8 @@ class OUStateSpaceRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if isinstance(size, TensorVariable) and size.type.shape != (0,):
             raise InputError(
-                "OUStateSpace has the dimensions (time, series) and no others. For several paths, use subject=."
+                "OUStateSpace has the dimensions (time, series) and no others. For several paths, use "
+                "subject=."
             )
         inputs = [pt.as_tensor(param).type() for param in params]
         theta, diffusion, loadings, noise_var, mean, gaps, gap_index, order = inputs
@@ -67,8 +68,8 @@ def _mean(op: OUStateSpaceRV, rv: TensorVariable, rng: Any, size: Any, *params: 
 class OUStateSpace(Continuous):
     """Noisy observations of a stationary Ornstein-Uhlenbeck process, with the states integrated out.
 
-    The value has the shape (n, p), and one joint log-density. NaN in `observed` marks a missing cell, which is
-    integrated out too and not imputed. An unstable Θ has the log-density -inf.
+    The value has the shape (n, p), and one joint log-density. NaN in `observed` marks a missing cell, which
+    is integrated out too and not imputed. An unstable Θ has the log-density -inf.
 
     Parameters
     ----------
@@ -137,10 +138,8 @@ class OUStateSpace(Continuous):
         n, (p, m) = len(times), _shape(loadings)
         if m > MAX_FACTORS:
             raise InputError(f"{m} factors are past the limit of {MAX_FACTORS}.")
-        if any(
-            size not in (None, wanted)
-            for size, wanted in zip(given := kwargs.pop("observed_shape", ()), (n, p), strict=False)
-        ):
+        given = kwargs.pop("observed_shape", (n, p))
+        if len(given) != 2 or given[0] not in (None, n) or given[1] not in (None, p):
             raise InputError(
                 f"observed has shape {given}, but there are {n} times and loadings for {p} series."
             )
@@ -188,7 +187,7 @@ def _shape(tensor: TensorVariable) -> tuple[int, ...]:
 
 
 def _shaped(name: str, value: Any, shape: tuple[int, ...], *, spread: bool = False) -> TensorVariable:
-    """`value` as a tensor of `shape`. With `spread`, leading dimensions may be left out or be of length one."""
+    """`value` as a tensor of `shape`. With `spread`, it may be broadcast."""
     tensor = _tensor(value)
     given = _shape(tensor)
     if given == shape:

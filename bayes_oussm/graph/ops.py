@@ -19,7 +19,7 @@ MISMATCH = "The shapes of theta, diffusion, loadings, noise_var, times and the d
 
 
 class _Compiled(Op):
-    """An op on float arrays and a last input, `gap_index`, whose work is one function that Numba can compile."""
+    """An op on float arrays and then `gap_index`, whose work is one function that Numba can compile."""
 
     __props__ = ("factors",)
 
@@ -118,4 +118,4 @@ _FUNCTIONS: dict[type, Callable] = {KernelLogLikelihood: _log_likelihood, Statio
 
 @register_funcify_default_op_cache_key(_Compiled)
 def _funcify(op: _Compiled, **_: Any) -> tuple[Callable, int]:
-    return numba_njit(op.function(), fastmath=False), source_version()
+    return numba_njit(op.function(), fastmath=False), source_version("graph/ops.py")

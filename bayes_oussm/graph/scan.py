@@ -5,7 +5,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayes_oussm.kalman.filter import LOG_2PI, ROUNDING
+from bayes_oussm.kalman.covariances import LOG_2PI, ROUNDING
 
 
 def stationary_cov(theta: TensorVariable, diffusion: TensorVariable) -> TensorVariable:

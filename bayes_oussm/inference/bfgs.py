@@ -1,4 +1,4 @@
-"""BFGS on the compiled density, and that density's other entry points.
+"""BFGS on the compiled density.
 
 SciPy's optimisers spend longer on a step than the kernel does on a gradient, and hold the GIL while they do.
 This one lets the starts of a search run on every core.
@@ -12,15 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
-from bayes_oussm.inference.density import Problem, log_density
-from bayes_oussm.kalman.compiling import address_of, caller, entry, readable, step, unchecked
+from bayes_oussm.inference.density import log_density
+from bayes_oussm.inference.problem import Problem
+from bayes_oussm.kalman.compiling import address_of, caller, entry, step, unchecked
 
 RUNNING, CONVERGED, STUCK = range(3)
+SOURCES = ("inference/problem.py", "inference/density.py", "inference/bfgs.py")
 
-_VECTOR, _MATRIX, _INDEX = types.float64[::1], types.float64[:, ::1], readable(1, types.intp)
-_FIELDS = (types.intp,) * 3 + (readable(2), _INDEX, types.intp, readable(2), readable(1), _INDEX, _INDEX)
-_PROBLEM = types.NamedTuple((*_FIELDS, *[readable(1)] * 3, types.float64, types.float64), Problem)
-_call_density = caller(types.float64(_PROBLEM, _VECTOR, _VECTOR))
+_VECTOR, _MATRIX, _INDEX = types.float64[::1], types.float64[:, ::1], types.intp[::1]
+_FIELDS = (types.intp,) * 3 + (_MATRIX, _INDEX, types.intp, _MATRIX, _VECTOR, _INDEX, _INDEX) + (_VECTOR,) * 3
+_PROBLEM = types.NamedTuple((*_FIELDS, types.float64, types.float64), Problem)
+call_density = caller(types.float64(_PROBLEM, _VECTOR, _VECTOR))
 
 
 @step
@@ -61,7 +63,7 @@ def line_search(
     for trial in range(40):
         for k in range(len(x)):
             at[k] = x[k] + length * direction[k]
-        new = _call_density(density, (problem, at, gradient))
+        new = call_density(density, (problem, at, gradient))
         if new > value + 1e-4 * length * slope:
             if dot(gradient, direction) < 0.9 * slope or trial > 20:
                 return length, new
@@ -94,11 +96,11 @@ def update_inverse(inverse: np.ndarray, move: np.ndarray, fall: np.ndarray, scra
 def climb(
     density: int, problem: Problem, x: np.ndarray, inverse: np.ndarray, steps: int, tolerance: float
 ) -> tuple[float, int]:
-    """Up to `steps` of BFGS, updating `x` and the `inverse` curvature in place. Returns the value and a status."""
+    """Up to `steps` of BFGS, updating `x` and the `inverse` curvature in place: the value, and a status."""
     size, calm = len(x), 0
     gradient, new_gradient, at = np.empty(size), np.empty(size), np.empty(size)
     direction, scratch = np.empty(size), np.empty(size)
-    value = _call_density(density, (problem, x, gradient))
+    value = call_density(density, (problem, x, gradient))
     if value == -np.inf:
         return value, STUCK
     for _ in range(steps):
@@ -123,28 +125,6 @@ def climb(
     return value, RUNNING
 
 
-def on_slice(
-    density: int,
-    problem: Problem,
-    origin: np.ndarray,
-    axes: np.ndarray,
-    pivots: np.ndarray,
-    position: np.ndarray,
-) -> tuple[float, np.ndarray]:
-    """The density at ``origin + position @ axes`` with the Jacobian of `nuts.Slice`, and its gradient."""
-    x, gradient, m = np.empty(len(origin)), np.empty(len(origin)), problem.factors
-    combine(position, axes, x)
-    for k in range(len(x)):
-        x[k] += origin[k]
-    value = _call_density(density, (problem, x, gradient))
-    for j in range(len(pivots)):
-        pivot = dot(pivots[j], x)
-        value += (m - 1 - j) * math.log(abs(pivot))
-        for k in range(len(x)):
-            gradient[k] += (m - 1 - j) * pivots[j, k] / pivot
-    return value, axes @ gradient
-
-
 class Compiled(NamedTuple):
     """Entry points that trust their caller to pass C-contiguous arrays."""
 
@@ -155,13 +135,6 @@ class Compiled(NamedTuple):
 
 @cache
 def compiled() -> Compiled:
-    density = entry(log_density, _PROBLEM, _VECTOR, _VECTOR)
-    climber = entry(climb, types.intp, _PROBLEM, _VECTOR, _MATRIX, types.intp, types.float64)
+    density = entry(log_density, _PROBLEM, _VECTOR, _VECTOR, sources=SOURCES)
+    climber = entry(climb, types.intp, _PROBLEM, _VECTOR, _MATRIX, types.intp, types.float64, sources=SOURCES)
     return Compiled(unchecked(density), address_of(density), unchecked(climber))
-
-
-@cache
-def compiled_on_slice() -> Callable:
-    return unchecked(
-        entry(on_slice, types.intp, _PROBLEM, readable(1), readable(2), readable(2), readable(1))
-    )

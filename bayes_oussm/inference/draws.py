@@ -18,7 +18,8 @@ CLEAR_SIGN = 0.995
 def canonical(points: Point, anchors: np.ndarray | None = None) -> tuple[Point, np.ndarray]:
     """Theorem 1 for a stack of points with Σ = I, and the series that has set each factor's sign.
 
-    That is the first series, unless it hardly loads on the factor: its sign would then flip the others at random.
+    That is the first series, unless it hardly loads on the factor: its sign would then flip the others at
+    random.
     """
     diagonal, basis = np.linalg.eigh((points.theta + points.theta.mT) / 2)
     diagonal, basis = np.maximum(diagonal[:, ::-1], 0.0), basis[:, :, ::-1]

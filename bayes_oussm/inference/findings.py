@@ -30,8 +30,9 @@ def about_data(model: Specification) -> list[str]:
         tied = [name for name, weight in zip(data.series, vectors[:, 0], strict=True) if abs(weight) > 1e-6]
         if values[0] < 1e-12 and len(tied) <= model.factors + 1:
             out.append(
-                f"The series {listed(tied)} determine each other exactly, as copies or centred log ratios do. The "
-                "likelihood then grows without bound as their noise goes to zero: leave one of them out."
+                f"The series {listed(tied)} determine each other exactly, as copies or centred log ratios "
+                "do. The likelihood then grows without bound as their noise goes to zero: leave one of "
+                "them out."
             )
     return out
 
@@ -46,20 +47,23 @@ def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarr
 
     if (fast := rate > fastest).any():
         out.append(
-            f"The rate of {modes(fast)} ({_rates(rate[fast])} per {unit}) is too fast for the gaps between samples: above "
-            f"{fastest:.3g}, little is left of a deviation by the next sample, and it is hard to tell from noise. Read it as "
-            "a lower bound, try fewer factors, or add closely spaced samples."
+            f"The rate of {modes(fast)} ({_rates(rate[fast])} per {unit}) is too fast for the gaps between "
+            f"samples: above {fastest:.3g}, little is left of a deviation by the next sample, and it is "
+            "hard to tell from noise. Read it as a lower bound, try fewer factors, or add closely spaced "
+            "samples."
         )
     if (slow := rate < slowest).any():
         out.append(
-            f"The rate of {modes(slow)} ({_rates(rate[slow])} per {unit}) is too slow for the span of {sampling.span:.4g} "
-            f"{unit}s: below {slowest:.3g}, the data cannot tell a return to equilibrium from a drift or a lasting cycle. Read "
-            "it as an upper bound, model a trend or a season (--trend, --period), or use a longer record."
+            f"The rate of {modes(slow)} ({_rates(rate[slow])} per {unit}) is too slow for the span of "
+            f"{sampling.span:.4g} {unit}s: below {slowest:.3g}, the data cannot tell a return to "
+            "equilibrium from a drift or a lasting cycle. Read it as an upper bound, model a trend or a "
+            "season (--trend, --period), or use a longer record."
         )
     if (aliased := frequency > 0.9 * np.pi / sampling.short_gap).any():
         out.append(
-            f"The frequency of {modes(aliased)} may be aliased: its period of {2 * np.pi / frequency[aliased].max():.3g} {unit}s "
-            "spans about two gaps or fewer, so other periods fit as well. Add samples at shorter, uneven gaps."
+            f"The frequency of {modes(aliased)} may be aliased: its period of "
+            f"{2 * np.pi / frequency[aliased].max():.3g} {unit}s spans about two gaps or fewer, so other "
+            "periods fit as well. Add samples at shorter, uneven gaps."
         )
     return out
 
@@ -77,13 +81,13 @@ def about_boundary(
         out.append(f"The maximum lies on the boundary, with no measurement noise in {names}. {advice}")
     if on_edge and slowest >= model.sampling.resolvable[0]:
         out.append(
-            "The maximum lies on the boundary, with the last diagonal entry of theta at zero. That is an edge of the paper's "
-            f"constraint and no unit root: the slowest rate is {slowest:.3g}. {advice}"
+            "The maximum lies on the boundary, with the last diagonal entry of theta at zero. That is an "
+            f"edge of the paper's constraint and no unit root: the slowest rate is {slowest:.3g}. {advice}"
         )
     elif on_edge:
         out.append(
-            "The maximum lies on the boundary, with the last diagonal entry of theta at zero, and the slowest rate, "
-            f"{slowest:.3g}, cannot be told from a unit root. {advice}"
+            "The maximum lies on the boundary, with the last diagonal entry of theta at zero, and the "
+            f"slowest rate, {slowest:.3g}, cannot be told from a unit root. {advice}"
         )
     return out
 
@@ -93,16 +97,19 @@ def about_search(converged: bool, found: np.ndarray, heights: np.ndarray, rates:
     out = []
     if not converged:
         out.append(
-            "The optimiser has not converged, so this may not be a maximum. Try fewer factors, or more starts."
+            "The optimiser has not converged, so this may not be a maximum. Try fewer factors, or more "
+            "starts."
         )
     elif found[0] == 1 and len(found) > 1:
         out.append(
-            f"Only one of {found.sum()} starts reached this maximum, so a higher one may exist. Try more starts."
+            f"Only one of {found.sum()} starts reached this maximum, so a higher one may exist. Try more "
+            "starts."
         )
     if len(heights) > 1 and heights[0] - heights[1] < RIVAL_HEIGHT:
         out.append(
-            f"There is a rival mode only {heights[0] - heights[1]:.2g} log units lower, with the rates {_rates(rates[1])}. "
-            "The data hardly choose between them: NUTS weighs them, and fewer factors may remove the rival."
+            f"There is a rival mode only {heights[0] - heights[1]:.2g} log units lower, with the rates "
+            f"{_rates(rates[1])}. The data hardly choose between them: NUTS weighs them, and fewer factors "
+            "may remove the rival."
         )
     return out
 
@@ -111,26 +118,28 @@ def about_chains(diagnostics: dict[str, float], draws: int) -> list[str]:
     out = []
     if not diagnostics["max_rhat"] <= MAX_RHAT:
         out.append(
-            f"The chains have not converged: R-hat reaches {diagnostics['max_rhat']:.3f}, above {MAX_RHAT}. Take more draws; "
-            "if it stays high, the posterior has several modes, and fewer factors may have one."
+            f"The chains have not converged: R-hat reaches {diagnostics['max_rhat']:.3f}, above {MAX_RHAT}. "
+            "Take more draws; if it stays high, the posterior has several modes, and fewer factors may "
+            "have one."
         )
     if not diagnostics["min_ess"] >= MIN_ESS:
         out.append(
-            f"The effective sample size falls to {diagnostics['min_ess']:.0f}, below {MIN_ESS}, so the ends of the intervals "
-            "are rough. Take more draws."
+            f"The effective sample size falls to {diagnostics['min_ess']:.0f}, below {MIN_ESS}, so the ends "
+            "of the intervals are rough. Take more draws."
         )
     if diagnostics["divergences"] > MAX_DIVERGENT * draws:
         out.append(
-            f"{diagnostics['divergences']:.0f} of {draws} transitions diverged, so part of the posterior may be missed. "
-            "Raise target_accept towards 0.99, or try fewer factors."
+            f"{diagnostics['divergences']:.0f} of {draws} transitions diverged, so part of the posterior "
+            "may be missed. Raise target_accept towards 0.99, or try fewer factors."
         )
     return out
 
 
 def about_rival_mode(depth: float, rates: np.ndarray) -> str:
     return (
-        f"The posterior has a rival mode, {depth:.2g} log units lower, with the rates {_rates(rates)}. The chains do not move "
-        "between the two, so the intervals do not weigh them rightly. Compare the chains, or try fewer factors."
+        f"The posterior has a rival mode, {depth:.2g} log units lower, with the rates {_rates(rates)}. The "
+        "chains do not move between the two, so the intervals do not weigh them rightly. Compare the "
+        "chains, or try fewer factors."
     )
 
 
@@ -142,5 +151,6 @@ def about_signs(model: Specification, anchors: np.ndarray) -> list[str]:
         [f"{series[anchor]} for factor {j + 1}" for j, anchor in enumerate(anchors) if anchor], most=24
     )
     return [
-        f"The first series, {series[0]}, loads too weakly to set every factor's sign. Positive instead: {setters}. The rates are not affected."
+        f"The first series, {series[0]}, loads too weakly to set every factor's sign. Positive instead: "
+        f"{setters}. The rates are not affected."
     ]

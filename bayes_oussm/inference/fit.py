@@ -135,9 +135,9 @@ class Fit(ABC):
         Returns
         -------
         xarray.Dataset
-            On (time, series): `signal_mean`, `signal_sd`, `signal_lower` and `signal_upper` for the mean plus Z x,
-            and `observation_sd`, `observation_lower` and `observation_upper` for a new measurement of it.
-            `state_mean` on (time, factor), and `state_cov` on (time, factor, factor_other).
+            On (time, series): `signal_mean`, `signal_sd`, `signal_lower` and `signal_upper` for the mean plus
+            Z x, and `observation_sd`, `observation_lower` and `observation_upper` for a new measurement of
+            it. `state_mean` on (time, factor), and `state_cov` on (time, factor, factor_other).
         """
         from bayes_oussm.inference import prediction
 
@@ -156,7 +156,8 @@ class Fit(ABC):
     ) -> xr.Dataset:
         """The signal and its observation at future times, with the arguments and the result of `smooth`.
 
-        The times are on the data's own clock, and not steps ahead. One before a subject's last sample is refused.
+        The times are on the data's own clock, and not steps ahead. One before a subject's last sample is
+        refused.
         """
         if times is None:
             raise InputError("A forecast needs times.")
@@ -168,8 +169,9 @@ class Fit(ABC):
         )
         if len(index) and theirs.any() and self.data.to_numbers(index).min() < rows.times[theirs].max():
             raise InputError(
-                f"{index.min()} is before the last sample, at {self.data.index[theirs].max()}. A forecast takes times on "
-                "the data's clock, not steps ahead; for times within the data, use smooth(times)."
+                f"{index.min()} is before the last sample, at {self.data.index[theirs].max()}. A forecast "
+                "takes times on the data's clock, not steps ahead; for times within the data, use "
+                "smooth(times)."
             )
         return self.smooth(index, subject=subject, covariates=covariates, level=level, draws=draws)
 
@@ -187,9 +189,10 @@ class Fit(ABC):
         -------
         xarray.Dataset
             On (time, series): `observed`, `observation_mean`, `observation_sd`, `observation_lower`,
-            `observation_upper`, the standardised `residual`, and `pit`, the predicted probability of a lower value.
-            On time: the row's `log_density`, its squared Mahalanobis `distance`, and the `p_value` of that.
-            Scalars: `coverage`, the share of values within their intervals, and `log_score`, the mean `log_density`.
+            `observation_upper`, the standardised `residual`, and `pit`, the predicted probability of a lower
+            value. On time: the row's `log_density`, its squared Mahalanobis `distance`, and the `p_value` of
+            that. Scalars: `coverage`, the share of values within their intervals, and `log_score`, the mean
+            `log_density`.
         """
         from bayes_oussm.inference import prediction
 
@@ -219,7 +222,8 @@ class Fit(ABC):
         Returns
         -------
         xarray.Dataset
-            `signal` and a new `observation` of it on (draw, time, series), and `state` on (draw, time, factor).
+            `signal` and a new `observation` of it on (draw, time, series), and `state` on (draw, time,
+            factor).
         """
         return self._paths(times, draws, seed, subject, covariates, given_data=True)
 
@@ -260,7 +264,7 @@ class Fit(ABC):
         return check(self, subject=subject, seed=seed)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write the whole fit to one NetCDF file, for `load` and for ArviZ. A failure leaves an earlier file whole."""
+        """Write the fit to one NetCDF file, for `load` and ArviZ. A failure leaves an earlier file whole."""
         from bayes_oussm.inference.saving import save
 
         save(self, path, overwrite=overwrite)
@@ -273,6 +277,7 @@ class Fit(ABC):
             if name in rates
         ]
         model, unit = self.model, self.data.time_unit or "time unit"
-        head = f"{self.method.upper()} fit of {model.factors} factors to {model.n_times} times of {len(self.data.series)} series"
+        size = f"{model.n_times} times of {len(self.data.series)} series"
+        head = f"{self.method.upper()} fit with m = {model.factors} to {size}"
         table = rates[shown].to_string(float_format="{:.3g}".format)
         return "\n".join([f"{head}; rates per {unit}", table, *(f"- {warning}" for warning in self.warnings)])

@@ -1,4 +1,4 @@
-"""Summaries of Gaussian predictions mixed over a posterior's draws, in memory that does not grow with them."""
+"""Gaussian predictions mixed over a posterior's draws, in memory that does not grow with them."""
 
 from __future__ import annotations
 

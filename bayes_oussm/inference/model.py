@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.inference.density import POSTERIOR
 from bayes_oussm.inference.fit import Fit
 from bayes_oussm.inference.optimum import default_starts, maximise, search_likelihood, search_posterior
+from bayes_oussm.inference.problem import POSTERIOR
 from bayes_oussm.inference.results import PointFit, Posterior
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.specification import Specification
@@ -40,7 +40,8 @@ class OUSSM(Specification):
         Unnamed PyMC distributions in the data's units, by the names in `prior_names`; or numbers that rescale
         the default priors, as `series_mean`, `series_sd` and `rate_range`. See docs/priors.md.
     engine : {"kernel", "scan"}
-        What evaluates the likelihood in MAP, NUTS and `to_pymc`. The search for maxima always uses the kernel.
+        What evaluates the likelihood in MAP, NUTS and `to_pymc`. The search for maxima always uses the
+        kernel.
     subject : str, optional
         The column that says whose sample a row is. Each subject has its own path and mean.
     pooling : {"shared", "partial"}
@@ -89,7 +90,8 @@ class OUSSM(Specification):
         Parameters
         ----------
         starts : int, optional
-            24 for each factor by default, and at most 120. Take more if the fit says that few reached its maximum.
+            24 for each factor by default, and at most 120. Take more if the fit says that few reached its
+            maximum.
         start : Fit or Parameters, optional
             One more start, with as many factors or fewer. The maximum is then at least as high as there.
         seed : int
@@ -106,7 +108,7 @@ class OUSSM(Specification):
         seed: int = 0,
         cores: int | None = None,
     ) -> PointFit:
-        """The highest mode of the posterior, without Jacobians, as in ``pm.find_MAP``. Arguments as for `fit_mle`."""
+        """The highest mode of the posterior, without Jacobians as in ``pm.find_MAP``. See `fit_mle`."""
         return self._maximised("map", starts, start, seed, cores)
 
     def sample(
@@ -189,7 +191,7 @@ class OUSSM(Specification):
     def _recorded(
         self, method: str, seed: int, settings: dict[str, Any], facts: dict[str, Any]
     ) -> dict[str, Any]:
-        """The facts of a new fit with how it was made. Its warnings go to the log too, for those who print nothing."""
+        """A new fit's facts, with how it was made. Its warnings are logged, for those who print nothing."""
         for warning in facts["warnings"]:
             log.warning(warning)
         settings = settings | {

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
-from nutpie.compiled_pyfunc import from_pyfunc
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from bayes_oussm.inference.bfgs import compiled, compiled_on_slice
+from bayes_oussm.inference.callback import Target
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.space import Space
 
@@ -39,10 +38,11 @@ class Chain(NamedTuple):
 class Slice:
     """Coordinates around one mode of the default posterior, in which it is nearly a standard normal.
 
-    Rotating the factors changes nothing, so a basis must be fixed. The paper's, a diagonal symmetric part of Θ,
-    spins wherever two diagonal entries come near each other, and bends the posterior into thin arcs. Here Wᵀ Z is
-    kept lower triangular, for the fixed W that best sees the loadings at the mode. Every process has such a basis,
-    and the Jacobian is the product of the triangle's pivots to the powers m - 1, m - 2, and so on.
+    Rotating the factors changes nothing, so a basis must be fixed. The paper's, a diagonal symmetric part of
+    Θ, spins wherever two diagonal entries come near each other, and bends the posterior into thin arcs. Here
+    Wᵀ Z is kept lower triangular, for the fixed W that best sees the loadings at the mode. Every process has
+    such a basis, and the Jacobian is the product of the triangle's pivots to the powers m - 1, m - 2, and so
+    on.
     """
 
     def __init__(self, space: Space, x: np.ndarray) -> None:
@@ -79,14 +79,13 @@ class Slice:
     def chain(self, rng: np.random.Generator) -> Chain:
         """A chain that starts about one posterior standard deviation from the mode in every direction."""
         space, size = self.space, len(self.axes)
-        density = partial(
-            compiled_on_slice(), compiled().address, space.problem, self.origin, self.axes, self.pivots
-        )
+        target = Target(space.problem, self.origin, self.axes, self.pivots)
         start = rng.standard_normal(size)
-        # The normal approximation can be far out in some direction: come closer until the height is plausible.
-        top = density(0.01 * start)[0]
+        # The normal approximation can be far out in some direction: come closer until the height is
+        # plausible.
+        top = target.density(0.01 * start)[0]
         for _ in range(20):
-            if density(start)[0] > top - 2 * size:
+            if target.density(start)[0] > top - 2 * size:
                 break
             start *= 0.7
 
@@ -97,16 +96,7 @@ class Slice:
             )
             return space.to_user(space.decode(x)), heights - jacobian
 
-        model = from_pyfunc(
-            size,
-            lambda: density,
-            lambda *_: lambda position: {"position": position},
-            [np.dtype(float)],
-            [(size,)],
-            ["position"],
-            make_initial_point_fn=lambda _: start,
-        )
-        return Chain(model, read)
+        return Chain(target.for_nutpie(start), read)
 
 
 def _log_volume(weights: np.ndarray, left: np.ndarray, m: int) -> float:
@@ -139,8 +129,9 @@ def run_chains(
         TimeRemainingColumn(elapsed_when_finished=True),
     )
     console, seeds = Console(stderr=True, force_jupyter=False), rng.integers(2**31, size=len(chains))
-    waiting, running, traces = list(range(len(chains))), {}, {}  # type: list[int], dict[int, Any], dict[int, Any]
-    done = [0] * len(chains)
+    waiting, done = list(range(len(chains))), [0] * len(chains)
+    running: dict[int, Any] = {}
+    traces: dict[int, Any] = {}
 
     def note(number: int, states: list[Any]) -> None:
         done[number] = states[0].finished_draws
@@ -183,4 +174,4 @@ def run_chains(
     return runs
 
 
-ADAPTATION: dict[str, Any] = {"adaptation": "diag"}
+ADAPTATION: dict[str, Any] = {"adaptation": "low_rank"}

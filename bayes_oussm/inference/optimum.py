@@ -8,15 +8,16 @@ import numpy as np
 
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.inference import findings
-from bayes_oussm.inference.density import LIKELIHOOD, MODE
 from bayes_oussm.inference.draws import canonical, variables
+from bayes_oussm.inference.problem import LIKELIHOOD, MODE
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.search import Maximum, Search
 from bayes_oussm.inference.space import Space
 from bayes_oussm.inference.specification import Specification
 from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
 
-# A parameter is on its boundary if it is below NEAR, in standard units, and zero costs less than FREE log units.
+# A parameter is on its boundary if it is below NEAR, in standard units, and zero costs less than FREE log
+# units.
 NEAR, FREE = 1e-3, 1e-5
 
 
@@ -43,7 +44,7 @@ def search_likelihood(
     cores: int | None,
     given: Point | None = None,
 ) -> tuple[Search, list[Maximum]]:
-    """The maxima of the likelihood. A `given` point, in the user's units, may have fewer factors than the model."""
+    """The maxima of the likelihood. A `given` point, in the user's units, may have fewer factors."""
     search = Search(Space(model, LIKELIHOOD), cores)
     count = (
         default_starts(model) if starts is None else whole_number("starts", starts, least=int(given is None))
@@ -64,7 +65,7 @@ def search_likelihood(
 def search_posterior(
     likelihood: Search, maxima: list[Maximum], kind: int, rng: np.random.Generator
 ) -> tuple[Search, list[Maximum]]:
-    """The modes of the default posterior, from the likelihood's `maxima` and half as many new starts as found those."""
+    """The default posterior's modes, from the likelihood's `maxima` and half as many starts again."""
     search = Search(Space(likelihood.space.model, kind), likelihood.cores)
     leaders = [likelihood.space.decode(maximum.x) for maximum in maxima[:6] if np.isfinite(maximum.value)]
     return search, search.run(sum(maximum.found for maximum in maxima) // 2, rng, leaders)
@@ -76,8 +77,8 @@ def maximise(
     """The "mle" or the "map" of `model`."""
     if model.pooling == "partial":
         raise InputError(
-            "Partial pooling has no useful point estimate, since the spread of the speeds must be integrated over. "
-            "Use NUTS: --method nuts, or sample()."
+            "Partial pooling has no useful point estimate, since the spread of the speeds must be "
+            "integrated over. Use NUTS: --method nuts, or sample()."
         )
     rng = np.random.default_rng(seed)
     search, maxima = search_likelihood(model, starts, rng, cores, given)
@@ -113,7 +114,7 @@ def maximise(
 
 
 def _onto_boundary(space: Space, point: Point) -> tuple[Point, np.ndarray, bool]:
-    """The point with its vanishing noise variances set to zero, which those are, and whether Θ is on its edge."""
+    """The point with vanishing noise variances zeroed, which those are, and whether Θ is on its edge."""
     rows, priors = space.model.rows, space.model.priors
     point = canonical(point.at(None))[0].at(0)
     enough, small = rows.log_likelihood(point) - FREE, point.noise_var < NEAR * priors.series_sd**2

@@ -105,8 +105,8 @@ def later_request(model: Specification, later: Any) -> Request:
     np.maximum.at(last, model.rows.subject[model.rows.observed], model.rows.times[model.rows.observed])
     if (early := new.times <= last[new.subject]).any():
         raise InputError(
-            f"The later data have a row at {later.index[early.argmax()]}, which is not after the fitted data. "
-            "For the fitted rows, call one_step() without data."
+            f"The later data have a row at {later.index[early.argmax()]}, which is not after the fitted "
+            "data. For the fitted rows, call one_step() without data."
         )
     return Request(*model.rows.merged(new), labels(later.index, later.subject, data.series))
 

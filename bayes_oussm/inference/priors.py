@@ -13,8 +13,8 @@ from bayes_oussm.errors import InputError
 MEAN_WIDTH = 2.5  # in standard deviations of the series
 
 DEFAULTS = {
-    "theta_diagonal": "log-normal with repulsion between entries, centred on the rates from {slow:.3g} to {fast:.3g}",
-    "theta_antisymmetric": "multivariate Student t (3 degrees of freedom), scaled by the mean of two diagonal entries",
+    "theta_diagonal": "log-normal over {slow:.3g} to {fast:.3g}, with a light tail above; entries repel",
+    "theta_antisymmetric": "Student t (2 df), scaled by the geometric mean of the two diagonal entries",
     "loadings": "normal, with sd = the series' sd × √(1/{gap:.3g} + 2 × the factor's diagonal entry)",
     "noise_sd": "half-normal, with the series' sd as scale",
     "mean": "normal around the series' mean, with 2.5 times its sd",
@@ -42,7 +42,8 @@ class Sampling(NamedTuple):
                 "No subject is observed at two different times, so there are no dynamics to fit."
             )
         spans = np.bincount(subject[1:][kept], gaps[kept])
-        return cls(*map(float, np.quantile(gaps[kept], [0.5, 0.25])), float(np.median(spans[spans > 0])))
+        gap, short_gap = np.quantile(gaps[kept], [0.5, 0.25]).tolist()
+        return cls(gap, short_gap, float(np.median(spans[spans > 0])))
 
     @property
     def resolvable(self) -> tuple[float, float]:
@@ -79,7 +80,8 @@ class Priors:
                 )
             if name in names and (getattr(prior, "owner", None) is None or prior.name is not None):
                 raise InputError(
-                    f"The prior for {name} must be an unnamed PyMC distribution, such as pm.Normal.dist(0, 1)."
+                    f"The prior for {name} must be an unnamed PyMC distribution, such as pm.Normal.dist(0, "
+                    "1)."
                 )
 
         def scale(name: str, default: np.ndarray) -> np.ndarray:

@@ -14,8 +14,9 @@ from pytensor.tensor import TensorVariable
 
 from bayes_oussm.errors import InputError
 from bayes_oussm.graph.distribution import OUStateSpace
-from bayes_oussm.inference.density import SPEED_SD_SCALE, T_FREEDOM
+from bayes_oussm.inference.density import T_FREEDOM
 from bayes_oussm.inference.draws import canonical, coords_of, from_variables, plain_times
+from bayes_oussm.inference.problem import SPEED_SD_SCALE
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.specification import Specification
 
@@ -60,15 +61,8 @@ def build(model: Specification, start: Point) -> pm.Model:
         diagonal = variable("theta_diagonal", ("factor",), _repelling_log_normal, *priors.log_rate, m)
         theta = pt.diag(diagonal)
         if m > 1:
-            scale = pt.diag(((diagonal[upper[0]] + diagonal[upper[1]]) / 2) ** 2)
-            twist = variable(
-                "theta_antisymmetric",
-                ("factor_pair",),
-                pm.MvStudentT,
-                nu=T_FREEDOM,
-                scale=scale,
-                mu=np.zeros(len(upper[0])),
-            )
+            scale = pt.sqrt(diagonal[upper[0]] * diagonal[upper[1]])
+            twist = variable("theta_antisymmetric", ("factor_pair",), pm.StudentT, nu=T_FREEDOM, sigma=scale)
             theta = theta[upper].set(twist)[upper[::-1]].set(-twist)
         unit = priors.series_sd[:, None] * pt.sqrt(1 / priors.gap + 2 * diagonal)
         loadings = variable("loadings", ("series", "factor"), pm.Normal, 0.0, unit)
@@ -125,26 +119,31 @@ def _report(theta: TensorVariable, loadings: TensorVariable) -> None:
 
 
 def _repelling_log_normal(name: str, centre: float, width: float, m: int, **options: Any) -> TensorVariable:
-    """The eigenvalues of exp X, for a symmetric X with a Gaussian distribution that no rotation changes."""
+    """f log(1 + exp(l) / f), for the eigenvalues l of a Gaussian symmetric matrix and the fastest rate f."""
+    fastest = math.exp(centre + 2 * width)
+
+    def rates(logs: TensorVariable) -> TensorVariable:
+        return fastest * pt.softplus(logs - math.log(fastest))
 
     def draw(centres: TensorVariable, size: Any) -> TensorVariable:
         normal = pm.Normal.dist(shape=(m, m))
-        return pt.exp(centres + width * pt.linalg.eigh((normal + normal.T) / 2)[0][::-1])
+        return rates(centres + width * pt.linalg.eigh((normal + normal.T) / 2)[0][::-1])
 
     def log_density(value: TensorVariable, centres: TensorVariable) -> TensorVariable:
-        logs, (j, k) = (pt.log(value) - centres) / width, np.triu_indices(m, 1)
+        log_slope = pt.log1mexp(-value / fastest) + math.log(fastest)
+        logs, (j, k) = (value / fastest + log_slope - centres) / width, np.triu_indices(m, 1)
         # Mehta's integral, for one of the m! orders.
-        constant = m * math.log(2 * math.pi) / 2 - math.lgamma(m + 1)
+        constant = m * math.log(width * math.sqrt(2 * math.pi)) - math.lgamma(m + 1)
         constant += sum(math.lgamma(1 + i / 2) - math.lgamma(1.5) for i in range(1, m + 1))
         repulsion = pt.log(pt.abs(logs[j] - logs[k])).sum() if m > 1 else 0.0
-        return repulsion - (logs**2 / 2 + pt.log(width * value)).sum() - constant
+        return repulsion - (logs**2 / 2 + log_slope).sum() - constant
 
     return pm.CustomDist(
         name,
         np.full(m, centre),
         dist=draw,
         logp=log_density,
-        support_point=lambda _, __, centres: pt.exp(centres + width * np.linspace(1, -1, m)),
+        support_point=lambda _, __, centres: rates(centres + width * np.linspace(1, -1, m)),
         signature="(m)->(m)",
         default_transform=log_transform,
         **options,

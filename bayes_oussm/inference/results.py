@@ -44,7 +44,7 @@ class PointFit(Fit):
 
     @property
     def maxima(self) -> pd.DataFrame:
-        """The distinct maxima that the search met: how far `below` the best, from how many `starts`, and their rates."""
+        """The distinct maxima met: how far `below` the best, from how many `starts`, and their rates."""
         maxima = self._facts["maxima"]
         rates = pd.DataFrame(maxima["rates"]).rename(columns=lambda k: f"rate[{k + 1}]")
         return pd.DataFrame({"below": maxima["below"], "starts": maxima["starts"]}).join(rates)
@@ -67,7 +67,7 @@ class PointFit(Fit):
         return xr.DataTree.from_dict(groups)
 
     def rates(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
-        """The table of `Parameters.rates`, with `rate_se`, which is NaN where standard errors do not apply."""
+        """The table of `Parameters.rates`, with `rate_se`: NaN where standard errors do not apply."""
         tails(level)
         table = (self.params if subject is None else self.params_of(subject)).rates()
         return table.assign(rate_se=self.standard_errors.get("rate", np.nan))
@@ -93,7 +93,8 @@ class Posterior(Fit):
     Attributes
     ----------
     diagnostics : dict
-        `max_rhat`, `min_ess` (bulk) and `divergences`, over the rates, Z, H, μ and any coefficients and speeds.
+        `max_rhat`, `min_ess` (bulk) and `divergences`, over the rates, Z, H, μ and any coefficients and
+        speeds.
     """
 
     def __init__(self, model: OUSSM, idata: xr.DataTree, facts: dict[str, Any]) -> None:
@@ -109,8 +110,8 @@ class Posterior(Fit):
     def idata(self) -> xr.DataTree:
         """The groups `posterior`, `sample_stats`, `observed_data` and `log_likelihood`, as ArviZ takes them.
 
-        `log_likelihood` holds log p(row | all other rows), which is what ``az.loo`` needs. Those terms do not sum
-        to the log-likelihood, which is `joint_log_likelihood` in `sample_stats`.
+        `log_likelihood` holds log p(row | all other rows), which is what ``az.loo`` needs. Those terms do not
+        sum to the log-likelihood, which is `joint_log_likelihood` in `sample_stats`.
         """
         return self._idata
 
@@ -124,8 +125,9 @@ class Posterior(Fit):
     def rates(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
         """One row for each eigenvalue of Θ, fastest first: the population's, or one subject's.
 
-        `rate`, `half_life`, `frequency` (radians per unit of time) and `period` are medians, each with the `_lower`
-        and `_upper` end of its central interval. `p_oscillates` is the probability that the eigenvalue is complex.
+        `rate`, `half_life`, `frequency` (radians per unit of time) and `period` are medians, each with the
+        `_lower` and `_upper` end of its central interval. `p_oscillates` is the probability that the
+        eigenvalue is complex.
         """
         theta = self._points.theta
         which = None if subject is None else self.model._subject_number(subject)
@@ -136,8 +138,9 @@ class Posterior(Fit):
     def contrast(self, *, level: float = 0.95) -> pd.DataFrame:
         """How much faster the second group returns to equilibrium than the first, in one row.
 
-        `ratio` multiplies every rate, with `ratio_lower` and `ratio_upper`; `p_faster` is the probability that it
-        is above one. The groups are in alphabetical order, and the population's rates lie midway between theirs.
+        `ratio` multiplies every rate, with `ratio_lower` and `ratio_upper`; `p_faster` is the probability
+        that it is above one. The groups are in alphabetical order, and the population's rates lie midway
+        between theirs.
         """
         if not self.model.groups:
             raise InputError(

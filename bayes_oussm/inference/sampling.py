@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import arviz as az
@@ -12,10 +13,10 @@ import xarray as xr
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.inference import findings
-from bayes_oussm.inference.density import POSTERIOR
 from bayes_oussm.inference.draws import canonical, coords_of, plain_times, variables
 from bayes_oussm.inference.nuts import Chain, Slice, run_chains
 from bayes_oussm.inference.optimum import search_likelihood, search_posterior
+from bayes_oussm.inference.problem import POSTERIOR
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.search import Maximum
 from bayes_oussm.inference.space import Space
@@ -85,7 +86,8 @@ def sample(
         ):
             said.append(findings.about_rival_mode(depth, rates))
     said += findings.about_resolution(model, medians["rate"].to_numpy(), medians["frequency"].to_numpy())
-    # The penalty on the speeds is part of the search, so under partial pooling its best point is not the highest.
+    # The penalty on the speeds is part of the search, so under partial pooling its best point is not the
+    # highest.
     highest = max(
         model.rows.log_likelihood(likelihood.space.to_user(likelihood.space.decode(maxima[0].x))), joint.max()
     )
@@ -104,6 +106,7 @@ def _plan(
     model = space.model
     modes = [mode for mode in modes[:4] if mode.value > modes[0].value - 15]
     points = [space.to_user(space.decode(mode.x)) for mode in modes]
+    makers: list[Callable[[np.random.Generator], Chain]]
     if model.priors.is_default and model.engine == "kernel":
         slices = [Slice(space, mode.x) for mode in modes]
         masses, makers = np.array([piece.log_mass for piece in slices]), [piece.chain for piece in slices]
@@ -128,7 +131,7 @@ def _within_every_chain(rates: np.ndarray, draws: np.ndarray) -> bool:
 def _likelihoods(
     model: Specification, points: Point, leave_one_out: bool, cores: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each draw's log-likelihood and, if wanted, log p(row | all other rows) for the rows that hold anything."""
+    """Each draw's log-likelihood and, if wanted, log p(row | all other rows) for the rows not empty."""
     rows, observed = model.rows, model.rows.observed
     joint, terms = np.empty(points.size), np.empty((points.size, model.n_times)) if leave_one_out else None
 

@@ -69,8 +69,8 @@ def load(path: str | Path) -> Fit:
                 raise foreign
             if (written := int(tree.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(
-                    f"{path} is a fit of format version {written}, and this release reads up to {FORMAT_VERSION}. "
-                    "Upgrade bayes_oussm."
+                    f"{path} is a fit of format version {written}, and this release reads up to "
+                    f"{FORMAT_VERSION}. Upgrade bayes_oussm."
                 )
             return _restored(tree.load())
     except InputError:
@@ -82,12 +82,9 @@ def load(path: str | Path) -> Fit:
 def _restored(tree: xr.DataTree) -> Fit:
     description, facts = json.loads(tree.attrs["model"]), json.loads(tree.attrs["fit"])
     # The saved terms and priors are put back as they were, whatever the defaults have since become.
-    saved: dict[str, Any] = description["priors"]
-    priors = Priors(
-        **saved
-        | {name: np.array(saved[name]) for name in _PRIOR_ARRAYS}
-        | {"rate_range": tuple(saved["rate_range"])}
-    )
+    saved = description["priors"]
+    saved |= {name: np.array(saved[name]) for name in _PRIOR_ARRAYS}
+    priors = Priors(**saved | {"rate_range": tuple(saved["rate_range"])})
     data = from_dataset(tree["observations"].to_dataset())
     model = OUSSM._restored(
         data,

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.inference.bfgs import CONVERGED, RUNNING, STUCK, compiled
-from bayes_oussm.inference.density import LIKELIHOOD
+from bayes_oussm.inference.problem import LIKELIHOOD
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.space import Space
 from bayes_oussm.inference.starts import Starts

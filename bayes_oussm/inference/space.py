@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_oussm.inference.bfgs import compiled
-from bayes_oussm.inference.density import KNEE, LIKELIHOOD, POSTERIOR, Problem
+from bayes_oussm.inference.problem import KNEE, LIKELIHOOD, POSTERIOR, Problem
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.specification import Specification
 from bayes_oussm.kalman.compiling import address_of
@@ -43,7 +43,7 @@ class Space:
         self._shapes = [(m, m), (p, m), (p,), (subjects, p), (len(self.term_scales), p), *pooled]
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes])
         self.size, self.n_rows = int(self._ends[-1]), n
-        self._density = compiled().density
+        self._density, self._fastest = compiled().density, priors.rate_range[1] * priors.gap
 
     def density(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.empty(self.size)
@@ -88,9 +88,10 @@ class Space:
             theta = lower @ lower.mT + twist
         else:
             logs, basis = np.linalg.eigh(lower)
-            twist_unit, loading_unit = _units(np.exp(logs))
-            theta = eye * np.exp(logs)[..., None] + basis.mT @ twist @ basis * twist_unit
-            loadings = loadings @ basis * loading_unit
+            rates = _softplus(logs - np.log(self._fastest), self._fastest)
+            units = np.sqrt(1 + 2 * rates)[..., None, :]
+            theta = eye * rates[..., None] + basis.mT @ twist @ basis * units * units.mT
+            loadings = loadings @ basis * units
         spread = _softplus(spread)
         speed = np.exp(speed * self._speed_unit(spread) + self._group_shift(effect))
         noise_var = (_softplus(noise) if self.kind == POSTERIOR else noise) ** 2
@@ -105,8 +106,11 @@ class Space:
             # Fastest first, so that a rate of zero is the last pivot of the triangle and spoils no other.
             block, loadings = np.diag(np.sqrt(rates[::-1])) + np.triu(twist[::-1, ::-1], 1), loadings[:, ::-1]
         else:
-            twist_unit, loading_unit = _units(rates)
-            block, loadings = np.diag(np.log(rates)) + np.triu(twist / twist_unit, 1), loadings / loading_unit
+            logs, units = (
+                _softplus_inverse(rates, self._fastest) + np.log(self._fastest),
+                np.sqrt(1 + 2 * rates),
+            )
+            block, loadings = np.diag(logs) + np.triu(twist / np.outer(units, units), 1), loadings / units
         noise = np.sqrt(np.maximum(point.noise_var, floor))
         noise = _softplus_inverse(noise) if self.kind == POSTERIOR else noise
         speed = (np.log(point.speed) - self._group_shift(point.group_effect)) / self._speed_unit(
@@ -124,13 +128,9 @@ class Space:
         return effect * self.problem.group if self.model.groups else 0.0
 
 
-def _units(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return 1 + (rates[..., :, None] + rates[..., None, :]) / 2, np.sqrt(1 + 2 * rates[..., None, :])
+def _softplus(u: np.ndarray, knee: float = KNEE) -> np.ndarray:
+    return knee * np.logaddexp(0.0, u)
 
 
-def _softplus(u: np.ndarray) -> np.ndarray:
-    return KNEE * np.logaddexp(0.0, u)
-
-
-def _softplus_inverse(value: np.ndarray) -> np.ndarray:
-    return value / KNEE + np.log(-np.expm1(-value / KNEE))
+def _softplus_inverse(value: np.ndarray, knee: float = KNEE) -> np.ndarray:
+    return value / knee + np.log(-np.expm1(-value / knee))

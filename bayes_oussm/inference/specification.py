@@ -113,8 +113,9 @@ class Specification:
             )
         if self.n_cells <= self.n_parameters or self.n_times < self.factors + 2:
             raise InputError(
-                f"Too few rows for {self.factors} factor{'s' * (self.factors > 1)}: {self.n_times} rows of {p} series hold "
-                f"{self.n_cells} values, against {self.n_parameters} parameters. Use fewer factors or more data."
+                f"Too few rows for {self.factors} factor{'s' * (self.factors > 1)}: {self.n_times} rows of "
+                f"{p} series hold {self.n_cells} values, against {self.n_parameters} parameters. Use fewer "
+                "factors or more data."
             )
         self.rows = Rows.of(data, data, self.subjects, self.regression, apart=self.pooling == "partial")
         seen = self.rows.observed

@@ -60,7 +60,7 @@ class Starts:
         p, m, kind = len(self.sd), self.factors, rng.integers(3)
         if kind == 0 or m == 1:
             return self._swapped(point, rng)
-        rates, basis = np.linalg.eigh((point.theta + point.theta.T) / 2)
+        basis = np.linalg.eigh((point.theta + point.theta.T) / 2)[1]
         dropped = 1 if kind == 1 else 2
         kept = basis[:, rng.permutation(m)[dropped:]]
         noise_var = point.noise_var + 0.05 * self.sd**2 * rng.random(p)
@@ -84,7 +84,8 @@ class Starts:
 
     def _some_series(self, rng: np.random.Generator) -> np.ndarray:
         """Picks up to m series, each likelier the more it explains of what those before it leave."""
-        left, chosen = self.cov.copy(), []  # type: np.ndarray, list[int]
+        left = self.cov.copy()
+        chosen: list[int] = []
         for _ in range(min(self.factors, len(left))):
             explained = (left**2).sum(axis=0) / np.maximum(np.diag(left), 1e-9)
             explained[chosen] = 0

@@ -36,7 +36,7 @@ def posterior_rates(theta: np.ndarray, level: float) -> pd.DataFrame:
 
 
 def flattened(model: Specification, points: Point) -> tuple[pd.Index, np.ndarray]:
-    """A label such as ``loadings[a, 1]`` for every reported number, and their values, shape (points, labels)."""
+    """A label such as ``loadings[a, 1]`` for each number reported, and the values (points, labels)."""
     coords, labels, columns = coords_of(model), [], []
     for name, (dims, values) in variables(model, points).items():
         for position in np.ndindex(values.shape[1:]):

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,6 @@ from numba.extending import intrinsic
 
 # Division by zero gives inf or NaN, which the callers turn into a log-likelihood of -inf.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_COMPILED_ELSEWHERE = ("graph/ops.py", "inference/density.py", "inference/bfgs.py")
 _LOADED: list[
     Any
 ] = []  # Numba frees the code of an entry that nothing refers to, and an address is no reference.
@@ -31,28 +30,33 @@ def readable(ndim: int, dtype: Any = types.float64) -> Any:
 
 
 @cache
-def source_version() -> int:
-    """A digest of every module that holds compiled code.
+def source_version(*others: str) -> int:
+    """A digest of this layer's source and of `others`, which are paths within the package.
 
     Numba's and PyTensor's caches both miss a change in a function that a cached one calls. This digest is
     part of both keys, so that no stale kernel can load.
     """
     package = Path(__file__).parents[1]
-    sources = [*sorted(package.glob("kalman/*.py")), *(package / name for name in _COMPILED_ELSEWHERE)]
+    sources = [*sorted(package.glob("kalman/*.py")), *(package / name for name in others)]
     return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12], 16)
 
 
-def entry(function: Callable, *arguments: Any, factors: int = 0) -> Any:
-    """Compile `function` for Python callers, or load it from disk. It runs without the GIL.
+def cached(decorator: Callable, function: Callable, factors: int = 0, sources: tuple[str, ...] = ()) -> Any:
+    """`function` under one of Numba's decorators, with a cache file of its own.
 
-    Each has one signature and a cache file of its own: processes that add different signatures to one file
-    at once can overwrite each other's code.
+    `sources` are the modules outside this layer whose compiled functions it calls.
+    Processes that add different signatures to one cache file at once can overwrite each other's code.
     """
-    function.__qualname__ = f"{function.__name__}_{factors}_{source_version():x}"
+    function.__qualname__ = f"{function.__name__}_{factors}_{source_version(*sources):x}"
     try:
-        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # Nowhere to keep a cache: neither the installation nor the home folder is writable.
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+        return decorator(cache=True)(function)
+    except RuntimeError:  # Neither the installation nor the home folder is writable.
+        return decorator()(function)
+
+
+def entry(function: Callable, *arguments: Any, factors: int = 0, sources: tuple[str, ...] = ()) -> Any:
+    """Compile `function` for Python callers, or load it from disk. It runs without the GIL."""
+    compiled = cached(partial(numba.njit, nogil=True, **_OPTIONS), function, factors, sources)
     compiled.compile(arguments)
     compiled.disable_compile()
     _LOADED.append(compiled)

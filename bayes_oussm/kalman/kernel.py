@@ -7,7 +7,8 @@ import numpy as np
 from numba import types
 
 from bayes_oussm.kalman.compiling import caller, entry, readable
-from bayes_oussm.kalman.filter import covariances_adjoint, filter_covariances, filter_means, means_adjoint
+from bayes_oussm.kalman.covariances import covariances_adjoint, filter_covariances
+from bayes_oussm.kalman.means import filter_means, means_adjoint
 from bayes_oussm.kalman.transitions import transitions, transitions_adjoint
 
 # theta, diffusion, loadings, noise_var, residuals, gaps, gap_index, shortcut
@@ -45,13 +46,11 @@ def kernel(factors: int) -> Any:
         moves = transitions(dim, theta, diffusion, gaps)
         covs = filter_covariances(dim, moves, loadings, noise_var, residuals, gap_index, shortcut)
         if covs.slots:
-            means = filter_means(dim, moves, loadings, residuals, gap_index, covs)
-            value = 0.0
-            for term in means.terms:
-                value += term
-            if np.isfinite(value):
+            tape = np.empty((2 * len(residuals), len(dim)))
+            means = filter_means(dim, moves, loadings, residuals, gap_index, covs, tape)
+            if np.isfinite(means.total):
                 d_gains, d_variances, d_transition, d_loadings, d_residuals = means_adjoint(
-                    dim, moves, loadings, gap_index, covs, means
+                    dim, moves, loadings, gap_index, covs, means, tape
                 )
                 d_process_cov, d_noise_var = covariances_adjoint(
                     dim, moves, loadings, gap_index, covs, d_gains, d_variances, d_transition, d_loadings
@@ -59,7 +58,7 @@ def kernel(factors: int) -> Any:
                 d_theta, d_diffusion, d_gaps = transitions_adjoint(
                     dim, theta, gaps, moves, d_transition, d_process_cov
                 )
-                return value, d_theta, d_diffusion, d_loadings, d_noise_var, d_residuals, d_gaps
+                return means.total, d_theta, d_diffusion, d_loadings, d_noise_var, d_residuals, d_gaps
         return (
             -np.inf,
             np.zeros(theta.shape),

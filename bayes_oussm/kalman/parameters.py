@@ -44,9 +44,8 @@ def _checked(name: str, value: ArrayLike, shape: tuple[int, ...] | None, why: st
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity.")
     if array.size == 0 or (array.shape != shape if shape else array.ndim != 2):
-        raise InputError(
-            f"{name} has shape {array.shape}, but must {f'have shape {shape}' if shape else 'be a matrix'}{why}."
-        )
+        wanted = f"have shape {shape}" if shape else "be a matrix"
+        raise InputError(f"{name} has shape {array.shape}, but must {wanted}{why}.")
     array.flags.writeable = False
     return array
 
@@ -143,7 +142,8 @@ class Parameters:
         """The same process in the form of the paper's Theorem 1.
 
         Σ = I, Θ is a decreasing diagonal plus an antisymmetric matrix, and the first row of Z is not
-        negative; where it is zero, the next row sets the sign. The form is unique if the diagonal has no ties.
+        negative; where it is zero, the next row sets the sign. The form is unique if the diagonal has no
+        ties.
         """
         scale = np.sqrt(np.diag(self.diffusion))
         if not (scale > 0).all() or np.linalg.eigvalsh(self.diffusion / np.outer(scale, scale))[0] < 1e-14:
@@ -176,7 +176,8 @@ class Parameters:
         driving = np.einsum("ij,jk,ik->i", inverse, self.diffusion, inverse.conj()).real
         leading = _leading(self.loadings @ vectors)
         vectors = vectors * np.sqrt(np.where(driving > 0, driving, 1.0)) * np.abs(leading) / leading
-        theta, columns = np.zeros_like(self.theta), []  # type: np.ndarray, list[np.ndarray]
+        theta = np.zeros_like(self.theta)
+        columns: list[np.ndarray] = []
         for k in np.argsort(values)[::-1]:
             at, rate, frequency = len(columns), values[k].real, values[k].imag
             if frequency == 0:

@@ -7,13 +7,13 @@ import numpy as np
 from numba import types
 
 from bayes_oussm.kalman.compiling import entry, readable
-from bayes_oussm.kalman.small import matrix_at, put, vector_at, zero_vector
+from bayes_oussm.kalman.stacks import matrix_at, put, vector_at, zero_vector
 from bayes_oussm.kalman.transitions import transitions
 
 
 @cache
 def propagator(factors: int) -> Any:
-    """The compiled map from standard normal `shocks` (n, m) to a stationary path (n, m); NaN if Θ is unstable.
+    """The compiled map from standard normal `shocks` (n, m) to a stationary path; NaN for an unstable Θ.
 
     It takes theta, diffusion, shocks, gaps and gap_index, under the same terms as the kernel.
     """

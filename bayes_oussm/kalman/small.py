@@ -1,23 +1,20 @@
-"""Vectors and square matrices of a size fixed at compile time, as Numba values.
+"""Vectors and matrices of a size fixed at compile time, as Numba values.
 
 With NumPy arrays, a step of the filter would spend its time on allocation, strides and reference counts.
 These types live in the processor's vector registers instead, and still read as algebra: ``+``, ``-``,
-``*`` (by a scalar on the left, or element by element), ``@`` and ``.T``.
-
-The size m travels as `dim`, a tuple of length m, because a tuple's length is part of its Numba type.
-`vector_at`, `matrix_at`, `put` and `add_to` see a C-contiguous array as a stack of such values, and check
-no bounds.
+``*`` (by a scalar on the left, or element by element as in NumPy), ``@`` and ``.T``.
+`stacks` makes them, and moves them to and from arrays.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     models,
     overload_attribute,
@@ -25,7 +22,6 @@ from numba.extending import (
     type_callable,
 )
 
-Dim = tuple[int, ...]
 Rows = list[ir.Value]
 
 DOUBLE = ir.DoubleType()
@@ -33,36 +29,40 @@ LANE = ir.IntType(32)
 FUSED = ("contract",)
 
 
-class _Small(types.Type):
-    """Rows of `size` doubles: one for a vector, `size` for a matrix."""
+class Small(types.Type):
+    """Rows of `size` doubles."""
 
     def __init__(self, size: int, rows: int) -> None:
         self.size, self.rows = size, rows
         self.row_type = ir.VectorType(DOUBLE, size)
         self.llvm_type = ir.ArrayType(self.row_type, rows)
-        super().__init__(f"{type(self).__name__}{size}")
+        super().__init__(f"{type(self).__name__}{rows}x{size}")
 
-    def __reduce__(self) -> tuple[type, tuple[int]]:
-        return type(self), (self.size,)
+    def __reduce__(self) -> tuple[type, tuple[int, int]]:
+        return type(self), (self.size, self.rows)
+
+    if TYPE_CHECKING:
+
+        def __rmul__(self, scalar: float) -> Any: ...
 
     def split(self, builder: ir.IRBuilder, value: ir.Value) -> Rows:
         return [builder.extract_value(value, i) for i in range(self.rows)]
 
 
-class Vector(_Small):
-    def __init__(self, size: int) -> None:
-        super().__init__(size, 1)
+class Vector(Small):
+    def __init__(self, size: int, rows: int = 1) -> None:
+        super().__init__(size, rows)
 
 
-class Matrix(_Small):
-    def __init__(self, size: int) -> None:
-        super().__init__(size, size)
+class Matrix(Small):
+    def __init__(self, size: int, rows: int = 0) -> None:
+        super().__init__(size, rows or size)
 
 
 @register_model(Vector)
 @register_model(Matrix)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Small) -> None:
+    def __init__(self, manager: Any, kind: Small) -> None:
         super().__init__(manager, kind, kind.llvm_type)
 
 
@@ -94,7 +94,8 @@ def _combine(builder: ir.IRBuilder, weights: ir.Value, rows: Rows) -> ir.Value:
     size = len(rows)
     chains = min(3, (size + 3) // 4)
     terms = [
-        builder.fmul(_lanes(builder, weights, [k] * size), row, flags=FUSED) for k, row in enumerate(rows)
+        builder.fmul(_lanes(builder, weights, [k] * row.type.count), row, flags=FUSED)
+        for k, row in enumerate(rows)
     ]
     for k in range(chains, size):
         terms[k % chains] = builder.fadd(terms[k % chains], terms[k], flags=FUSED)
@@ -115,7 +116,7 @@ def _operation(function: Callable, *kinds: type, returns: Callable, shared: bool
     def register(emit: Callable) -> Callable:
         def build(builder: ir.IRBuilder, signature: Any, values: Rows) -> ir.Value:
             pairs = zip(signature.args, values, strict=True)
-            out = emit(builder, *(t.split(builder, v) if isinstance(t, _Small) else v for t, v in pairs))
+            out = emit(builder, *(t.split(builder, v) if isinstance(t, Small) else v for t, v in pairs))
             return cgutils.pack_array(builder, out) if isinstance(out, list) else out
 
         @lower_builtin(function, *kinds)
@@ -123,7 +124,7 @@ def _operation(function: Callable, *kinds: type, returns: Callable, shared: bool
             if not shared:
                 return build(builder, signature, values)
             kind = ir.FunctionType(signature.return_type.llvm_type, [v.type for v in values])
-            name = f"small{emit.__name__}_{signature.return_type.name}"
+            name = f"small{emit.__name__}_{'_'.join(argument.name for argument in signature.args)}"
             callee = cgutils.get_or_insert_function(builder.module, kind, name)
             if callee.is_declaration:
                 callee.linkage = "linkonce_odr"
@@ -141,18 +142,18 @@ def _operation(function: Callable, *kinds: type, returns: Callable, shared: bool
 
 def _elementwise(instruction: str) -> Callable:
     def emit(builder: ir.IRBuilder, a: Rows, b: Rows) -> Rows:
-        return [getattr(builder, instruction)(x, y, flags=FUSED) for x, y in zip(a, b, strict=True)]
+        return [getattr(builder, instruction)(x, y, flags=FUSED) for x, y in zip(a, cycle(b))]
 
     return emit
 
 
 for _function, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
-    _operation(_function, _Small, _Small, returns=lambda a, b: a if a == b else None)(
+    _operation(_function, Small, Small, returns=lambda a, b: a if b in (a, Vector(a.size)) else None)(
         _elementwise(_instruction)
     )
 
 
-@_operation(operator.mul, types.Float, _Small, returns=lambda _, b: b)
+@_operation(operator.mul, types.Float, Small, returns=lambda _, b: b)
 def _scale(builder: ir.IRBuilder, scalar: ir.Value, rows: Rows) -> Rows:
     factor = _lanes(builder, _gather(builder, [scalar]), [0] * rows[0].type.count)
     return [builder.fmul(factor, row, flags=FUSED) for row in rows]
@@ -163,8 +164,10 @@ def _dot(builder: ir.IRBuilder, a: Rows, b: Rows) -> ir.Value:
     return _sum_lanes(builder, builder.fmul(a[0], b[0], flags=FUSED))
 
 
-@_operation(operator.matmul, Vector, Matrix, returns=lambda a, _: a)
-@_operation(operator.matmul, Matrix, Matrix, returns=lambda a, _: a, shared=True)
+@_operation(
+    operator.matmul, Vector, Matrix, returns=lambda a, b: Vector(b.size) if a.size == b.rows else None
+)
+@_operation(operator.matmul, Matrix, Matrix, returns=lambda a, b: Matrix(b.size, a.rows), shared=True)
 def _product(builder: ir.IRBuilder, a: Rows, b: Rows) -> Rows:
     return [_combine(builder, row, b) for row in a]
 
@@ -182,10 +185,12 @@ def _compiled_only(name: str) -> Any:
 outer, diagonal, total, _transposed = map(_compiled_only, ("outer", "diagonal", "total", "_transposed"))
 
 
-@_operation(outer, Vector, Vector, returns=lambda a, _: Matrix(a.size))
+@_operation(outer, Vector, Vector, returns=lambda a, b: Matrix(b.size, a.size))
 def _outer(builder: ir.IRBuilder, a: Rows, b: Rows) -> Rows:
     size = a[0].type.count
-    return [builder.fmul(_lanes(builder, a[0], [i] * size), b[0], flags=FUSED) for i in range(size)]
+    return [
+        builder.fmul(_lanes(builder, a[0], [i] * b[0].type.count), b[0], flags=FUSED) for i in range(size)
+    ]
 
 
 @_operation(diagonal, Matrix, returns=lambda a: Vector(a.size))
@@ -193,7 +198,7 @@ def _diagonal(builder: ir.IRBuilder, rows: Rows) -> Rows:
     return [_gather(builder, [builder.extract_element(row, LANE(i)) for i, row in enumerate(rows)])]
 
 
-@_operation(total, _Small, returns=lambda _: types.float64)
+@_operation(total, Small, returns=lambda _: types.float64)
 def _total(builder: ir.IRBuilder, rows: Rows) -> ir.Value:
     columns = rows[0]
     for row in rows[1:]:
@@ -201,82 +206,14 @@ def _total(builder: ir.IRBuilder, rows: Rows) -> ir.Value:
     return _sum_lanes(builder, columns)
 
 
-@_operation(_transposed, Matrix, returns=lambda a: a, shared=True)
+@_operation(_transposed, Matrix, returns=lambda a: Matrix(a.rows, a.size), shared=True)
 def _transpose(builder: ir.IRBuilder, rows: Rows) -> Rows:
     return [
-        _gather(builder, [builder.extract_element(row, LANE(j)) for row in rows]) for j in range(len(rows))
+        _gather(builder, [builder.extract_element(row, LANE(j)) for row in rows])
+        for j in range(rows[0].type.count)
     ]
 
 
 @overload_attribute(Matrix, "T", inline="always")
 def _transpose_attribute(matrix):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
     return lambda matrix: _transposed(matrix)
-
-
-def _constant(kind: _Small, on_diagonal: float, dim: types.Type) -> tuple[Any, Callable]:
-    rows = [kind.row_type([on_diagonal * (i == j) for j in range(kind.size)]) for i in range(kind.rows)]
-    return kind(dim), lambda *_: kind.llvm_type(rows)
-
-
-@intrinsic
-def zero_vector(typing: Any, dim: Any) -> tuple[Any, Callable]:
-    return _constant(Vector(len(dim)), 0.0, dim)
-
-
-@intrinsic
-def zero_matrix(typing: Any, dim: Any) -> tuple[Any, Callable]:
-    return _constant(Matrix(len(dim)), 0.0, dim)
-
-
-@intrinsic
-def identity(typing: Any, dim: Any) -> tuple[Any, Callable]:
-    return _constant(Matrix(len(dim)), 1.0, dim)
-
-
-def _row_pointers(context: Any, builder: ir.IRBuilder, kind: _Small, stack: Any, array: Any, at: Any) -> Rows:
-    if stack.layout != "C" or stack.dtype != types.float64:
-        raise TypeError(f"expected a C-contiguous array of doubles, not {stack}")
-    first = builder.gep(
-        context.make_array(stack)(context, builder, array).data,
-        [builder.mul(at, at.type(kind.rows * kind.size))],
-    )
-    starts = (builder.gep(first, [LANE(i * kind.size)]) for i in range(kind.rows))
-    return [builder.bitcast(start, kind.row_type.as_pointer()) for start in starts]
-
-
-def _load(kind: _Small, dim: Any, stack: Any) -> tuple[Any, Callable]:
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Rows) -> ir.Value:
-        pointers = _row_pointers(context, builder, kind, stack, args[1], args[2])
-        return cgutils.pack_array(builder, [builder.load(pointer, align=8) for pointer in pointers])
-
-    return kind(dim, stack, types.intp), emit
-
-
-def _store(kind: _Small, stack: Any, accumulate: bool) -> tuple[Any, Callable]:
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Rows) -> None:
-        pointers = _row_pointers(context, builder, kind, stack, args[0], args[1])
-        for pointer, row in zip(pointers, kind.split(builder, args[2]), strict=True):
-            new = builder.fadd(builder.load(pointer, align=8), row, flags=FUSED) if accumulate else row
-            builder.store(new, pointer, align=8)
-
-    return types.void(stack, types.intp, kind), emit
-
-
-@intrinsic
-def vector_at(typing: Any, dim: Any, stack: Any, at: Any) -> tuple[Any, Callable]:
-    return _load(Vector(len(dim)), dim, stack)
-
-
-@intrinsic
-def matrix_at(typing: Any, dim: Any, stack: Any, at: Any) -> tuple[Any, Callable]:
-    return _load(Matrix(len(dim)), dim, stack)
-
-
-@intrinsic
-def put(typing: Any, stack: Any, at: Any, value: Any) -> tuple[Any, Callable]:
-    return _store(value, stack, accumulate=False)
-
-
-@intrinsic
-def add_to(typing: Any, stack: Any, at: Any, value: Any) -> tuple[Any, Callable]:
-    return _store(value, stack, accumulate=True)

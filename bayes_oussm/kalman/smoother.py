@@ -8,19 +8,11 @@ import numpy as np
 from numba import types
 
 from bayes_oussm.kalman.compiling import entry, inlined, step
-from bayes_oussm.kalman.filter import Covariances, Means, filter_covariances, filter_means
+from bayes_oussm.kalman.covariances import Covariances, filter_covariances
 from bayes_oussm.kalman.kernel import ARGUMENTS
-from bayes_oussm.kalman.small import (
-    Dim,
-    Matrix,
-    Vector,
-    matrix_at,
-    outer,
-    put,
-    vector_at,
-    zero_matrix,
-    zero_vector,
-)
+from bayes_oussm.kalman.means import Means, filter_means
+from bayes_oussm.kalman.small import Matrix, Vector, outer
+from bayes_oussm.kalman.stacks import Dim, matrix_at, put, vector_at, zero_matrix, zero_vector
 from bayes_oussm.kalman.transitions import Transitions, symmetric, transitions
 
 
@@ -143,7 +135,7 @@ def smoother(factors: int) -> Any:
         moves = transitions(dim, theta, diffusion, gaps)
         covs = filter_covariances(dim, moves, loadings, noise_var, residuals, gap_index, shortcut)
         if covs.slots:
-            means = filter_means(dim, moves, loadings, residuals, gap_index, covs)
+            means = filter_means(dim, moves, loadings, residuals, gap_index, covs, None)
             for t in range(n):
                 out.terms[t] = means.terms[t]
                 out.distance[t] = max(0.0, -2.0 * means.terms[t] - covs.constants[covs.slot_of_row[t]])

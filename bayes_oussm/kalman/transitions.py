@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.kalman.compiling import inlined, step
-from bayes_oussm.kalman.small import Dim, Matrix, add_to, identity, matrix_at, put, total, zero_matrix
+from bayes_oussm.kalman.small import Matrix, total
+from bayes_oussm.kalman.stacks import Dim, add_to, identity, matrix_at, put, zero_matrix
 
 # The Taylor series is used up to ‖Θ Δt‖ = REACH, where the first term left out is below 1e-16.
 REACH = 0.5

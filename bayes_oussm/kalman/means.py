@@ -1,0 +1,122 @@
+"""The Kalman filter's means, given its gains, and their adjoint."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_oussm.kalman.compiling import step
+from bayes_oussm.kalman.covariances import Covariances
+from bayes_oussm.kalman.small import outer
+from bayes_oussm.kalman.stacks import Dim, add_to, matrix_at, put, vector_at, zero_vector
+from bayes_oussm.kalman.steady import filter_run, rows_abreast, run_adjoint
+from bayes_oussm.kalman.transitions import Transitions
+
+
+class Means(NamedTuple):
+    """The arrays hold every row only if the filter ran without a tape."""
+
+    total: float  # the log-likelihood
+    filtered: np.ndarray  # (n, m): a after the row
+    innovations: np.ndarray  # (n, p): v, given earlier rows and earlier series in the row
+    terms: np.ndarray  # (n,): log p(row | earlier rows)
+
+
+@step
+def filter_means(
+    dim: Dim,
+    moves: Transitions,
+    loadings: np.ndarray,
+    residuals: np.ndarray,
+    gap_index: np.ndarray,
+    covs: Covariances,
+    tape: np.ndarray | None,
+) -> Means:
+    """The state means and the innovations. Given a `tape` of shape (2n, m), long runs go through `steady`."""
+    (n, p), transposed = residuals.shape, moves.transposed
+    slots, _, first_rows, _, gains, precisions, constants = covs
+    filtered, innovations, terms = np.empty((n, len(dim))), np.empty((n, p)), np.empty(n)
+    state, total = zero_vector(dim), 0.0
+    for slot in range(slots):
+        first, end = first_rows[slot], first_rows[slot + 1]
+        g, stop = gap_index[first], first + rows_abreast(end - first)
+        if tape is not None and stop > first:
+            transition, run = matrix_at(dim, moves.transition, g), slice(first, stop)
+            state, distance = filter_run(
+                dim,
+                transition,
+                loadings,
+                gains[slot],
+                precisions[slot],
+                state,
+                residuals[run],
+                innovations[run],
+                tape[2 * first :],
+            )
+            put(filtered, stop - 1, state)
+            total, first = total - 0.5 * ((stop - first) * constants[slot] + distance), stop
+        for t in range(first, end):
+            state, distance = state @ matrix_at(dim, transposed, g), 0.0
+            for i in range(p):
+                if math.isnan(residuals[t, i]):
+                    continue
+                innovations[t, i] = innovation = residuals[t, i] - state @ vector_at(dim, loadings, i)
+                state = state + innovation * vector_at(dim, gains, slot * p + i)
+                distance += innovation * innovation * precisions[slot, i]
+            put(filtered, t, state)
+            terms[t] = term = -0.5 * (constants[slot] + distance)
+            total += term
+    return Means(total, filtered, innovations, terms)
+
+
+@step
+def means_adjoint(
+    dim: Dim,
+    moves: Transitions,
+    loadings: np.ndarray,
+    gap_index: np.ndarray,
+    covs: Covariances,
+    forward: Means,
+    tape: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The gradients of the log-likelihood in the gains, the variances F, C, Z and the residuals."""
+    (_, filtered, innovations, _), transition = forward, moves.transition
+    slots, _, first_rows, _, gains, precisions, _ = covs
+    m, (n, p) = len(dim), innovations.shape
+    d_gains, d_variances = np.zeros((slots, p, m)), np.zeros((slots, p))
+    d_transition, d_loadings, d_residuals = np.zeros(transition.shape), np.zeros((p, m)), np.zeros((n, p))
+    d_state = zero_vector(dim)
+    for slot in range(slots - 1, -1, -1):
+        first, end = first_rows[slot], first_rows[slot + 1]
+        g, stop = gap_index[first], first + rows_abreast(end - first)
+        for t in range(end - 1, stop - 1, -1):
+            state = vector_at(dim, filtered, t)
+            for i in range(p - 1, -1, -1):
+                precision = precisions[slot, i]
+                if precision == 0.0:
+                    continue
+                innovation, gain = innovations[t, i], vector_at(dim, gains, slot * p + i)
+                state, weighted = state - innovation * gain, innovation * precision
+                d_residuals[t, i] = d_innovation = d_state @ gain - weighted
+                d_variances[slot, i] += 0.5 * (weighted * weighted - precision)
+                add_to(d_gains, slot * p + i, innovation * d_state)
+                add_to(d_loadings, i, -d_innovation * state)
+                d_state = d_state - d_innovation * vector_at(dim, loadings, i)
+            if t:
+                add_to(d_transition, g, outer(d_state, vector_at(dim, filtered, t - 1)))
+                d_state = d_state @ matrix_at(dim, transition, g)
+        if stop > first:
+            run, matrix = slice(first, stop), matrix_at(dim, transition, g)
+            out = d_gains[slot], d_variances[slot], d_transition[g], d_loadings, d_residuals[run]
+            d_state = run_adjoint(
+                dim,
+                matrix,
+                loadings,
+                gains[slot],
+                precisions[slot],
+                d_state,
+                innovations[run],
+                tape[2 * first :],
+                out,
+            )
+    return d_gains, d_variances, d_transition, d_loadings, d_residuals
