@@ -1,4 +1,6 @@
 from .criticism.batch import run_many as run_many
+from .criticism.calibration import Calibration as Calibration
+from .criticism.calibration import calibrate as calibrate
 from .criticism.check import Check as Check
 from .criticism.comparison import Comparison as Comparison
 from .criticism.comparison import compare as compare

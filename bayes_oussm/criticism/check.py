@@ -40,7 +40,7 @@ class Check:
     Attributes
     ----------
     passed : bool
-        Whether no test failed. Data that follow the model pass at least 95% of the time, or very nearly.
+        Whether no test failed. Data that follow the model fail at most about 5% of the time.
     findings : tuple of str
         A sentence for each failed test with what to try, or one that all passed; then any on the priors.
     tests : DataFrame indexed by test
@@ -99,8 +99,7 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
     if not rows.observed.any():
         raise InputError(f"Subject {subject!r} has no values to check.")
     with one_blas_thread():
-        evidence = gather(fit, asked)
-        tests, findings, flagged = judge(evidence)
+        evidence, tests, findings, flagged = judge(fit, asked)
         one_step = prediction.one_step(fit._draws(int(np.clip(2e6 / rows.values.size, 20, 400))), asked, 0.95)
         predictive, cross_correlation = against_replicates(fit, rows, evidence.lags, rng)
     return Check(
@@ -115,7 +114,7 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
     )
 
 
-def gather(fit: Fit, asked: prediction.Request) -> tested.Evidence:
+def _gather(fit: Fit, asked: prediction.Request) -> tested.Evidence:
     """What the tests need of the rows asked for."""
     rows, point = asked.rows, fit._best
     errors = innovations(rows, point)
@@ -129,13 +128,14 @@ def gather(fit: Fit, asked: prediction.Request) -> tested.Evidence:
     )
 
 
-def judge(evidence: tested.Evidence) -> tuple[pd.DataFrame, list[str], np.ndarray]:
-    """The table of tests, their findings, and which rows are outliers."""
+def judge(fit: Fit, asked: prediction.Request) -> tuple[tested.Evidence, pd.DataFrame, list[str], np.ndarray]:
+    """The evidence, the table of tests, their findings, and which rows are outliers."""
+    rest = evidence = _gather(fit, asked)
     threshold = 1 - (1 - FALSE_ALARMS) ** (1 / (1 + len(BEYOND_OUTLIERS)))
     flagged = tested.row_p_values(evidence.white) <= threshold
-    # An outlier misleads the prediction of the next row too.
-    spoilt = flagged | np.append(False, flagged[:-1])
-    rest = replace(evidence, white=np.where(spoilt[:, None], np.nan, evidence.white))
+    if flagged.any():  # Filtered again, since an outlier misleads the predictions after it.
+        blanked = replace(asked.rows, values=np.where(flagged[:, None], np.nan, asked.rows.values))
+        rest = _gather(fit, asked._replace(rows=blanked))
     results = {"outliers": tested.outliers(evidence, threshold)} | {
         test.__name__: test(rest) for test in BEYOND_OUTLIERS
     }
@@ -148,7 +148,7 @@ def judge(evidence: tested.Evidence) -> tuple[pd.DataFrame, list[str], np.ndarra
     if untested.any():
         findings.append(f"There are too few values or series to test for {_in_words(table.index[untested])}.")
     verdict = np.select([failed, untested], ["failed", "untested"], "passed")
-    return table.assign(threshold=threshold, verdict=verdict), findings, flagged
+    return evidence, table.assign(threshold=threshold, verdict=verdict), findings, flagged
 
 
 def _in_words(tests: pd.Index) -> str:

@@ -286,7 +286,12 @@ def _differences(name: str, terms: dict[int, np.ndarray]) -> pd.DataFrame:
     """Each model's sum of terms and its difference from the best, with standard errors as in ArviZ."""
     best = max(terms.values(), key=np.sum, default=np.empty(0))
     rows = [
-        [figure for x in (own, own - best) for figure in (x.sum(), np.sqrt(len(x) * x.var()))]
+        [
+            own.sum(),
+            np.sqrt(len(own) * own.var(ddof=1)),
+            (own - best).sum(),
+            np.sqrt(len(own) * (own - best).var()),
+        ]
         for own in terms.values()
     ]
     columns = [name, f"{name}_se", f"{name}_diff", f"{name}_diff_se"]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.special import owens_t
 
 from bayes_oussm.criticism.innovations import Lags
 from bayes_oussm.inference.findings import listed
@@ -128,36 +129,51 @@ def level_shift(evidence: Evidence) -> Result:
     what = evidence.series[which] if which < p else f"the series that load on factor {which - p + 1}"
     return Result(
         sizes[row, which],
-        float(any_of(2 * stats.norm.sf(sizes[row, which]), int(np.isfinite(sizes).sum()))),
+        _any_step(evidence.steps, sizes[row, which]),
         f"The level of {what} shifts at about time {evidence.place(int(row))}, by {sizes[row, which]:.1f} "
         "standard errors. Add a covariate that marks the rows from then on (--covariates) or a trend "
         "(--trend), or fit the periods apart.",
     )
 
 
+def _any_step(steps: np.ndarray, size: float) -> float:
+    """The chance of a score this large anywhere. Neighbours agree, so it counts the runs above `size`."""
+    # The mean squared change of unit scores is 2 (1 - ρ), and Owen's T gives the chance of a crossing.
+    changes = pd.DataFrame(steps).apply(lambda z: (z.dropna().diff() ** 2).mean()).fillna(2.0).clip(upper=2.0)
+    counts = np.isfinite(steps).sum(axis=0)
+    crossing = 2 * owens_t(size, np.sqrt(changes / (4 - changes)).to_numpy())
+    runs = 2 * (stats.norm.sf(size) + (counts - 1) * crossing)[counts > 0].sum()
+    return float(-np.expm1(-runs))
+
+
 def changing_spread(evidence: Evidence) -> Result:
-    """The residuals' variance in each half of each subject's rows, against one."""
+    """The residuals' variance in each half of each subject's rows, against that in the other rows."""
     n = len(evidence.index)
-    who = np.zeros(n) if evidence.subject is None else evidence.subject
-    own = pd.Series(np.arange(n)).groupby(who)
+    own = pd.Series(np.arange(n)).groupby(np.zeros(n) if evidence.subject is None else evidence.subject)
     blocks = own.ngroup().to_numpy() * 2 + (own.cumcount() >= own.transform("size") / 2).to_numpy()
     squares = pd.DataFrame(evidence.white**2).groupby(blocks)
-    total, count = squares.sum().to_numpy(), squares.count().to_numpy()
-    if not (count >= 5).any():
+    total, count = squares.sum().to_numpy(copy=True), squares.count().to_numpy().astype(float)
+    others, other_count = total.sum(axis=0) - total, count.sum(axis=0) - count
+    members = list(squares.indices.values())
+    if len(members) == 2 and evidence.subject is None:  # The two halves are one test.
+        count[0] = 0
+    elif own.ngroups == 1:  # One subject among others, whose variance the fit has not matched.
+        members[0], total[0], count[0] = np.arange(n), total.sum(axis=0), count.sum(axis=0)
+        others[0] = other_count[0] = 1e9
+    enough = (count >= 5) & (other_count >= 5) & (others > 0)
+    if not enough.any():
         return UNTESTED
-    freedom = np.where(count >= 5, count, np.nan)
-    p_values = 2 * np.minimum(stats.chi2.sf(total, freedom), stats.chi2.cdf(total, freedom))
-    block, i = np.unravel_index(np.nanargmin(p_values), p_values.shape)
-    rows, ratio = (
-        np.flatnonzero(blocks == np.unique(blocks)[block]),
-        np.sqrt(total[block, i] / count[block, i]),
-    )
+    freedom = count[enough], other_count[enough]
+    ratios = total[enough] / freedom[0] / (others[enough] / freedom[1])
+    p_values = 2 * np.minimum(stats.f.sf(ratios, *freedom), stats.f.cdf(ratios, *freedom))
+    worst = int(p_values.argmin())
+    (block, i), ratio = np.argwhere(enough)[worst], np.sqrt(ratios[worst])
+    first, last = (evidence.place(row) for row in members[block][[0, -1]])
     return Result(
         ratio,
-        float(any_of(p_values[block, i], int((count >= 5).sum()))),
-        f"From time {evidence.place(rows[0])} to {evidence.place(rows[-1])}, the residuals of "
-        f"{evidence.series[i]} are {ratio:.2g} times as wide as predicted. Try a transform that steadies "
-        "the variance, or fit those rows apart.",
+        float(any_of(p_values[worst], len(p_values))),
+        f"From time {first} to {last}, the residuals of {evidence.series[i]} are {ratio:.2g} times as wide "
+        "as elsewhere. Try a transform that steadies the variance, or fit those rows apart.",
     )
 
 

@@ -1,0 +1,72 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayes_oussm as bo
+from bayes_oussm.criticism.calibration import bands, summarise
+
+TIMES = np.cumsum(np.random.default_rng(0).exponential(1.0, 40))
+QUICK = {"draws": 200, "tune": 150, "chains": 1, "starts": 2, "missing": 0.1}
+
+
+@pytest.mark.parametrize("replicates", [20, 200])
+def test_uniform_ranks_of_all_quantities_stay_within_the_bands_as_often_as_claimed(replicates):
+    _, lower, upper = bands(replicates, 7, 0.95)
+    counts = np.random.default_rng(1).multinomial(replicates, [0.01] * 100, size=(2000, 7))
+    ecdf = counts.cumsum(axis=-1)[..., :-1] / replicates
+    failed = ((ecdf < lower) | (ecdf > upper)).any(axis=(1, 2)).sum()
+    print(failed)
+    # The band's own level is estimated from about 100 simulated exceedances.
+    assert abs(failed - 100) < 3.5 * np.hypot(stats.binom.std(2000, 0.05), 10)
+
+
+def test_a_failed_replicate_is_counted_and_fails_the_calibration():
+    rows = [{"ranks": {"x": k}, "covered": {"x": True}, "max_rhat": 1.0, "error": None} for k in range(100)]
+    assert summarise(pd.DataFrame(rows), 0.95).passed
+    result = summarise(pd.DataFrame([*rows, {"error": "It broke."}]), 0.95)
+    assert result.table["passed"].all() and not result.passed and len(result.runs) == 101
+    assert "1 of 101 replicates failed" in repr(result) and "It broke." in repr(result)
+    np.testing.assert_allclose(result.ecdf["ecdf"], result.ecdf["fraction"])
+
+
+def test_a_distorted_likelihood_fails():
+    with ThreadPoolExecutor(1) as executor:
+        result = bo.calibrate(
+            TIMES, ["a", "b"], 1, replicates=8, distort=lambda frame: 3 * frame, executor=executor, **QUICK
+        )
+    assert list(result.ranks) == [
+        "rate[1]",
+        "noise_var[a]",
+        "noise_var[b]",
+        "mean[a]",
+        "mean[b]",
+        "log_likelihood",
+    ]
+    assert not result.passed and not result.table.loc["log_likelihood", "passed"]
+
+
+@pytest.mark.slow
+def test_the_sampler_is_calibrated_for_one_factor():
+    result = bo.calibrate(TIMES, 2, 1, replicates=100, level=0.99, **QUICK | {"draws": 400})
+    print(result)
+    assert result.passed
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"missing": 1.0}, "missing must be"),
+        ({"missing": np.zeros((3, 2), bool)}, "shape"),
+        ({"priors": "flat"}, "draws from the priors"),
+        ({"priors": {"nothing": 1}}, "no prior called"),
+        ({"draws": 10}, "99 draws"),
+        ({"series": 0}, "series"),
+        ({"distort": 3}, "function"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(bo.InputError, match=message):
+        bo.calibrate(TIMES, **options)

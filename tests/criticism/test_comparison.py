@@ -1,0 +1,206 @@
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logsumexp
+
+import bayes_oussm as bo
+from bayes_oussm.criticism.verdicts import choices, explain
+
+SLOW = bo.Parameters(
+    theta=[[0.3, 0.1], [-0.1, 0.1]], loadings=[[0.8, 0.1], [-0.2, 0.5]], noise_var=0.1, mean=1.0
+)
+ONE = bo.Parameters(theta=[[0.3]], loadings=[[0.8], [0.5]], noise_var=0.3, mean=0.0)
+QUICK = {"starts": 3, "draws": 200, "tune": 150, "chains": 2, "progress": False}
+
+
+def simulated(truth, n, seed):
+    rng = np.random.default_rng(seed)
+    return bo.simulate(truth, np.cumsum(rng.exponential(1.0, n)), seed=rng)
+
+
+def cohort(n=30):
+    frames = [simulated(ONE, n, k).assign(who=f"s{k}") for k in range(3)]
+    return pd.concat(frames).assign(dose=np.random.default_rng(0).normal(size=3 * n))
+
+
+@pytest.fixture(scope="module")
+def sampled(tmp_path_factory):
+    data, folder = simulated(SLOW, 120, 0), tmp_path_factory.mktemp("fits")
+    data.iloc[7] = np.nan
+    return data, folder, bo.compare(data, [1, 2], directory=folder, **QUICK)
+
+
+@pytest.mark.slow
+def test_the_criteria_prefer_two_factors_and_forecasts_cover():
+    chosen, covered = [], []
+    for seed in range(250):
+        data = simulated(SLOW, 460, seed)
+        result = bo.compare(data.iloc[:400], [1, 2], method="mle", starts=2, cores=1, progress=False)
+        chosen.append(result.best)
+        later, forecast = data.iloc[400:], result.fits[2].forecast(data.index[400:])
+        inside = (forecast["observation_lower"].values < later) & (
+            later < forecast["observation_upper"].values
+        )
+        covered.append(inside.to_numpy().mean())
+    print(f"coverage {np.mean(covered):.4f} ± {np.std(covered) / np.sqrt(len(covered)):.4f}")
+    assert all(best == {"aic": 2, "bic": 2} for best in chosen)
+    assert 0.93 < np.mean(covered) < 0.97
+
+
+def test_the_maximum_never_falls_even_from_one_start():
+    for seed in range(4):
+        result = bo.compare(simulated(ONE, 60, seed), [3, 1, 2], method="mle", starts=1, progress=False)
+        assert list(result.table.index) == [1, 2, 3] and result.table["k"].tolist() == [7, 11, 16]
+        assert (result.table["log_likelihood"].diff().dropna() > -1e-4).all()
+
+
+def test_the_table_is_what_arviz_gives(sampled):
+    *_, result = sampled
+    theirs = az.compare({str(m): fit.idata for m, fit in result.fits.items()}, round_to="none")
+    theirs = theirs.rename(int).sort_index()
+    ours = result.table[["elpd", "elpd_se", "elpd_diff", "elpd_diff_se", "weight"]]
+    np.testing.assert_allclose(
+        ours, theirs[["elpd", "se", "elpd_diff", "dse", "weight"]].astype(float), atol=1e-5
+    )
+    assert result.best == {"aic": 2, "bic": 2, "elpd": 2}
+    assert f"*{result.fits[2].aic:.1f}" in repr(result) and "choose m = 2" in repr(result)
+
+
+def test_the_table_is_the_same_on_an_executor_and_from_the_directory(sampled):
+    data, folder, result = sampled
+    with ThreadPoolExecutor(2) as executor:
+        pd.testing.assert_frame_equal(
+            bo.compare(data, [1, 2], executor=executor, **QUICK).table, result.table
+        )
+    # The executor is closed now, so nothing can be fitted again.
+    again = bo.compare(data, [1, 2], executor=executor, directory=folder, **QUICK)
+    pd.testing.assert_frame_equal(again.table, result.table)
+    with pytest.raises(RuntimeError, match="shutdown"):
+        bo.compare(data + 1e-9, [1, 2], executor=executor, directory=folder, **QUICK)
+
+
+def test_a_model_that_cannot_be_fitted_is_a_row():
+    result = bo.compare(simulated(ONE, 7, 0), [1, 3], method="mle", starts=2, progress=False)
+    assert list(result.fits) == [1] and not result.table.loc[3, "reliable"]
+    assert "Too few rows" in result.table.loc[3, "error"] and "m = 3 failed" in repr(result)
+
+
+def test_a_difference_within_its_error_is_said(sampled):
+    table = pd.DataFrame(
+        {
+            "aic": [100, 90, 91],
+            "elpd": [-80, -56, -50],
+            "elpd_diff": [-30, -6, 0],
+            "elpd_diff_se": [5, 4, 0],
+            "error": None,
+        },
+        index=[1, 2, 3],
+    )
+    said = " ".join(explain(table, choices(table), {2: ["R-hat is high"]}, sampled[2].fits))
+    assert "AIC chooses m = 2; leave-one-out chooses m = 3" in said
+    assert "between m = 3 and m = 2 is within its error" in said and "m = 1" not in said
+    assert "m = 2 are unreliable: R-hat" in said and "widen the range" in said
+
+
+def test_partial_pooling_covariates_and_leave_future_out_work_together():
+    options = {"subject": "who", "pooling": "partial", "covariates": ["dose"]}
+    result = bo.compare(cohort(), [1, 2], lfo=True, **options, **QUICK)
+    assert result.table.drop(columns="error").notna().all(axis=None) and "lfo" in result.best
+    assert result.table["k"].tolist() == [15, 19] and "partial pooling" in result.findings[-1]
+
+
+@pytest.mark.slow
+def test_replaced_priors_reach_each_model_and_survive_the_directory(tmp_path):
+    import pymc as pm
+
+    def run():
+        priors = {"theta_antisymmetric": pm.Normal.dist(0, 0.001)}
+        return bo.compare(simulated(SLOW, 60, 0), [1, 2], priors=priors, directory=tmp_path, **QUICK)
+
+    first, files = run(), sorted(tmp_path.iterdir())
+    assert np.abs(first.fits[2].idata["posterior"]["theta"][..., 0, 1]).max() < 0.01
+    again = run()
+    assert sorted(tmp_path.iterdir()) == files and again.table.equals(first.table)
+    assert bo.prior_predictive(again.fits[2].model, draws=5)["theta"][:, 0, 1].max() < 0.01
+
+
+def mean_density(terms):
+    """The log of the mean of exp(terms) over (chain, draw), and its Monte Carlo error."""
+    density = np.exp(terms - terms.max())
+    return logsumexp(terms) - np.log(terms.size), float(
+        az.mcse(density, chain_axis=0, draw_axis=1)
+    ) / density.mean()
+
+
+@pytest.mark.slow
+def test_loo_with_an_empty_row_agrees_with_exact_refits():
+    data = simulated(ONE, 25, 0)
+    data.iloc[4], data.iloc[9, 0] = np.nan, np.nan
+    model, settings = (
+        bo.OUSSM(data, 1),
+        {"draws": 1000, "tune": 300, "chains": 2, "starts": 3, "progress": False},
+    )
+    post = model.sample(seed=100, **settings)
+    loo, left_out = az.loo(post.idata, pointwise=True), post.idata["log_likelihood"]["y"].to_numpy()
+    differences, errors = [], []
+    for k, row in enumerate(np.flatnonzero(model.rows.observed)):
+        values = model.data.values.copy()
+        values[row] = np.nan
+        refit = model._variant(data=replace(model.data, values=values)).sample(seed=k, **settings)
+        whole = np.reshape([model.rows.log_likelihood(refit._points.at(j)) for j in range(2000)], (2, -1))
+        exact, error = mean_density(whole - refit.idata["sample_stats"]["joint_log_likelihood"].to_numpy())
+        differences.append(float(loo.elpd_i[k]) - exact)
+        errors.append(np.hypot(error, mean_density(-left_out[:, :, k])[1]))
+    z = np.divide(differences, errors)
+    print(f"difference {np.sum(differences):.3f} ± {np.linalg.norm(errors):.3f}, z to {np.abs(z).max():.1f}")
+    assert len(z) == 24 and np.abs(z).max() < 4 and abs(np.sum(differences)) < 4 * np.linalg.norm(errors)
+
+
+def test_leave_future_out_agrees_with_predictions_of_a_refit():
+    data, priors = (
+        cohort(20).drop(columns="dose"),
+        {"series_mean": 0, "series_sd": 1, "rate_range": (0.05, 2)},
+    )
+    settings = QUICK | {"draws": 600}
+    post = bo.OUSSM(data, 1, subject="who", priors=priors).sample(seed=0, **settings)
+    result = bo.leave_future_out(post, holdout=0.1)
+    last = data.groupby("who").tail(2)
+    assert sorted(result.elpd_i["time"].values) == sorted(last.index)
+    assert result.elpd_i["subject"].values.tolist() == ["s0", "s1", "s2"] * 2
+
+    # By the chain rule, the terms sum to the log density of all the last rows given the early ones.
+    early = bo.OUSSM(data.groupby("who").head(18), 1, subject="who", priors=priors).sample(seed=1, **settings)
+    whole = np.reshape([post.model.rows.log_likelihood(early._points.at(j)) for j in range(1200)], (2, -1))
+    exact, error = mean_density(whole - early.idata["sample_stats"]["joint_log_likelihood"].to_numpy())
+    assert abs(result.elpd - exact) < 4 * np.sqrt(2) * error < 1
+    assert bo.leave_future_out(post, holdout=0.04, k_threshold=-np.inf).n_refits == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "map"}, "nuts"),
+        ({"factors": 3}, "must list"),
+        ({"factors": []}, "must list"),
+        ({"factors": [0, 1]}, "at least 1"),
+        ({"method": "mle", "lfo": True}, "lfo belongs to NUTS"),
+        ({"method": "mle", "starts": -1}, "starts"),
+        ({"subject": "nobody"}, "nobody"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(bo.InputError, match=message):
+        bo.compare(simulated(ONE, 40, 0), **options)
+
+
+def test_leave_future_out_refuses_what_it_cannot_do(sampled):
+    post = sampled[2].fits[1]
+    for holdout, message in (1.5, "between 0 and 1"), (0.001, "two or more"), (0.99, "smaller holdout"):
+        with pytest.raises(bo.InputError, match=message):
+            bo.leave_future_out(post, holdout=holdout)
+    with pytest.raises(bo.InputError, match="needs a posterior"):
+        bo.leave_future_out(post.model.fit_mle(starts=1))
