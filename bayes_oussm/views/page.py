@@ -9,21 +9,19 @@ from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
+from bayes_oussm.criticism.check import Check
+from bayes_oussm.criticism.comparison import Comparison
 from bayes_oussm.data.output import check_output, write_whole
 from bayes_oussm.errors import InputError, tails
 from bayes_oussm.inference.fit import Fit
 from bayes_oussm.inference.results import Posterior
 from bayes_oussm.views import display, plot, tables, words
-
-if TYPE_CHECKING:
-    from bayes_oussm.criticism.check import Check
-    from bayes_oussm.criticism.comparison import Comparison
 
 MOST_ROWS = 300  # of one table
 MOST_OUTLIERS = 10
@@ -41,6 +39,7 @@ def report(
     fit: Fit,
     path: str | Path,
     *,
+    subject: str | None = None,
     later_data: Any = None,
     comparison: Comparison | None = None,
     level: float = 0.95,
@@ -53,6 +52,8 @@ def report(
     fit : Fit
         New or loaded.
     path : str or Path
+    subject : str, optional
+        Give the findings, plots and checks of this subject alone.
     later_data : Observations, DataFrame or DataArray, optional
         Held-out rows, whose one-step predictions are drawn and scored.
     comparison : Comparison, optional
@@ -69,27 +70,37 @@ def report(
     """
     if not isinstance(fit, Fit):
         raise InputError(f"A report takes a fit, such as model.sample(), not {type(fit).__name__}.")
+    if comparison is not None and not isinstance(comparison, Comparison):
+        raise InputError(f"comparison must be the result of compare(), not {type(comparison).__name__}.")
     tails(level)
     target = check_output(path, overwrite=overwrite, hint="overwrite=True")
-    page = render(fit, fit.check(), level=level, later_data=later_data, comparison=comparison)
+    check = fit.check(subject=subject)
+    page = render(fit, check, level=level, subject=subject, later_data=later_data, comparison=comparison)
     write_whole(target, page.encode())
     return target
 
 
 def render(
-    fit: Fit, check: Check, *, level: float, later_data: Any = None, comparison: Comparison | None = None
+    fit: Fit,
+    check: Check,
+    *,
+    level: float,
+    subject: str | None = None,
+    later_data: Any = None,
+    comparison: Comparison | None = None,
 ) -> str:
     """The text of the page."""
-    model, findings = fit.model, words.findings(fit, level)
+    model, findings = fit.model, words.findings(fit, level, subject)
     if later_data is not None:
         findings.append(words.holdout(fit.one_step(later_data, level=level)))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string((files("bayes_oussm.views") / "page.html").read_text(encoding="utf-8"))
-    plots = _plots(fit, check, level, later_data, comparison)
+    plots = _plots(fit, check, level, subject, later_data, comparison)
     return template.render(
         fit=fit,
+        subject=subject,
         model=model,
         sampled=isinstance(fit, Posterior),
         method=words.METHODS[fit.method],
@@ -97,7 +108,6 @@ def render(
         headline=words.headline(fit),
         findings=findings,
         check=check,
-        check_findings=[finding for finding in check.findings if finding not in fit.warnings],
         quality=words.quality(fit),
         comparison=comparison,
         criteria=None if comparison is None else display.comparison(comparison),
@@ -111,21 +121,21 @@ def render(
 
 
 def _plots(
-    fit: Fit, check: Check, level: float, later_data: Any, comparison: Comparison | None
+    fit: Fit, check: Check, level: float, subject: str | None, later_data: Any, comparison: Comparison | None
 ) -> dict[str, tuple[Callable[[], Figure], str]]:
     """What draws each figure, and its caption."""
     rows = "fitted" if later_data is None else "held-out"
     plots: dict[str, tuple[Callable[[], Figure], str]] = {
         "half_lives": (
-            partial(plot.half_lives, fit, level=level),
+            partial(plot.half_lives, fit, subject=subject, level=level),
             "The half-life of each mode. Outside the shaded range, the sampling times give only a bound.",
         ),
         "eigenvalues": (
-            partial(plot.eigenvalues, fit),
+            partial(plot.eigenvalues, fit, subject=subject),
             "The eigenvalues of Θ. A pair off the real axis returns to equilibrium in damped oscillations.",
         ),
         "series": (
-            partial(plot.series, fit, level=level),
+            partial(plot.series, fit, subject=subject, level=level),
             "The data, and the signal without measurement noise.",
         ),
         "loadings": (
@@ -137,7 +147,7 @@ def _plots(
             "Correlation by lag, in the data and in the model. A lopsided curve shows which series leads.",
         ),
         "one_step": (
-            partial(plot.one_step, fit, later_data, level=level),
+            partial(plot.one_step, fit, later_data, subject=subject, level=level),
             f"Each of the {rows} rows, predicted from all rows before it.",
         ),
         "residuals": (

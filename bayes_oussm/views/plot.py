@@ -7,9 +7,10 @@ from bayes_oussm.views.checks import cross_correlation, residuals
 from bayes_oussm.views.design import design
 from bayes_oussm.views.dynamics import eigenvalues, half_lives, loadings
 from bayes_oussm.views.over_time import one_step, series
-from bayes_oussm.views.studies import comparison
+from bayes_oussm.views.studies import calibration, comparison
 
 __all__ = [
+    "calibration",
     "comparison",
     "cross_correlation",
     "design",

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from matplotlib.figure import Figure
 
+from bayes_oussm.criticism.calibration import Calibration
 from bayes_oussm.criticism.comparison import Comparison
 from bayes_oussm.errors import InputError
 from bayes_oussm.views import canvas
-from bayes_oussm.views.canvas import GREY, INK, Where
+from bayes_oussm.views.canvas import BLUE, GREY, INK, RED, SHADE, Where, label
+from bayes_oussm.views.words import percent
 
 _NAMES = {"aic": "AIC", "bic": "BIC", "elpd": "leave one out", "lfo": "leave future out"}
 
@@ -48,4 +50,36 @@ def comparison(result: Comparison, *, ax: Where = None) -> Figure:
             each.set_ylim(min(each.dataLim.ymin, 0) - 2, 1.6 * top)
         each.set(xticks=table.index, xlabel="factors", ylabel=title)
     canvas.legend(figure, axes, ax, columns=3)
+    return figure
+
+
+def calibration(result: Calibration, *, ax: Where = None) -> Figure:
+    """The ECDF of the truth's rank among the draws, less the uniform one: a panel for each quantity.
+
+    A right sampler stays within the band. A hump says that the estimates are too high, and a dip too low.
+    A hump and then a dip says that the intervals are too narrow.
+
+    Parameters
+    ----------
+    result : Calibration
+    ax : sequence of Axes, optional
+        One for each row of ``result.table``.
+    """
+    if not isinstance(result, Calibration):
+        raise InputError(f"This plot takes the result of calibrate(), not {type(result).__name__}.")
+    curves = list(result.ecdf.groupby("quantity", sort=False))
+    columns = 4 if len(curves) <= 16 else 6
+    figure, axes = canvas.panels(ax, len(curves), columns=columns, size=(2.2, 1.7), sharex=True, sharey=True)
+    band = f"simultaneous {percent(result.level)} band"
+    for position, (each, (name, curve)) in enumerate(zip(axes, curves, strict=True)):
+        x, passed = curve["fraction"], result.table["passed"][name]
+        each.fill_between(x, curve["lower"] - x, curve["upper"] - x, color=SHADE, linewidth=0, label=band)
+        each.axhline(0, color=GREY, linewidth=0.6)
+        each.plot(x, curve["ecdf"] - x, color=BLUE if passed else RED, linewidth=1.3)
+        each.set_title(label(name, 22) + ("" if passed else ": fails"), fontsize=9)
+        if ax is not None or position >= len(curves) - columns:
+            each.set_xlabel("rank, as a share")
+        if ax is not None or position % columns == 0:
+            each.set_ylabel("ECDF − uniform")
+    canvas.legend(figure, axes, ax)
     return figure

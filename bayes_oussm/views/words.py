@@ -70,9 +70,9 @@ def holdout(predicted: xr.Dataset) -> str:
     )
 
 
-def findings(fit: Fit, level: float) -> list[str]:
+def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
     """What the fit says about the process: a sentence for each mode or pair of modes, and the contrast."""
-    sentences, rows = [], fit.rates(level=level).reset_index().to_dict("records")
+    sentences, rows = [], fit.rates(level=level, subject=subject).reset_index().to_dict("records")
     while rows:
         row = rows.pop(0)
         mode, pair = row["mode"], row["frequency"] > 0
@@ -81,6 +81,7 @@ def findings(fit: Fit, level: float) -> list[str]:
             rows.pop(0)
         elif pair:  # In a posterior, a mode's partner can change from draw to draw.
             name = f"mode {mode}"
+        name += "" if subject is None else f" of subject {subject}"
         after = f"{number(row['half_life'])} {unit(fit)}s"
         sentence = f"In {name}, half of a deviation from equilibrium is gone after {after}"
         if "half_life_lower" in row:
