@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -28,6 +28,7 @@ from bayes_oussm.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from bayes_oussm.data.observations import Observations
+    from bayes_oussm.inference.fit import Fit
     from bayes_oussm.views.folder import Folder
 
 Holdout = Annotated[
@@ -65,15 +66,11 @@ def fit(
     has_intervals = method == "nuts" or out or later or (method == "mle" and model.regression.terms)
     if level is not None and not has_intervals:
         raise InputError(f"--method {method} gives no intervals here, so it has no use for --level.")
-    if later is not None:  # A covariate's level that only the held-out rows have is refused before the fit.
-        model.regression.matrix(data.to_numbers(later.index), later.covariates)
     folder = _folder(out, overwrite, load)
     printing.say_fitting(f"{count(factors, 'factor')} by {words.METHODS[method]}")
     fitted = getattr(model, "sample" if method == "nuts" else f"fit_{method}")(**settings)
-    if folder:
-        folder.save(fitted)
-    held_out = None if later is None else fitted.one_step(later, level=probability)
-    with _results_kept(folder, fitted, probability, later):
+    with _kept(folder, fitted):
+        held_out = None if later is None else fitted.one_step(later, level=probability)
         if as_json:
             scores = {} if held_out is None else {"holdout": tables.scores(held_out)}
             printing.show_json(printing.fit_as_json(fitted, probability) | scores)
@@ -82,6 +79,8 @@ def fit(
             if held_out is not None:
                 printing.show(words.holdout(held_out))
         printing.say_warnings(fitted.warnings, but=data.warnings)
+    if folder:
+        write_results(folder, fitted, probability, later)
 
 
 @reads_data
@@ -124,20 +123,22 @@ def compare(
     )
     criterion = "elpd" if "elpd" in result.best else "bic"
     chosen = result.fits[result.best[criterion]]
-    if folder:
-        folder.save(chosen)
-        printing.say(
-            f"Describing m = {chosen.model.factors}, the choice of {criterion}. Every fit is in {kept}."
-        )
-    if later is not None:
-        result = replace(result, table=result.table.join(tables.holdout_scores(result, later, probability)))
-    with _results_kept(folder, chosen, probability, later, result):
+    with _kept(folder, chosen):
+        if later is not None:
+            result = replace(
+                result, table=result.table.join(tables.holdout_scores(result, later, probability))
+            )
         if as_json:
             printing.show_json(printing.comparison_as_json(result))
         else:
             for title, table in display.comparison(result):
                 printing.show_table(title, table)
             printing.show_list("Findings", result.findings)
+    if folder:
+        printing.say(
+            f"Every fit is in {kept}. The results are of m = {chosen.model.factors}, by {criterion}."
+        )
+        write_results(folder, chosen, probability, later, result)
 
 
 def _numbers(text: str) -> list[int]:
@@ -167,6 +168,13 @@ def _read(load: Loader, holdout: float | None) -> tuple[Observations, Observatio
         raise InputError(
             f"--holdout {holdout:g} leaves out no observed value of these {len(data.index)} rows."
         )
+    if early.covariates is not None and later.covariates is not None:
+        for name, column in later.covariates.select_dtypes(exclude="float").items():
+            if unseen := set(column) - set(early.covariates[name]):
+                raise InputError(
+                    f"Covariate {name!r} is {min(unseen)!r} only in the rows that --holdout leaves out, "
+                    "so these cannot be predicted. Hold out fewer."
+                )
     printing.say(f"Holding out the last {len(later.index):,} of {len(data.index):,} rows.")
     return early, later
 
@@ -178,16 +186,18 @@ def _folder(out: Path | None, overwrite: bool, load: Loader) -> Folder | None:
 
 
 @contextmanager
-def _results_kept(folder: Folder | None, *results: Any) -> Iterator[None]:
-    """Print first, since the report takes a while; but fill the folder even if the pipe has closed."""
+def _kept(folder: Folder | None, fitted: Fit) -> Iterator[None]:
+    """Save a fit, then print. A full disk must not stop the printing, nor a closed pipe the other files."""
+    failure = None
     try:
-        yield
-    except BrokenPipeError:
         if folder:
-            folder.describe(*results)
-        raise
-    if folder:
-        write_results(folder, *results)
+            folder.save(fitted)
+    except InputError as error:
+        failure = error
+    with suppress(BrokenPipeError) if folder else nullcontext():
+        yield
+    if failure:
+        raise failure
 
 
 def write_results(folder: Folder, *results: Any) -> None:

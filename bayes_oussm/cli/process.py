@@ -36,6 +36,9 @@ def run(arguments: Sequence[str]) -> int:
     except MemoryError:
         say("Error: Out of memory. Use fewer series, times, factors or draws.")
         return FAILED
+    except OSError as error:  # A full disk behind standard output, say.
+        say(f"Error: {error}")
+        return FAILED
     finally:
         log.setLevel(level)
     return 0
@@ -64,6 +67,10 @@ def main() -> NoReturn:
     finally:
         if interrupts:
             _stop()
+    try:
+        sys.stdout.flush()
+    except OSError:  # Nobody reads it any more, and Python would complain of that as it ends.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     gc.freeze()
     sys.exit(status)
 

@@ -94,6 +94,9 @@ def simulate(
 
 def report(
     saved: Saved,
+    subject: Annotated[
+        str | None, option("--subject", "NAME", "Findings, plots and checks of one subject.")
+    ] = None,
     level: Level = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
     overwrite: Overwrite = False,
@@ -107,10 +110,10 @@ def report(
     from bayes_oussm.views import words
     from bayes_oussm.views.page import render
 
-    check = fit.check()
-    write_whole(target, render(fit, check, level=probability).encode())
+    check = fit.check(subject=subject)
+    write_whole(target, render(fit, check, level=probability, subject=subject).encode())
     printing.show(words.headline(fit))
-    printing.show_list("Findings", words.findings(fit, probability))
+    printing.show_list("Findings", words.findings(fit, probability, subject))
     printing.show_list("Checks against the data", check.findings)
     printing.say(f"Wrote {out}")
 

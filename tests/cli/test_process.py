@@ -1,0 +1,84 @@
+"""What only a process of its own shows."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import bayes_oussm as bo
+
+PROGRAM = [sys.executable, "-m", "bayes_oussm"]
+MLE = ["--factors", "1", "--method", "mle", "--starts", "2"]
+
+
+def imported(*arguments):
+    command = [sys.executable, "-X", "importtime", *PROGRAM[1:], *arguments]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+    return {line.split("|")[-1].strip().split(".")[0] for line in lines if line.startswith("import time:")}
+
+
+def test_version(cli):
+    assert cli("--version") == (0, f"bayes-oussm {bo.__version__}\n", "")
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"]])
+def test_help_imports_nothing_heavy(arguments):
+    modules = imported(*arguments)
+    assert "typer" in modules
+    assert not modules & {"numpy", "pandas", "numba", "scipy", "matplotlib", "xarray", "pymc"}
+
+
+def test_a_point_fit_imports_no_sampler_and_no_plots(table):
+    modules = imported("fit", table, *MLE)
+    assert "numba" in modules
+    assert not modules & {"matplotlib", "xarray", "arviz", "nutpie", "pymc", "pytensor", "jinja2"}
+
+
+def test_bad_input_exits_2_without_a_traceback(tmp_path):
+    result = subprocess.run([*PROGRAM, "fit", "absent.csv"], capture_output=True, text=True, cwd=tmp_path)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert len(result.stderr.splitlines()) == 1
+
+
+def test_a_closed_pipe_is_quiet(table, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [*PROGRAM, "fit", table, *MLE]
+    result = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, text=True)
+    os.close(writer)
+    assert "Fitting" in result.stderr
+    assert not any(word in result.stderr for word in ("Error", "Traceback", "Exception"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
+@pytest.mark.parametrize(
+    ("options", "cue"),
+    [
+        (["--draws", "100000", "--starts", "2"], b"Sampling"),
+        (["--method", "mle", "--starts", "100000"], b"Fitting"),
+    ],
+)
+def test_ctrl_c_ends_promptly_and_leaves_nothing(table, tmp_path, options, cue):
+    command = [*PROGRAM, "fit", table, "--factors", "1", "--out", tmp_path, *options]
+    terminal = os.environ | {"TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1", "TERM": "xterm"}  # for the bar
+    with subprocess.Popen(command, stderr=subprocess.PIPE, env=terminal, start_new_session=True) as process:
+        try:
+            said = b""
+            while cue not in said:
+                said += (chunk := process.stderr.read1())
+                assert chunk, said.decode()
+            time.sleep(0.5)
+            os.killpg(process.pid, signal.SIGINT)
+            said += process.communicate(timeout=5)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    assert said.endswith(b"Interrupted.\n")
+    assert b"Traceback" not in said
+    assert list(tmp_path.iterdir()) == []
+    with pytest.raises(ProcessLookupError):
+        os.killpg(process.pid, 0)
