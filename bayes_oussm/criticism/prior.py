@@ -13,7 +13,7 @@ from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import as_list
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.inference import prediction
-from bayes_oussm.inference.density import T_FREEDOM
+from bayes_oussm.inference.density import COUPLING_KNEE, T_FREEDOM
 from bayes_oussm.inference.draws import canonical, coords_of, variables
 from bayes_oussm.inference.findings import listed
 from bayes_oussm.inference.problem import SPEED_SD_SCALE
@@ -92,7 +92,8 @@ def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Po
         scale = np.sqrt(
             diagonal[:, j] * diagonal[:, k] * T_FREEDOM / rng.chisquare(T_FREEDOM, (count, len(j)))
         )
-        twist = draw("theta_antisymmetric", (len(j),), lambda x: scale * x)
+        knee = COUPLING_KNEE * priors.rate_range[1]
+        twist = draw("theta_antisymmetric", (len(j),), lambda x: knee * np.arcsinh(scale * x / knee))
         theta[:, j, k], theta[:, k, j] = twist, -twist
     unit = priors.series_sd[:, None] * np.sqrt(1 / priors.gap + 2 * diagonal[:, None])
     subjects, terms = len(model.subjects), np.array(model.regression.scales)[:, None]

@@ -17,11 +17,11 @@ from bayes_oussm.inference.problem import Problem
 from bayes_oussm.kalman.compiling import address_of, caller, entry, step, unchecked
 
 RUNNING, CONVERGED, STUCK = range(3)
-SOURCES = ("inference/problem.py", "inference/density.py", "inference/bfgs.py")
+SOURCES = ("inference/problem.py", "inference/stretch.py", "inference/density.py", "inference/bfgs.py")
 
 _VECTOR, _MATRIX, _INDEX = types.float64[::1], types.float64[:, ::1], types.intp[::1]
 _FIELDS = (types.intp,) * 3 + (_MATRIX, _INDEX, types.intp, _MATRIX, _VECTOR, _INDEX, _INDEX) + (_VECTOR,) * 3
-_PROBLEM = types.NamedTuple((*_FIELDS, types.float64, types.float64), Problem)
+_PROBLEM = types.NamedTuple((*_FIELDS, _MATRIX, *[types.float64] * 4), Problem)
 call_density = caller(types.float64(_PROBLEM, _VECTOR, _VECTOR))
 
 

@@ -3,13 +3,13 @@
 import ctypes
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 from numba import carray, types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 from nutpie.compile_pymc import CompiledPyMCModel
 
@@ -43,23 +43,23 @@ def matrix(table: np.ndarray, k: int) -> np.ndarray:
 
 def log_density(size: int, position: Any, slope: Any, height: Any, data: Any) -> int:
     """The density at ``origin + position @ axes``, with `nuts.Slice`'s Jacobian. `Target` lays out `data`."""
-    table = carray(data, (15, 3), np.intp)
-    (density, kernel, m, subjects), log_rate = indices(table, 0), vector(table, 1)
+    table = carray(data, (16, 3), np.intp)
+    (density, kernel, m, subjects), (centre, width, span, mean_error) = indices(table, 0), vector(table, 1)
     rows = matrix(table, 2), indices(table, 3), subjects, matrix(table, 4)
     schedule = vector(table, 5), indices(table, 6), indices(table, 7)
-    priors = vector(table, 8), vector(table, 9), vector(table, 10), log_rate[0], log_rate[1]
+    scales = vector(table, 8), vector(table, 9), vector(table, 10), matrix(table, 11)
     origin, axes, axes_transposed, pivots = (
-        vector(table, 11),
-        matrix(table, 12),
+        vector(table, 12),
         matrix(table, 13),
         matrix(table, 14),
+        matrix(table, 15),
     )
 
     x, gradient = np.empty(len(origin)), np.empty(len(origin))
     combine(carray(position, size), axes, x)
     for k in range(len(x)):
         x[k] += origin[k]
-    fields = (POSTERIOR, kernel, m, *rows, *schedule, *priors)
+    fields = (POSTERIOR, kernel, m, *rows, *schedule, *scales, centre, width, span, mean_error)
     value = call_density(density, (Problem(*fields), x, gradient))
     for j in range(len(pivots)):
         pivot = dot(pivots[j], x)
@@ -80,11 +80,10 @@ def keep_position(size: int, _: int, position: Any, draw: Any, data: Any) -> int
 @cache
 def _callbacks() -> tuple[Any, Any]:
     def c_function(function: Callable, *arguments: Any) -> Any:
-        return cached(
-            partial(numba.cfunc, types.int64(*arguments, types.voidptr), error_model="numpy"),
-            function,
-            sources=SOURCES,
-        )
+        signature = (*arguments, types.voidptr), types.int64
+        callback = cached(CFunc(function, signature, {}, {"error_model": "numpy"}), function, sources=SOURCES)
+        callback.compile()
+        return callback
 
     return (
         c_function(log_density, types.int64, _DOUBLES, _DOUBLES, _DOUBLES),
@@ -98,7 +97,7 @@ class Target:
     def __init__(self, problem: Problem, origin: np.ndarray, axes: np.ndarray, pivots: np.ndarray) -> None:
         arrays = [
             np.array([compiled().address, problem.kernel, problem.factors, problem.subjects], np.intp),
-            np.array([problem.log_rate_mean, problem.log_rate_sd]),
+            np.array([problem.log_rate_mean, problem.log_rate_sd, problem.span, problem.mean_error]),
             *(field for field in problem if isinstance(field, np.ndarray)),
             *(origin, axes, axes.T, pivots),
         ]

@@ -11,36 +11,20 @@ pooling adds. It fixes no basis for the factors, so it has no wall where two dia
 - MODE and POSTERIOR: the lower triangle is a symmetric X with eigenvalues l. In its eigenbasis, Θ has the
   diagonal d = f log(1 + exp(l) / f) for the prior's fastest rate f. With u = √(1 + 2d), Aⱼₖ is in units of
   uⱼ uₖ and Zᵢⱼ in units of uⱼ. MODE is the density of the constrained parameters, which MAP maximises;
-  POSTERIOR is the density of the vector.
+  POSTERIOR is the density of the vector, in which the means are as `stretch` describes.
 """
 
 import math
 
 import numpy as np
 
-from bayes_oussm.inference.problem import LIKELIHOOD, MODE, Problem, given_dynamics, softplus
+from bayes_oussm.inference.problem import LIKELIHOOD, MODE, POSTERIOR, Problem, given_dynamics, softplus
+from bayes_oussm.inference.stretch import product, stretch_adjoint, stretch_means, stretch_of, transposed
 from bayes_oussm.kalman.compiling import step
 
 T_FREEDOM = 2.0
-
-
-@step
-def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    out = np.zeros((a.shape[0], b.shape[1]))
-    for i in range(a.shape[0]):
-        for k in range(a.shape[1]):
-            for j in range(b.shape[1]):
-                out[i, j] += a[i, k] * b[k, j]
-    return out
-
-
-@step
-def transposed(a: np.ndarray) -> np.ndarray:
-    out = np.empty((a.shape[1], a.shape[0]))
-    for i in range(a.shape[0]):
-        for j in range(a.shape[1]):
-            out[j, i] = a[i, j]
-    return out
+# Couplings have an exponential tail above this share of the fastest rate, which keeps aliases out.
+COUPLING_KNEE = 1 / 6
 
 
 @step
@@ -78,25 +62,19 @@ def log_likelihood(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> flo
 
 
 @step
-def dynamics_prior(
-    problem: Problem, rates: np.ndarray, twist: np.ndarray, d_rates: np.ndarray, d_twist: np.ndarray
-) -> float:
-    """The log-prior of Θ's antisymmetric part, given its diagonal. Adds to both gradients."""
-    m, p, value = problem.factors, problem.values.shape[1], 0.0
-    for j in range(m):
-        rate = rates[j]
-        if problem.kind == MODE:
-            value -= 0.5 * ((m - 1) * math.log(rate) + p * math.log1p(2.0 * rate))
-            d_rates[j] -= 0.5 * (m - 1) / rate + p / (1.0 + 2.0 * rate)
-        else:
-            value += 0.5 * (m - 1) * math.log(2.0 + 1.0 / rate)
-            d_rates[j] -= 0.5 * (m - 1) / (rate * (1.0 + 2.0 * rate))
-        for k in range(m):  # Each pair comes twice.
-            precision = (2.0 + 1.0 / rate) * (2.0 + 1.0 / rates[k])
-            pull = 0.5 * (T_FREEDOM + 1) * precision / (T_FREEDOM + precision * twist[j, k] ** 2)
-            value -= 0.25 * (T_FREEDOM + 1) * math.log1p(precision * twist[j, k] ** 2 / T_FREEDOM)
-            d_twist[j, k] -= pull * twist[j, k]
-            d_rates[j] += pull * twist[j, k] ** 2 / (rate * (1.0 + 2.0 * rate))
+def coupling_prior(theta: np.ndarray, knee: float, d_theta: np.ndarray) -> float:
+    """The log-prior of Θ's antisymmetric part, given its diagonal: knee · sinh(A / knee) is Student t."""
+    value = 0.0
+    for j in range(len(theta)):
+        for k in range(j):
+            angle, variance = theta[j, k] / knee, theta[j, j] * theta[k, k]
+            opened, slope = knee * math.sinh(angle), math.cosh(angle)
+            pull = (T_FREEDOM + 1) * opened / (T_FREEDOM * variance + opened**2)
+            value += math.log(slope / math.sqrt(variance))
+            value -= 0.5 * (T_FREEDOM + 1) * math.log1p(opened**2 / (T_FREEDOM * variance))
+            d_theta[j, k] += math.tanh(angle) / knee - pull * slope
+            for i in (j, k):
+                d_theta[i, i] += 0.5 * (pull * opened - 1.0) / theta[i, i]
     return value
 
 
@@ -163,11 +141,23 @@ def log_posterior(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> floa
         for i in range(p):
             loadings[i, j] = scaled[i, j] * units[j]
 
-    value, d_theta, d_loadings = given_dynamics(problem, theta, loadings, x[rest:], gradient[rest:])
+    stretch, natural = stretch_of(problem, theta, loadings), x[rest:].copy()
+    means = slice(p, p * (1 + problem.subjects))
+    coordinates = x[rest:][means].reshape(-1, p)
+    if problem.kind == POSTERIOR:
+        projections = stretch_means(problem, stretch, coordinates, natural[means].reshape(-1, p))
+    value, d_theta, d_loadings = given_dynamics(problem, theta, loadings, natural, gradient[rest:])
+    if problem.kind == POSTERIOR:
+        d_means = gradient[rest:][means].reshape(-1, p)
+        value += stretch_adjoint(problem, stretch, coordinates, projections, d_means, d_theta, d_loadings)
 
-    d_rates, d_logs, d_twist, d_scaled = np.empty(m), np.empty(m), np.empty((m, m)), np.empty((p, m))
+    value += coupling_prior(theta, COUPLING_KNEE * fastest, d_theta)
+
+    d_logs, d_twist, d_scaled = np.empty(m), np.empty((m, m)), np.empty((p, m))
+    power = m - 1 if problem.kind == POSTERIOR else -p  # of each unit, in the Jacobian or in Z's prior
     for j in range(m):
-        d_unit = 0.0
+        value += power * math.log(units[j])
+        d_unit = power / units[j]
         for k in range(m):
             d_twist[j, k] = 0.5 * (d_theta[j, k] - d_theta[k, j]) * units[j] * units[k]
             d_unit += 2.0 * d_twist[j, k] * twist[j, k] / units[j]
@@ -175,10 +165,7 @@ def log_posterior(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> floa
             value -= 0.5 * scaled[i, j] ** 2
             d_scaled[i, j] = d_loadings[i, j] * units[j] - scaled[i, j]
             d_unit += d_loadings[i, j] * scaled[i, j]
-        d_rates[j] = d_theta[j, j] + d_unit / units[j]
-    value += dynamics_prior(problem, rates, twist, d_rates, d_twist)
-    for j in range(m):
-        d_logs[j] = d_rates[j] * fastest * slopes[j]
+        d_logs[j] = (d_theta[j, j] + d_unit / units[j]) * fastest * slopes[j]
     value += diagonal_prior(problem, logs, slopes, d_logs)
 
     torque, turned, d_free = (

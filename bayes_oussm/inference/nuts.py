@@ -94,7 +94,8 @@ class Slice:
             jacobian = np.log(np.abs(x @ self.pivots.T)) @ (
                 space.model.factors - 1 - np.arange(len(self.pivots))
             )
-            return space.to_user(space.decode(x)), heights - jacobian
+            points = space.decode(x)
+            return space.to_user(points), heights - jacobian - space.log_stretch(points)
 
         return Chain(target.for_nutpie(start), read)
 

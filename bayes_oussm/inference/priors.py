@@ -14,7 +14,7 @@ MEAN_WIDTH = 2.5  # in standard deviations of the series
 
 DEFAULTS = {
     "theta_diagonal": "log-normal over {slow:.3g} to {fast:.3g}, with a light tail above; entries repel",
-    "theta_antisymmetric": "Student t (2 df), scaled by the geometric mean of the two diagonal entries",
+    "theta_antisymmetric": "Student t (2 df) on the scale of the two diagonal entries, light beyond the gaps",
     "loadings": "normal, with sd = the series' sd × √(1/{gap:.3g} + 2 × the factor's diagonal entry)",
     "noise_sd": "half-normal, with the series' sd as scale",
     "mean": "normal around the series' mean, with 2.5 times its sd",

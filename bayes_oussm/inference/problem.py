@@ -28,8 +28,11 @@ class Problem(NamedTuple):
     speed_error: np.ndarray  # roughly how well each subject's own data fix its log speed; empty if shared
     group: np.ndarray  # ±½ for each subject; empty without groups
     mean_sd: np.ndarray  # (p,)
+    usual_means: np.ndarray  # (subjects, p), by least squares
     log_rate_mean: float
     log_rate_sd: float
+    span: float
+    mean_error: float  # roughly what noise alone leaves unknown of a subject's mean
 
 
 @step

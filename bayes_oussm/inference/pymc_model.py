@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from bayes_oussm.errors import InputError
 from bayes_oussm.graph.distribution import OUStateSpace
-from bayes_oussm.inference.density import T_FREEDOM
+from bayes_oussm.inference.density import COUPLING_KNEE, T_FREEDOM
 from bayes_oussm.inference.draws import canonical, coords_of, from_variables, plain_times
 from bayes_oussm.inference.problem import SPEED_SD_SCALE
 from bayes_oussm.inference.rows import Point
@@ -62,7 +62,8 @@ def build(model: Specification, start: Point) -> pm.Model:
         theta = pt.diag(diagonal)
         if m > 1:
             scale = pt.sqrt(diagonal[upper[0]] * diagonal[upper[1]])
-            twist = variable("theta_antisymmetric", ("factor_pair",), pm.StudentT, nu=T_FREEDOM, sigma=scale)
+            knee = COUPLING_KNEE * priors.rate_range[1]
+            twist = variable("theta_antisymmetric", ("factor_pair",), _compressed_t, scale, knee)
             theta = theta[upper].set(twist)[upper[::-1]].set(-twist)
         unit = priors.series_sd[:, None] * pt.sqrt(1 / priors.gap + 2 * diagonal)
         loadings = variable("loadings", ("series", "factor"), pm.Normal, 0.0, unit)
@@ -147,6 +148,21 @@ def _repelling_log_normal(name: str, centre: float, width: float, m: int, **opti
         signature="(m)->(m)",
         default_transform=log_transform,
         **options,
+    )
+
+
+def _compressed_t(name: str, scale: TensorVariable, knee: float, **options: Any) -> TensorVariable:
+    """knee · asinh(t / knee): heavy tails for a slow oscillation, light ones beyond what the gaps can see."""
+
+    def draw(scale: TensorVariable, size: Any) -> TensorVariable:
+        return knee * pt.arcsinh(pm.StudentT.dist(nu=T_FREEDOM, sigma=scale, size=size) / knee)
+
+    def log_density(value: TensorVariable, scale: TensorVariable) -> TensorVariable:
+        opened = knee * pt.sinh(value / knee)
+        return pm.logp(pm.StudentT.dist(nu=T_FREEDOM, sigma=scale), opened) + pt.log(pt.cosh(value / knee))
+
+    return pm.CustomDist(
+        name, scale, dist=draw, logp=log_density, support_point=lambda rv, *_: pt.zeros_like(rv), **options
     )
 
 

@@ -34,7 +34,7 @@ class Search:
     def __init__(self, space: Space, cores: int | None) -> None:
         n, p = space.problem.values.shape
         m, distinct = space.model.factors, len(space.problem.gaps)
-        per_core = 8 * (n * (p * (2 * m + 6) + m * m + m + 3) + 5 * distinct * m * m + 3 * space.size**2)
+        per_core = 8 * (n * (p * (2 * m + 6) + m * m + m + 3) + 6 * distinct * m * m + 3 * space.size**2)
         check_memory(core_count(cores) * per_core, f"A fit of {m} factors to {n:,} rows of {p} series")
         self.space, self.cores, self.starts = space, cores, Starts(space)
         self._compiled, self._stop = compiled(), threading.Event()

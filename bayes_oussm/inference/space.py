@@ -36,8 +36,13 @@ class Space:
             speed_error=2 / np.sqrt(np.maximum(counts - 1, 0.1)),
             group=model.group_of_subject,
             mean_sd=priors.mean_sd / priors.series_sd,
+            usual_means=np.ascontiguousarray(
+                (model.least_squares[0] - priors.series_mean) / priors.series_sd
+            ),
             log_rate_mean=priors.log_rate[0] + float(np.log(priors.gap)),
             log_rate_sd=priors.log_rate[1],
+            span=model.sampling.span / priors.gap,
+            mean_error=float(np.sqrt(0.2 * subjects / model.n_times)),
         )
         pooled = [(len(counts),), (int(rows.apart),), (int(bool(model.groups)),)]
         self._shapes = [(m, m), (p, m), (p,), (subjects, p), (len(self.term_scales), p), *pooled]
@@ -92,6 +97,10 @@ class Space:
             units = np.sqrt(1 + 2 * rates)[..., None, :]
             theta = eye * rates[..., None] + basis.mT @ twist @ basis * units * units.mT
             loadings = loadings @ basis * units
+        if self.kind == POSTERIOR:
+            mean = self.problem.usual_means + self.problem.mean_error * self._stretched(
+                theta, loadings, mean, 1
+            )
         spread = _softplus(spread)
         speed = np.exp(speed * self._speed_unit(spread) + self._group_shift(effect))
         noise_var = (_softplus(noise) if self.kind == POSTERIOR else noise) ** 2
@@ -100,8 +109,12 @@ class Space:
     def encode(self, point: Point, *, floor: float = 0.0) -> np.ndarray:
         """The vector for one point, with Θ's diagonal and the noise variances raised to `floor`."""
         rates, basis = np.linalg.eigh((point.theta + point.theta.T) / 2)
+        mean = point.mean
         rates = np.maximum(rates, floor * np.linspace(1, 2, len(rates)))
         twist, loadings = basis.T @ (point.theta - point.theta.T) @ basis / 2, point.loadings @ basis
+        if self.kind == POSTERIOR:
+            offset = (mean - self.problem.usual_means) / self.problem.mean_error
+            mean = self._stretched(np.diag(rates) + twist, loadings, offset, -1)
         if self.kind == LIKELIHOOD:
             # Fastest first, so that a rate of zero is the last pivot of the triangle and spoils no other.
             block, loadings = np.diag(np.sqrt(rates[::-1])) + np.triu(twist[::-1, ::-1], 1), loadings[:, ::-1]
@@ -116,10 +129,25 @@ class Space:
         speed = (np.log(point.speed) - self._group_shift(point.group_effect)) / self._speed_unit(
             point.speed_sd
         )
-        parts = block, loadings, noise, point.mean, point.coefficients, speed
+        parts = block, loadings, noise, mean, point.coefficients, speed
         return np.concatenate(
             [*(part.ravel() for part in parts), _softplus_inverse(point.speed_sd), point.group_effect]
         )
+
+    def _stretch(self, theta: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The directions and the factors of `stretch`'s root, for one point or a stack."""
+        span, eye = self.problem.span, np.eye(self.model.factors)
+        columns = loadings @ np.linalg.inv(theta + eye / span) / (self.problem.mean_error * np.sqrt(span))
+        directions, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+        return directions, np.hypot(1.0, sizes)
+
+    def _stretched(self, theta: np.ndarray, loadings: np.ndarray, rows: np.ndarray, power: int) -> np.ndarray:
+        directions, roots = self._stretch(theta, loadings)
+        return rows + (rows @ directions * (roots**power - 1)[..., None, :]) @ directions.mT
+
+    def log_stretch(self, point: Point) -> np.ndarray:
+        """The part of the POSTERIOR density that is the Jacobian of the means' coordinates."""
+        return self.problem.subjects * np.log(self._stretch(point.theta, point.loadings)[1]).sum(axis=-1)
 
     def _speed_unit(self, spread: np.ndarray) -> np.ndarray:
         return spread / np.hypot(1.0, spread / self.problem.speed_error)

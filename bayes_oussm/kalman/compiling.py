@@ -2,13 +2,15 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cache, partial
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba import types
-from numba.core import cgutils
+from numba.core import caching, cgutils
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 # Division by zero gives inf or NaN, which the callers turn into a log-likelihood of -inf.
@@ -41,22 +43,30 @@ def source_version(*others: str) -> int:
     return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12], 16)
 
 
-def cached(decorator: Callable, function: Callable, factors: int = 0, sources: tuple[str, ...] = ()) -> Any:
-    """`function` under one of Numba's decorators, with a cache file of its own.
+class _QuickCache(caching.FunctionCache):
+    """Loads machine code without first importing Numba's compiler, which takes longer than a small fit."""
 
-    `sources` are the modules outside this layer whose compiled functions it calls.
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
+def cached(compiler: Any, function: Callable, factors: int = 0, sources: tuple[str, ...] = ()) -> Any:
+    """Numba's `compiler` of `function`, with a cache file of its own.
+
     Processes that add different signatures to one cache file at once can overwrite each other's code.
+    `sources` are the modules outside this layer whose compiled functions it calls.
     """
     function.__qualname__ = f"{function.__name__}_{factors}_{source_version(*sources):x}"
-    try:
-        return decorator(cache=True)(function)
-    except RuntimeError:  # Neither the installation nor the home folder is writable.
-        return decorator()(function)
+    with suppress(RuntimeError):  # Neither the installation nor the home folder is writable.
+        compiler._cache = _QuickCache(function)
+    return compiler
 
 
 def entry(function: Callable, *arguments: Any, factors: int = 0, sources: tuple[str, ...] = ()) -> Any:
     """Compile `function` for Python callers, or load it from disk. It runs without the GIL."""
-    compiled = cached(partial(numba.njit, nogil=True, **_OPTIONS), function, factors, sources)
+    compiled = cached(numba.njit(nogil=True, **_OPTIONS)(function), function, factors, sources)
     compiled.compile(arguments)
     compiled.disable_compile()
     _LOADED.append(compiled)

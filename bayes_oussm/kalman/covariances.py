@@ -85,7 +85,7 @@ def filter_covariances(
 ) -> Covariances:
     """The gains and variances of every row. Of `residuals`, only the missing cells matter."""
     m, (n, p) = len(dim), residuals.shape
-    _, _, stationary, transition, transposed, process_cov = moves
+    _, _, stationary, _, transition, transposed, process_cov = moves
     slot_of_row, constants, precisions = np.empty(n, np.intp), np.empty(n), np.empty((n, p))
     first_rows = np.empty(n + 1, np.intp)
     filtered, gains, floors = np.empty((n, m, m)), np.empty((n, p, m)), np.empty(p)

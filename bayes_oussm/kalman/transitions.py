@@ -23,6 +23,7 @@ class Transitions(NamedTuple):
     norm: float  # ‖Θ‖
     powers: np.ndarray  # (TERMS, m, m): (-Θ / ‖Θ‖)ᵏ / k! from k = 1, shared by all gaps
     stationary: np.ndarray  # (m, m): P∞, NaN if Θ is not stable
+    change: np.ndarray  # (gaps, m, m): E
     transition: np.ndarray  # (gaps, m, m): C
     transposed: np.ndarray  # (gaps, m, m): Cᵀ
     process_cov: np.ndarray  # (gaps, m, m): Q
@@ -88,7 +89,8 @@ def transitions(dim: Dim, theta_array: np.ndarray, diffusion: np.ndarray, gaps: 
     stationary = solve_lyapunov(dim, theta, source, REACH / 2 / norm, taylor(dim, powers, REACH / 2))
 
     shape = (len(gaps), m, m)
-    out = Transitions(norm, powers, np.empty((1, m, m)), np.empty(shape), np.empty(shape), np.empty(shape))
+    stacks = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+    out = Transitions(norm, powers, np.empty((1, m, m)), *stacks)
     put(out.stationary, 0, stationary)
     for g in range(len(gaps)):
         length, change = gaps[g] * norm, -1.0 * identity(dim)
@@ -98,6 +100,7 @@ def transitions(dim: Dim, theta_array: np.ndarray, diffusion: np.ndarray, gaps: 
             for _ in range(count):
                 change = doubled(change)
         transposed = identity(dim) + change.T
+        put(out.change, g, change)
         put(out.transition, g, identity(dim) + change)
         put(out.transposed, g, transposed)
         # Q = P∞ - C P∞ Cᵀ, rearranged so that nothing of the size of P∞ cancels.
@@ -156,8 +159,8 @@ def transitions_adjoint(
     d_stationary = zero_matrix(dim)
     for g in range(len(gaps)):
         transition, d_cov = matrix_at(dim, forward.transition, g), matrix_at(dim, d_process_cov, g)
-        carried = d_cov @ transition
-        d_stationary = d_stationary + (d_cov - matrix_at(dim, forward.transposed, g) @ carried)
+        change, carried = matrix_at(dim, forward.change, g), d_cov @ transition
+        d_stationary = d_stationary - (d_cov + carried).T @ change
         if gaps[g] * norm < np.inf:
             d_change = matrix_at(dim, d_transition, g) - 2.0 * (carried @ stationary)
             d_gaps[g] = -total(d_change * (theta @ transition))
