@@ -42,7 +42,10 @@ class Evidence:
     def place(self, row: int) -> str:
         """A row's time and subject in words."""
         time = self.index[row]
-        text = str(time).removesuffix(" 00:00:00") if isinstance(time, pd.Timestamp) else f"{time:.10g}"
+        if isinstance(time, pd.Timestamp):
+            text = time.strftime("%Y-%m-%d %H:%M:%S").removesuffix(" 00:00:00")
+        else:
+            text = f"{time:.{6 if abs(time) < 1000 else 10}g}"
         return text if self.subject is None else f"{text} ({self.subject[row]})"
 
 

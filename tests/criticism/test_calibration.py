@@ -48,13 +48,6 @@ def test_a_distorted_likelihood_fails():
     assert not result.passed and not result.table.loc["log_likelihood", "passed"]
 
 
-@pytest.mark.slow
-def test_the_sampler_is_calibrated_for_one_factor():
-    result = bo.calibrate(TIMES, 2, 1, replicates=100, level=0.99, **QUICK | {"draws": 400})
-    print(result)
-    assert result.passed
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

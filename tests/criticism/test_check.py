@@ -165,7 +165,7 @@ def test_a_posterior_is_checked_subject_by_subject():
     model = bo.OUSSM(data, 2, subject="who", pooling="partial", trend=True)
     post = model.sample(draws=100, tune=150, chains=2, starts=2, seed=0, progress=False)
     whole, noisy, single = post.check(), post.check(subject="c"), post.check(subject="d")
-    assert not whole.passed and whole.outliers.loc[0, "subject"] == "c"
+    assert not whole.passed and "(c), the residuals of" in str(whole)
     assert noisy.tests.loc["changing_spread", "verdict"] == "failed" and set(noisy.outliers["subject"]) == {
         "c"
     }
