@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import log as log_transform
+from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.errors import InputError
@@ -119,6 +119,15 @@ def _report(theta: TensorVariable, loadings: TensorVariable) -> None:
     pm.Deterministic("half_life", np.log(2) / rate, dims="mode")
 
 
+class _JointLog(LogTransform):
+    """PyMC refuses an elementwise Jacobian for a joint density."""
+
+    ndim_supp = 1
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return value.sum(axis=-1)
+
+
 def _repelling_log_normal(name: str, centre: float, width: float, m: int, **options: Any) -> TensorVariable:
     """f log(1 + exp(l) / f), for the eigenvalues l of a Gaussian symmetric matrix and the fastest rate f."""
     fastest = math.exp(centre + 2 * width)
@@ -146,7 +155,7 @@ def _repelling_log_normal(name: str, centre: float, width: float, m: int, **opti
         logp=log_density,
         support_point=lambda _, __, centres: rates(centres + width * np.linspace(1, -1, m)),
         signature="(m)->(m)",
-        default_transform=log_transform,
+        default_transform=_JointLog(),
         **options,
     )
 
