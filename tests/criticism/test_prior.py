@@ -10,6 +10,7 @@ import bayes_oussm as bo
 TRUTH = bo.Parameters(theta=[[0.3]], loadings=[[0.8], [5.0]], noise_var=[0.3, 4.0], mean=[0.0, 50.0])
 
 
+@pytest.mark.slow
 def test_draws_follow_the_priors_of_the_pymc_model():
     frames = [
         bo.simulate(TRUTH, 3.0 * np.arange(12), seed=k).assign(who=f"s{k}", arm=f"g{k % 2}") for k in range(4)
@@ -17,7 +18,7 @@ def test_draws_follow_the_priors_of_the_pymc_model():
     model = bo.OUSSM(pd.concat(frames), 3, subject="who", group="arm", pooling="partial", trend=True)
     ours, built = bo.prior_predictive(model, draws=2000, seed=0), model.to_pymc()
     names = ["theta", "loadings", "noise_var", "mean", "coefficients", "speed", "speed_sd", "group_effect"]
-    theirs = pm.draw([built[name] for name in names], 2000, random_seed=1, mode="FAST_COMPILE")
+    theirs = pm.draw([built[name] for name in names], 2000, random_seed=1)
     p_values = np.concatenate(
         [
             stats.ks_2samp(ours[name].values.reshape(2000, -1), other.reshape(2000, -1)).pvalue
@@ -32,7 +33,9 @@ def test_draws_follow_the_priors_of_the_pymc_model():
 def test_replaced_priors_are_drawn_and_flat_ones_refused():
     data = bo.simulate(TRUTH, range(30), seed=0)
     model = bo.OUSSM(
-        data, 1, priors={"theta_diagonal": pm.Uniform.dist(2, 3), "mean": pm.Normal.dist([0, 9], 0.1)}
+        data,
+        1,
+        priors={"theta_diagonal": pm.Uniform.dist(2, 3), "mean": pm.StudentT.dist(100, mu=[0, 9], sigma=0.1)},
     )
     drawn = bo.prior_predictive(model, draws=300, seed=0)
     assert stats.kstest(drawn["rate"].values.ravel(), "uniform", (2, 1)).pvalue > 0.001
