@@ -4,18 +4,26 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
-from bayes_oussm.kalman.compiling import source_version
+from bayes_oussm.kalman.compiling import address_of, caller, source_version
 from bayes_oussm.kalman.kernel import kernel
 from bayes_oussm.kalman.simulation import propagator
 
 MISMATCH = "The shapes of theta, diffusion, loadings, noise_var, times and the data disagree."
+
+
+_callable_from_python = cache(numba.njit)
 
 
 class _Compiled(Op):
@@ -36,7 +44,7 @@ class _Compiled(Op):
         ]
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        results = self.function()(*inputs)
+        results = _callable_from_python(self.function())(*inputs)
         for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
             output[0] = result
 
@@ -75,9 +83,24 @@ class StationaryPath(_Compiled):
         return [shapes[2]]
 
 
+def _by_name(compiled: Any) -> tuple[Any, Any]:
+    """``call(address(), arguments)`` for an entry, whose address the linker fills in.
+
+    Called directly, the kernel would be compiled again into every function that PyTensor wraps around it.
+    """
+    name = f"bayes_oussm_{compiled.py_func.__qualname__}"
+    binding.add_symbol(name, address_of(compiled))
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), []), name)
+        return builder.ptrtoint(function, cgutils.intp_t)
+
+    return caller(compiled.nopython_signatures[0]), intrinsic(lambda typing: (types.intp(), emit))
+
+
 @cache
 def _log_likelihood(m: int) -> Callable:
-    compiled, dense = kernel(m), np.ascontiguousarray
+    (call, address), dense = _by_name(kernel(m)), np.ascontiguousarray
 
     def run(
         theta: Any, diffusion: Any, loadings: Any, noise_var: Any, residuals: Any, gaps: Any, gap_index: Any
@@ -86,29 +109,21 @@ def _log_likelihood(m: int) -> Callable:
         shapes = (theta.shape, diffusion.shape, loadings.shape, residuals.shape)
         if shapes != ((m, m), (m, m), (p, m), (len(gap_index), p)):
             raise ValueError(MISMATCH)
-        value, d_theta, d_diffusion, d_loadings, d_noise_var, d_residuals, d_gaps = compiled(
-            dense(theta),
-            dense(diffusion),
-            dense(loadings),
-            dense(noise_var),
-            dense(residuals),
-            dense(gaps),
-            dense(gap_index),
-            True,
-        )
-        return np.asarray(value), d_theta, d_diffusion, d_loadings, d_noise_var, d_residuals, d_gaps
+        parameters = dense(theta), dense(diffusion), dense(loadings), dense(noise_var)
+        out = call(address(), (*parameters, dense(residuals), dense(gaps), dense(gap_index), True))
+        return np.asarray(out[0]), out[1], out[2], out[3], out[4], out[5], out[6]
 
     return run
 
 
 @cache
 def _path(m: int) -> Callable:
-    compiled, dense = propagator(m), np.ascontiguousarray
+    (call, address), dense = _by_name(propagator(m)), np.ascontiguousarray
 
     def run(theta: Any, diffusion: Any, shocks: Any, gaps: Any, gap_index: Any) -> Any:
         if (theta.shape, diffusion.shape, shocks.shape) != ((m, m), (m, m), (len(gap_index), m)):
             raise ValueError(MISMATCH)
-        return compiled(dense(theta), dense(diffusion), dense(shocks), dense(gaps), dense(gap_index))
+        return call(address(), (dense(theta), dense(diffusion), dense(shocks), dense(gaps), dense(gap_index)))
 
     return run
 

@@ -10,8 +10,9 @@ from bayes_oussm.kalman.kernel import call_kernel
 
 LIKELIHOOD, MODE, POSTERIOR = range(3)
 SPEED_SD_SCALE = 0.5
-# Standard deviations are sampled through a softplus, which is logarithmic below this and linear above.
-KNEE = 0.1
+# Noise variances and the spread of the speeds are sampled through a softplus, logarithmic below its knee and
+# linear above. The data often fix a sum of variances, which is then a straight ridge and not an arc.
+NOISE_KNEE, SPREAD_KNEE = 0.01, 0.1
 
 
 class Problem(NamedTuple):
@@ -39,13 +40,6 @@ class Problem(NamedTuple):
 def softplus(u: float) -> tuple[float, float]:
     """log(1 + exp u), and its slope."""
     return max(u, 0.0) + math.log1p(math.exp(-abs(u))), 1.0 / (1.0 + math.exp(-u))
-
-
-@step
-def positive(u: float) -> tuple[float, float]:
-    """A standard deviation from its coordinate, and its slope in units of KNEE."""
-    value, slope = softplus(u)
-    return KNEE * value, slope
 
 
 @step
@@ -86,7 +80,7 @@ def gaps_of(problem: Problem, x: np.ndarray) -> np.ndarray:
     """
     count, gaps = len(problem.speed_error), problem.gaps.copy()
     if count:
-        spread = positive(x[count])[0]
+        spread = SPREAD_KNEE * softplus(x[count])[0]
         for g in range(len(gaps)):
             s = problem.owners[g]
             shift = x[count + 1] * problem.group[s] if len(problem.group) else 0.0
@@ -103,7 +97,8 @@ def speeds_adjoint(
     d_log_speed = np.zeros(count)
     for g in range(len(gaps)):
         d_log_speed[problem.owners[g]] += d_gaps[g] * gaps[g] if gaps[g] < np.inf else 0.0
-    spread, slope = positive(x[count])
+    share, slope = softplus(x[count])
+    spread = SPREAD_KNEE * share
     log_prior, d_spread = math.log(slope) - 0.5 * (spread / SPEED_SD_SCALE) ** 2, -spread / SPEED_SD_SCALE**2
     for s in range(count):
         variance = 1.0 + (spread / problem.speed_error[s]) ** 2
@@ -113,7 +108,7 @@ def speeds_adjoint(
         d_spread += (x[s] ** 2 / variance - 1.0) * spread / (variance * problem.speed_error[s] ** 2)
         if len(problem.group):
             gradient[count + 1] += d_log_speed[s] * problem.group[s]
-    gradient[count] = d_spread * KNEE * slope + 1.0 - slope
+    gradient[count] = d_spread * SPREAD_KNEE * slope + 1.0 - slope
     if len(problem.group):
         log_prior -= 0.5 * x[count + 1] ** 2
         gradient[count + 1] -= x[count + 1]
@@ -134,7 +129,7 @@ def given_dynamics(
     for j in range(m):
         diffusion[j, j] = 1.0
     for i in range(p):
-        noise_var[i] = (positive(x[i])[0] if problem.kind == POSTERIOR else x[i]) ** 2
+        noise_var[i] = NOISE_KNEE * softplus(x[i])[0] if problem.kind == POSTERIOR else x[i] ** 2
     arguments = (
         theta,
         diffusion,
@@ -153,9 +148,9 @@ def given_dynamics(
         value -= 0.5 * weight * noise_var[i]
         gradient[i] = 2.0 * d_noise_var[i] - weight
         if problem.kind == POSTERIOR:
-            noise_sd, slope = positive(x[i])
-            value += math.log(slope)
-            gradient[i] = gradient[i] * noise_sd * KNEE * slope + 1.0 - slope
+            share, slope = softplus(x[i])
+            value += math.log(slope / math.sqrt(share))
+            gradient[i] = 0.5 * slope * (gradient[i] * NOISE_KNEE - 1.0 / share) + 1.0 - slope
         else:
             gradient[i] *= x[i]
     for k in range(p, speeds):

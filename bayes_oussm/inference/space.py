@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_oussm.inference.bfgs import compiled
-from bayes_oussm.inference.problem import KNEE, LIKELIHOOD, POSTERIOR, Problem
+from bayes_oussm.inference.problem import LIKELIHOOD, NOISE_KNEE, POSTERIOR, SPREAD_KNEE, Problem
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.specification import Specification
 from bayes_oussm.kalman.compiling import address_of
@@ -101,9 +101,9 @@ class Space:
             mean = self.problem.usual_means + self.problem.mean_error * self._stretched(
                 theta, loadings, mean, 1
             )
-        spread = _softplus(spread)
+        spread = _softplus(spread, SPREAD_KNEE)
         speed = np.exp(speed * self._speed_unit(spread) + self._group_shift(effect))
-        noise_var = (_softplus(noise) if self.kind == POSTERIOR else noise) ** 2
+        noise_var = _softplus(noise, NOISE_KNEE) if self.kind == POSTERIOR else noise**2
         return Point(theta, eye.copy(), loadings, noise_var, mean, coefficients, speed, spread, effect)
 
     def encode(self, point: Point, *, floor: float = 0.0) -> np.ndarray:
@@ -124,14 +124,18 @@ class Space:
                 np.sqrt(1 + 2 * rates),
             )
             block, loadings = np.diag(logs) + np.triu(twist / np.outer(units, units), 1), loadings / units
-        noise = np.sqrt(np.maximum(point.noise_var, floor))
-        noise = _softplus_inverse(noise) if self.kind == POSTERIOR else noise
+        noise = np.maximum(point.noise_var, floor)
+        noise = _softplus_inverse(noise, NOISE_KNEE) if self.kind == POSTERIOR else np.sqrt(noise)
         speed = (np.log(point.speed) - self._group_shift(point.group_effect)) / self._speed_unit(
             point.speed_sd
         )
         parts = block, loadings, noise, mean, point.coefficients, speed
         return np.concatenate(
-            [*(part.ravel() for part in parts), _softplus_inverse(point.speed_sd), point.group_effect]
+            [
+                *(part.ravel() for part in parts),
+                _softplus_inverse(point.speed_sd, SPREAD_KNEE),
+                point.group_effect,
+            ]
         )
 
     def _stretch(self, theta: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -156,9 +160,9 @@ class Space:
         return effect * self.problem.group if self.model.groups else 0.0
 
 
-def _softplus(u: np.ndarray, knee: float = KNEE) -> np.ndarray:
+def _softplus(u: np.ndarray, knee: float) -> np.ndarray:
     return knee * np.logaddexp(0.0, u)
 
 
-def _softplus_inverse(value: np.ndarray, knee: float = KNEE) -> np.ndarray:
+def _softplus_inverse(value: np.ndarray, knee: float) -> np.ndarray:
     return value / knee + np.log(-np.expm1(-value / knee))
