@@ -5,6 +5,7 @@ import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests run in several processes.
 if SHARED.is_dir():
     os.environ.setdefault("BAYES_OUSSM_DATA", str(SHARED / "upstream"))
 

@@ -1,0 +1,18 @@
+"""Run the benchmarks, or those named, on a machine that is doing nothing else."""
+
+import argparse
+import importlib
+import os
+
+PARTS = ("gradients", "sampling", "startup", "scaling")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("parts", nargs="*", choices=PARTS)
+chosen = parser.parse_args().parts or PARTS
+
+# One thread for every contestant. These are read when the libraries load.
+os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "JAX_ENABLE_X64": "1"}
+os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+for part in chosen:
+    table = importlib.import_module(f"benchmarks.{part}").run()
+    print(f"\n{part}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}", flush=True)

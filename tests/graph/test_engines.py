@@ -1,0 +1,90 @@
+import dense
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from cases import KINDS, case
+
+import bayes_oussm as bo
+from bayes_oussm.graph.ops import KernelLogLikelihood
+from bayes_oussm.graph.scan import scan_terms
+from bayes_oussm.inference.functions import _prepared
+from bayes_oussm.kalman.kernel import kernel
+
+
+def with_gradient(log_likelihood):
+    inputs = [
+        pt.dmatrix(),
+        pt.dmatrix(),
+        pt.dmatrix(),
+        pt.dvector(),
+        pt.dmatrix(),
+        pt.dvector(),
+        pt.lvector(),
+    ]
+    value = log_likelihood(*inputs)
+    return pytensor.function(inputs, [value, *pytensor.grad(value, inputs[:6])])
+
+
+def arguments(params, data):
+    point, rows, _ = _prepared(params, data)
+    return rows.arguments(point)
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return with_gradient(lambda *inputs: scan_terms(*inputs).sum())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("m", range(1, 7))
+def test_the_scan_has_the_dense_value_and_the_kernels_gradient(scan, m, kind):
+    for p in range(1, 7):
+        params, data = case(m, p, kind)
+        value, *gradients = scan(*arguments(params, data))
+        assert value == pytest.approx(
+            dense.log_likelihood(params, data.index.to_numpy(), data.to_numpy()), rel=1e-8
+        )
+        for ours, theirs in zip(kernel(m)(*arguments(params, data), True)[1:], gradients, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-7 * np.abs(theirs).max())
+
+
+def test_both_engines_give_the_same_terms():
+    params, data = case(3, 2, "complex")
+    terms = bo.log_likelihood(params, data, "scan", per_time=True)
+    np.testing.assert_allclose(terms, bo.log_likelihood(params, data, per_time=True), rtol=1e-9, atol=1e-12)
+    assert bo.log_likelihood(params, data, engine="scan") == pytest.approx(terms.sum())
+
+
+@pytest.mark.parametrize(
+    "change", [{0: -np.eye(2)}, {0: np.zeros((2, 2))}, {0: np.full((2, 2), np.nan)}, {3: np.zeros(4)}]
+)
+def test_a_failed_scan_gives_minus_infinity(scan, change):
+    given = arguments(*case(2, 4, "general"))
+    assert scan(*(change.get(k, x) for k, x in enumerate(given)))[0] == -np.inf
+
+
+@pytest.mark.parametrize("engine", ["kernel", "scan"])
+def test_subjects_add_up_and_may_have_one_row(engine):
+    params, data = case(2, 3, "complex")
+    parts = {"b": data, "a": data.iloc[[2]], "c": data.iloc[1:9] + 1}
+    together = pd.concat([part.assign(who=name) for name, part in parts.items()])
+    expected = sum(
+        dense.log_likelihood(params, part.index.to_numpy(), part.to_numpy()) for part in parts.values()
+    )
+    observations = bo.OUSSM(together, 1, subject="who").data
+    assert bo.log_likelihood(params, observations, engine) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("error:.*object mode")
+def test_the_op_runs_the_kernel_in_numba_and_checks_shapes():
+    function, given = (
+        with_gradient(lambda *inputs: KernelLogLikelihood(2)(*inputs)[0]),
+        arguments(*case(2, 3, "complex")),
+    )
+    assert type(function.maker.linker).__name__ == "NumbaLinker"
+    for ours, theirs in zip(function(*given), kernel(2)(*given, True), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    with pytest.raises(ValueError, match="disagree"):
+        function(*given[:3], np.ones(2), *given[4:])
