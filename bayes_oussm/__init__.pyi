@@ -1,3 +1,6 @@
+from . import datasets as datasets
+from . import plot as plot
+from . import transforms as transforms
 from .criticism.batch import run_many as run_many
 from .criticism.calibration import Calibration as Calibration
 from .criticism.calibration import calibrate as calibrate
@@ -9,8 +12,6 @@ from .criticism.design import design as design
 from .criticism.future import leave_future_out as leave_future_out
 from .criticism.prior import prior_predictive as prior_predictive
 from .criticism.prior import prior_sensitivity as prior_sensitivity
-from .data import datasets as datasets
-from .data import transforms as transforms
 from .data.observations import Observations as Observations
 from .data.reading import read as read
 from .errors import InputError as InputError
@@ -24,7 +25,6 @@ from .inference.results import PointFit as PointFit
 from .inference.results import Posterior as Posterior
 from .inference.saving import load as load
 from .kalman.parameters import Parameters as Parameters
-from .views import plot as plot
 from .views.page import report as report
 
 __version__: str

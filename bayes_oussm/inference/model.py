@@ -93,7 +93,8 @@ class OUSSM(Specification):
             24 for each factor by default, and at most 120. Take more if the fit says that few reached its
             maximum.
         start : Fit or Parameters, optional
-            One more start, with as many factors or fewer. The maximum is then at least as high as there.
+            One more start, with as many factors or fewer. If it meets the paper's constraint, the
+            maximum is at least as high as there.
         seed : int
         cores : int, optional
             All by default. The result does not depend on it.

@@ -55,7 +55,7 @@ def search_likelihood(
         sizes = [0.0] + [0.1, 0.3] * (1 + count // 16) * (len(given.theta) < model.factors)
         points = [search.starts.grown(given, rng, size=size) for size in sizes]
     maxima = search.run(count, rng, points)
-    if not np.isfinite(maxima[0].value):
+    if not maxima:
         raise InputError(
             "The likelihood could not be evaluated at any start. Look for series that copy each other."
         )
@@ -67,7 +67,7 @@ def search_posterior(
 ) -> tuple[Search, list[Maximum]]:
     """The default posterior's modes, from the likelihood's `maxima` and half as many starts again."""
     search = Search(Space(likelihood.space.model, kind), likelihood.cores)
-    leaders = [likelihood.space.decode(maximum.x) for maximum in maxima[:6] if np.isfinite(maximum.value)]
+    leaders = [likelihood.space.decode(maximum.x) for maximum in maxima[:6]]
     return search, search.run(sum(maximum.found for maximum in maxima) // 2, rng, leaders)
 
 

@@ -76,7 +76,8 @@ class Search:
         points = [*given, *(starts.guess(number, rng) for number in range(count - jumps))]
         maxima = self.climb_all([space.encode(point, floor=floor) for point in points])
         for done in range(0, jumps, JUMPS_PER_ROUND):
-            leaders = distinct(maxima)
+            if not (leaders := distinct(maxima)):
+                break
             origins = [leaders[min(rank, len(leaders) - 1)] for rank in (0, 0, 0, int(rng.integers(1, 4)))]
             points = [starts.jump(space.decode(origin.x), rng) for origin in origins[: jumps - done]]
             maxima += self.climb_all([space.encode(point, floor=1e-4) for point in points])
@@ -98,10 +99,12 @@ class Search:
 
 
 def distinct(maxima: list[Maximum]) -> list[Maximum]:
-    """Highest first, with those of one height counted as one."""
+    """Highest first, with those of one height counted as one, and without the starts that failed."""
     kept: list[Maximum] = []
     for maximum in sorted(maxima, key=lambda maximum: -maximum.value):
-        if kept and not kept[-1].value - maximum.value > SAME_HEIGHT:
+        if maximum.value == -np.inf:
+            break
+        if kept and kept[-1].value - maximum.value <= SAME_HEIGHT:
             kept[-1] = kept[-1]._replace(found=kept[-1].found + maximum.found)
         else:
             kept.append(maximum)

@@ -13,7 +13,7 @@ from bayes_oussm.inference.functions import _prepared
 from bayes_oussm.kalman.kernel import kernel
 
 
-def with_gradient(log_likelihood):
+def with_gradient(log_likelihood, mode=None):
     inputs = [
         pt.dmatrix(),
         pt.dmatrix(),
@@ -24,7 +24,7 @@ def with_gradient(log_likelihood):
         pt.lvector(),
     ]
     value = log_likelihood(*inputs)
-    return pytensor.function(inputs, [value, *pytensor.grad(value, inputs[:6])])
+    return pytensor.function(inputs, [value, *pytensor.grad(value, inputs[:6])], mode=mode)
 
 
 def arguments(params, data):
@@ -34,7 +34,8 @@ def arguments(params, data):
 
 @pytest.fixture(scope="module")
 def scan():
-    return with_gradient(lambda *inputs: scan_terms(*inputs).sum())
+    """Interpreted: Numba takes minutes to compile this gradient. The slow tests run it compiled."""
+    return with_gradient(lambda *inputs: scan_terms(*inputs).sum(), "FAST_COMPILE")
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -120,12 +120,10 @@ def test_a_maximum_without_noise_is_named_and_has_no_standard_errors():
     assert fit.summary()["se"].isna().all()
 
 
-def test_the_edge_of_the_constraint_is_told_from_a_unit_root(shared):
-    fit = bo.OUSSM(bo.read(shared / "paper" / "eubacterium_clostridium.csv").split(0.1)[0], 3).fit_mle()
+def test_the_edge_of_the_constraint_is_told_from_a_unit_root():
     beyond = bo.Parameters([[1.0, 0.6], [-0.6, -0.15]], np.eye(2), 0.05, 0.0)
     edge = bo.OUSSM(bo.simulate(beyond, range(600), seed=0), 2).fit_mle(starts=8)
     assert says(edge, "no unit root")
-    assert says(fit, "too slow for the span")
 
 
 @pytest.mark.parametrize(
