@@ -90,8 +90,8 @@ class OUSSM(Specification):
         Parameters
         ----------
         starts : int, optional
-            24 for each factor by default, and at most 120. Take more if the fit says that few reached its
-            maximum.
+            By default 24 for each factor, up to 120, and fewer on large data. Take more if the fit says that
+            few reached its maximum.
         start : Fit or Parameters, optional
             One more start, with as many factors or fewer. If it meets the paper's constraint, the
             maximum is at least as high as there.

@@ -34,7 +34,8 @@ class Optimum(NamedTuple):
 
 
 def default_starts(model: Specification) -> int:
-    return min(24 * model.factors, 120)
+    """24 for each factor, up to 120; on large data as few as 24 in all."""
+    return min(24 * model.factors, 120, max(24, int(1.6e7 / (model.data.values.size * model.factors))))
 
 
 def search_likelihood(

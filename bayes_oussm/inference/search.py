@@ -43,10 +43,15 @@ class Search:
         """The maximum above `x`."""
         space, x = self.space, x.copy()
         # Short calls, so that an interrupt is soon seen.
-        steps = int(np.clip(5e7 / (space.problem.values.size * space.model.factors), 6, 500))
+        work, most = space.problem.values.size * space.model.factors, 1500 + 20 * space.size
+        steps = int(np.clip(5e7 / work, 10, 500))
+        if (
+            tolerance == ROUGH
+        ):  # On large data, a start that is still far behind by then is not worth finishing.
+            most = min(most, max(200, int(1e8 / work)))
         value, status = -np.inf, RUNNING
         for _ in range(2):  # A second attempt forgets a curvature that has gone astray.
-            inverse, budget = np.eye(space.size) / space.n_rows, 1500 + 20 * space.size
+            inverse, budget = np.eye(space.size) / space.n_rows, most
             while budget > 0 and not self._stop.is_set():
                 value, status = self._compiled.climb(
                     self._compiled.address, space.problem, x, inverse, steps, tolerance
@@ -86,7 +91,9 @@ class Search:
     def polished(self, maxima: list[Maximum]) -> list[Maximum]:
         """The distinct maxima, those near the top climbed to the fine tolerance."""
         maxima = distinct(maxima)
-        near = [maximum for maximum in maxima[:4] if maximum.value >= maxima[0].value - 5]
+        near = [
+            maximum for maximum in maxima[:4] if maximum.value >= maxima[0].value - 5 or not maximum.converged
+        ]
         finer = self.climb_all([maximum.x for maximum in near], FINE)
         # A likelihood that levels off towards an infinite rate never meets the fine tolerance, and need not.
         finer = [

@@ -28,17 +28,23 @@ class Starts:
         seen, filled = seen[model.rows.observed], filled[model.rows.observed]
         values, vectors = np.linalg.eigh(filled.T @ filled / np.maximum(seen.T @ seen, 1))
         self.cov = (vectors * np.maximum(values, 1e-4)) @ vectors.T
-        lagged = filled[1:].T @ filled[:-1] / np.maximum(seen[1:].T @ seen[:-1], 1)
-        self.lagged = (lagged + lagged.T) / 2
+        self.lagged = filled[1:].T @ filled[:-1] / np.maximum(seen[1:].T @ seen[:-1], 1)
 
     def guess(self, number: int, rng: np.random.Generator) -> Point:
         """The first guess rests on the principal components; later ones on chosen series, or on chance."""
         p, m = len(self.sd), self.factors
+        if number % 3 == 1 and p > m:
+            tries = [self._improved(self._some_series(rng), rng) for _ in range(min(1 + p // 4, 8))]
+            return self._exact(min(tries, key=lambda pair: pair[1])[0], rng)
         if number % 3 == 2:
             rates, loadings = self._rates(m, rng), rng.normal(size=(p, m)) * np.sqrt(0.7 / m)
             noise_var = rng.uniform(0.02, 0.6, p)
         else:
-            weights = np.linalg.eigh(self.cov)[1][:, ::-1][:, :m] if number == 0 else self._some_series(rng)
+            weights = (
+                np.linalg.eigh(self.cov)[1][:, ::-1][:, :m]
+                if number == 0
+                else np.eye(p)[:, self._some_series(rng)]
+            )
             rates, loadings = self._slow_to_fast(weights)
             noise_var = np.maximum(np.diag(self.cov) - (loadings**2).sum(axis=1), 0.0)
             noise_var += 0.2 if number == 0 else np.exp(rng.uniform(np.log(0.003), np.log(0.3)))
@@ -47,12 +53,7 @@ class Starts:
                 self._rates(m - len(rates), rng),
             )
             loadings = np.hstack([loadings, 0.3 * rng.normal(size=(p, m - loadings.shape[1]))])
-        point = self.base._replace(
-            theta=np.diag(rates),
-            diffusion=np.eye(m),
-            loadings=self.sd[:, None] * loadings * np.sqrt(2 * rates),
-            noise_var=self.sd**2 * noise_var,
-        )
+        point = self._point(rates, loadings, noise_var)
         return self._spun(point, rng) if m > 1 and number % 4 == 3 else point
 
     def jump(self, point: Point, rng: np.random.Generator) -> Point:
@@ -82,7 +83,7 @@ class Starts:
     def _rates(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return np.exp(rng.uniform(np.log(self.slowest), np.log(3.0), count))
 
-    def _some_series(self, rng: np.random.Generator) -> np.ndarray:
+    def _some_series(self, rng: np.random.Generator) -> list[int]:
         """Picks up to m series, each likelier the more it explains of what those before it leave."""
         left = self.cov.copy()
         chosen: list[int] = []
@@ -91,12 +92,47 @@ class Starts:
             explained[chosen] = 0
             chosen.append(int(rng.choice(len(left), p=explained / explained.sum())))
             left = left - np.outer(left[chosen[-1]], left[chosen[-1]]) / left[chosen[-1], chosen[-1]]
-        return np.eye(len(left))[:, chosen]
+        return chosen
+
+    def _improved(self, chosen: list[int], rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """`chosen` after the swaps that best fit a model with no noise in them, and its deviance per row.
+
+        Maxima differ most in which series these are. With equal gaps such a model is an autoregression of the
+        chosen series and a regression of the rest on them, so its likelihood has a closed form.
+        """
+        best, p = np.array(chosen), len(self.cov)
+        for place in np.tile(np.arange(len(best)), 3):
+            others = np.append(best[place], rng.permutation(np.setdiff1d(np.arange(p), best))[:40])
+            trials = np.tile(best, (len(others), 1))
+            trials[:, place] = others
+            rows, columns = trials[:, :, None], trials[:, None, :]
+            cov, lagged = self.cov[rows, columns], self.lagged[rows, columns]
+            surprises = np.linalg.eigvalsh(cov - lagged @ np.linalg.solve(cov, lagged.mT))
+            left = np.diag(self.cov) - (self.cov[trials] * np.linalg.solve(cov, self.cov[trials])).sum(axis=1)
+            np.put_along_axis(left, trials, 1.0, axis=1)
+            deviances = np.log(np.maximum(np.hstack([surprises, left]), 1e-6)).sum(axis=1)
+            best = trials[deviances.argmin()]
+        return best, deviances.min()
+
+    def _exact(self, chosen: np.ndarray, rng: np.random.Generator) -> Point:
+        """Factors that are mixtures of the `chosen` series, which have little noise."""
+        rates, loadings = self._slow_to_fast(np.eye(len(self.sd))[:, chosen])
+        noise_var = np.maximum(np.diag(self.cov) - (loadings**2).sum(axis=1), 0.0) + 10 ** rng.uniform(-4, -2)
+        return self._point(rates, loadings, noise_var)
+
+    def _point(self, rates: np.ndarray, loadings: np.ndarray, noise_var: np.ndarray) -> Point:
+        """Uncoupled factors, from stationary loadings and noise on series of unit variance."""
+        return self.base._replace(
+            theta=np.diag(rates),
+            diffusion=np.eye(len(rates)),
+            loadings=self.sd[:, None] * loadings * np.sqrt(2 * rates),
+            noise_var=self.sd**2 * noise_var,
+        )
 
     def _slow_to_fast(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rates and stationary loadings of the mixtures of `weights` with extreme autocorrelation."""
         weights = weights @ np.linalg.inv(np.linalg.cholesky(weights.T @ self.cov @ weights)).T
-        correlations, rotation = np.linalg.eigh(weights.T @ self.lagged @ weights)
+        correlations, rotation = np.linalg.eigh(weights.T @ (self.lagged + self.lagged.T) @ weights / 2)
         return -np.log(np.clip(correlations, 0.1, np.exp(-self.slowest))), self.cov @ weights @ rotation
 
     def _spun(self, point: Point, rng: np.random.Generator) -> Point:
