@@ -89,9 +89,8 @@ def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Po
     diagonal, (j, k) = draw("theta_diagonal", (m,), repelling), np.triu_indices(m, 1)
     theta = diagonal[:, None] * np.eye(m)
     if m > 1:
-        scale = np.sqrt(
-            diagonal[:, j] * diagonal[:, k] * T_FREEDOM / rng.chisquare(T_FREEDOM, (count, len(j)))
-        )
+        raised = diagonal + priors.rate_range[0]
+        scale = np.sqrt(raised[:, j] * raised[:, k] * T_FREEDOM / rng.chisquare(T_FREEDOM, (count, len(j))))
         knee = COUPLING_KNEE * priors.rate_range[1]
         twist = draw("theta_antisymmetric", (len(j),), lambda x: knee * np.arcsinh(scale * x / knee))
         theta[:, j, k], theta[:, k, j] = twist, -twist

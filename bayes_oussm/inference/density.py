@@ -62,19 +62,19 @@ def log_likelihood(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> flo
 
 
 @step
-def coupling_prior(theta: np.ndarray, knee: float, d_theta: np.ndarray) -> float:
+def coupling_prior(theta: np.ndarray, slowest: float, knee: float, d_theta: np.ndarray) -> float:
     """The log-prior of Θ's antisymmetric part, given its diagonal: knee · sinh(A / knee) is Student t."""
     value = 0.0
     for j in range(len(theta)):
         for k in range(j):
-            angle, variance = theta[j, k] / knee, theta[j, j] * theta[k, k]
+            angle, variance = theta[j, k] / knee, (theta[j, j] + slowest) * (theta[k, k] + slowest)
             opened, slope = knee * math.sinh(angle), math.cosh(angle)
             pull = (T_FREEDOM + 1) * opened / (T_FREEDOM * variance + opened**2)
             value += math.log(slope / math.sqrt(variance))
             value -= 0.5 * (T_FREEDOM + 1) * math.log1p(opened**2 / (T_FREEDOM * variance))
             d_theta[j, k] += math.tanh(angle) / knee - pull * slope
             for i in (j, k):
-                d_theta[i, i] += 0.5 * (pull * opened - 1.0) / theta[i, i]
+                d_theta[i, i] += 0.5 * (pull * opened - 1.0) / (theta[i, i] + slowest)
     return value
 
 
@@ -151,7 +151,8 @@ def log_posterior(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> floa
         d_means = gradient[rest:][means].reshape(-1, p)
         value += stretch_adjoint(problem, stretch, coordinates, projections, d_means, d_theta, d_loadings)
 
-    value += coupling_prior(theta, COUPLING_KNEE * fastest, d_theta)
+    slowest = math.exp(problem.log_rate_mean - 2.0 * problem.log_rate_sd)
+    value += coupling_prior(theta, slowest, COUPLING_KNEE * fastest, d_theta)
 
     d_logs, d_twist, d_scaled = np.empty(m), np.empty((m, m)), np.empty((p, m))
     power = m - 1 if problem.kind == POSTERIOR else -p  # of each unit, in the Jacobian or in Z's prior

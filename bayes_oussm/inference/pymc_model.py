@@ -61,7 +61,8 @@ def build(model: Specification, start: Point) -> pm.Model:
         diagonal = variable("theta_diagonal", ("factor",), _repelling_log_normal, *priors.log_rate, m)
         theta = pt.diag(diagonal)
         if m > 1:
-            scale = pt.sqrt(diagonal[upper[0]] * diagonal[upper[1]])
+            raised = diagonal + priors.rate_range[0]
+            scale = pt.sqrt(raised[upper[0]] * raised[upper[1]])
             knee = COUPLING_KNEE * priors.rate_range[1]
             twist = variable("theta_antisymmetric", ("factor_pair",), _compressed_t, scale, knee)
             theta = theta[upper].set(twist)[upper[::-1]].set(-twist)

@@ -9,11 +9,11 @@ from cases import KINDS, case
 import bayes_oussm as bo
 from bayes_oussm.graph.ops import KernelLogLikelihood
 from bayes_oussm.graph.scan import scan_terms
-from bayes_oussm.inference.functions import _prepared
+from bayes_oussm.inference.functions import _compiled_scan, _prepared
 from bayes_oussm.kalman.kernel import kernel
 
 
-def with_gradient(log_likelihood, mode=None):
+def with_gradient(log_likelihood):
     inputs = [
         pt.dmatrix(),
         pt.dmatrix(),
@@ -24,7 +24,7 @@ def with_gradient(log_likelihood, mode=None):
         pt.lvector(),
     ]
     value = log_likelihood(*inputs)
-    return pytensor.function(inputs, [value, *pytensor.grad(value, inputs[:6])], mode=mode)
+    return pytensor.function(inputs, [value, *pytensor.grad(value, inputs[:6])])
 
 
 def arguments(params, data):
@@ -35,7 +35,8 @@ def arguments(params, data):
 @pytest.fixture(scope="module")
 def scan():
     """Interpreted: Numba takes minutes to compile this gradient. The slow tests run it compiled."""
-    return with_gradient(lambda *inputs: scan_terms(*inputs).sum(), "FAST_COMPILE")
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        return with_gradient(lambda *inputs: scan_terms(*inputs).sum())
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -61,9 +62,9 @@ def test_both_engines_give_the_same_terms():
 @pytest.mark.parametrize(
     "change", [{0: -np.eye(2)}, {0: np.zeros((2, 2))}, {0: np.full((2, 2), np.nan)}, {3: np.zeros(4)}]
 )
-def test_a_failed_scan_gives_minus_infinity(scan, change):
+def test_a_failed_scan_gives_minus_infinity(change):
     given = arguments(*case(2, 4, "general"))
-    assert scan(*(change.get(k, x) for k, x in enumerate(given)))[0] == -np.inf
+    assert (_compiled_scan()(*(change.get(k, x) for k, x in enumerate(given))) == -np.inf).all()
 
 
 @pytest.mark.parametrize("engine", ["kernel", "scan"])

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytest
 from cases import TWO_RATES, cohort, uneven
+from pytensor.graph import graph_replace
 from scipy import linalg
 
 import bayes_oussm as bo
@@ -71,7 +72,7 @@ def test_the_sampled_density_is_the_pymc_models_with_the_jacobian_between_them()
     names = [variable.name for variable in built.free_RVs]
     given = [variable.type() for variable in built.free_RVs]
     terms = [pm.logp(variable, value).sum() for variable, value in zip(built.free_RVs, given, strict=True)]
-    prior = pytensor.graph_replace(sum(terms), dict(zip(built.free_RVs, given, strict=True)), strict=False)
+    prior = graph_replace(sum(terms), dict(zip(built.free_RVs, given, strict=True)), strict=False)
     prior = pytensor.function(given, prior, mode="FAST_COMPILE")
 
     def point(position):
@@ -178,6 +179,7 @@ def assert_same_posterior(one, two):
             assert (abs(statistic(a) - statistic(b)) / error)[name].max() < 4.5
 
 
+@pytest.mark.slow
 def test_a_replaced_prior_that_equals_the_default_gives_the_same_posterior_through_pymc(post):
     priors = {"noise_sd": pm.HalfNormal.dist(post.model.priors.series_sd)}
     assert_same_posterior(
