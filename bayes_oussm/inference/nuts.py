@@ -16,6 +16,8 @@ from bayes_oussm.inference.callback import Target
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.space import Space
 
+# Above this many parameters, a window of tuning draws is too short to estimate correlations from.
+LOW_RANK_SIZE = 100
 STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -155,7 +157,7 @@ def run_chains(
                         progress_bar=False,
                         progress_callback=partial(note, number),
                         blocking=False,
-                        **ADAPTATION,
+                        adaptation="low_rank" if chains[number].model.n_dim <= LOW_RANK_SIZE else "diag",
                     )
                 for number, sampler in list(running.items()):
                     with suppress(TimeoutError):
@@ -173,6 +175,3 @@ def run_chains(
         }
         runs.append(Run(*chain.read(traces[number]["posterior"], statistics["lp"]), statistics))
     return runs
-
-
-ADAPTATION: dict[str, Any] = {"adaptation": "low_rank"}

@@ -64,6 +64,8 @@ def test_both_engines_give_the_same_terms():
 )
 def test_a_failed_scan_gives_minus_infinity(change):
     given = arguments(*case(2, 4, "general"))
+    for array in change.values():
+        array.flags.writeable = False  # As in Parameters. Numba would compile anew for a writable one.
     assert (_compiled_scan()(*(change.get(k, x) for k, x in enumerate(given))) == -np.inf).all()
 
 

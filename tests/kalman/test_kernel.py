@@ -66,8 +66,13 @@ def test_settled_covariances_and_runs_abreast_change_nothing(m, p, kind):
     values = bo.simulate(params, times, seed=1).to_numpy(copy=True)
     values[500:901, 0] = values[2000:2200] = values[2777, -1] = np.nan
     args = arguments(params, times, values)
-    for quick, plain in zip(kernel(m)(*args, True), kernel(m)(*args, False), strict=True):
-        np.testing.assert_allclose(quick, plain, rtol=0, atol=1e-9 * max(np.abs(plain).max(), 1))
+    # Either filter's gradient in Θ has a rounding error of eps · dP∞/dθ = eps / 2θ² from the first row: at a
+    # rate of 1e-7, one ulp in H moves it by that much.
+    rounding = [0, np.finfo(float).eps / (2 * params.eigenvalues.real.min() ** 2), 0, 0, 0, 0, 0]
+    for quick, plain, noise in zip(kernel(m)(*args, True), kernel(m)(*args, False), rounding, strict=True):
+        bound = np.full(np.shape(plain), 1e-9 * max(np.abs(plain).max(), 1))
+        bound.flat[0] += noise
+        np.testing.assert_array_less(np.abs(quick - plain), bound)
 
 
 def test_the_shortcut_is_taken_on_equal_gaps():
