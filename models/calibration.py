@@ -39,7 +39,7 @@ def intervals(theta: list[list[float]], draws: int, seed: int) -> dict[str, Any]
     truth = bo.Parameters(theta=theta, loadings=loadings, noise_var=0.1, mean=0.0)
     data = bo.simulate(truth, TIMES, seed=rng)
     post = bo.OUSSM(data.mask(rng.random(data.shape) < MISSING), factors=2).sample(
-        draws=draws, tune=draws, chains=2, seed=seed, cores=1, progress=False, leave_one_out=False
+        draws=draws, tune=draws, chains=2, starts=12, seed=seed, cores=1, progress=False, leave_one_out=False
     )
     rates, true = post.rates(), truth.rates()["rate"]
     covered = (rates["rate_lower"] <= true) & (true <= rates["rate_upper"])
@@ -60,7 +60,7 @@ def run(
     replicates: int = 200,
     controls: int = 60,
     truths: int = 60,
-    draws: int = 500,
+    draws: int = 300,
     directory: Path | None = Path("runs/calibration"),
     executor: Executor | None = None,
 ) -> tuple[pd.DataFrame, dict[str, bo.Calibration]]:
@@ -77,6 +77,7 @@ def run(
             distort=distort,
             draws=draws,
             tune=draws,
+            starts=12,
             **where,
         )
         for study, count, distort in (
@@ -103,7 +104,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=200, help="with the right likelihood")
     parser.add_argument("--controls", type=int, default=60, help="with the wrong likelihood")
     parser.add_argument("--truths", type=int, default=60, help="for each fixed truth")
-    parser.add_argument("--draws", type=int, default=500, help="in each of two chains, after as many to tune")
+    parser.add_argument("--draws", type=int, default=300, help="in each of two chains, after as many to tune")
     parser.add_argument("--directory", type=Path, default=Path("runs/calibration"))
     parser.add_argument("--out", type=Path, default=RESULTS, help="the folder for the tables")
     options = vars(parser.parse_args())

@@ -100,7 +100,8 @@ def test_the_sampled_density_is_the_pymc_models_with_the_jacobian_between_them()
     assert np.ptp(maximised) < 1e-7
 
 
-@pytest.mark.parametrize("engine", ["kernel", pytest.param("scan", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("engine", ["kernel", "scan"])
+@pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
 def test_subjects_speeds_and_covariates_have_the_dense_likelihood_and_gradient_in_pymc(engine):
     model = pooled(engine, m=2)
     start = Space(model, POSTERIOR)

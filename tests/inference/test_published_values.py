@@ -44,10 +44,9 @@ def test_the_search_reaches_the_best_known_maximum(reference):
     assert fit.log_likelihood == pytest.approx(bo.log_likelihood(fit.params, model.data))
 
 
-@pytest.mark.parametrize("engine", ["kernel", pytest.param("scan", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", PAIRS)
-def test_map_with_flat_priors_is_the_mle(shared, name, engine):
-    model = bo.OUSSM(gut(shared, name), 2, priors="flat", engine=engine)
+def test_map_with_flat_priors_is_the_mle(shared, name):
+    model = bo.OUSSM(gut(shared, name), 2, priors="flat")
     mle, flat = model.fit_mle(), model.fit_map()
     assert flat.log_likelihood == pytest.approx(mle.log_likelihood, abs=1e-4)
     np.testing.assert_allclose(flat.rates()["rate"], mle.rates()["rate"], rtol=1e-3)
