@@ -115,7 +115,7 @@ class OUSSM(Specification):
     def sample(
         self,
         *,
-        draws: int = 1500,
+        draws: int | None = None,
         tune: int = 700,
         chains: int = 4,
         seed: int | None = None,
@@ -130,8 +130,11 @@ class OUSSM(Specification):
 
         Parameters
         ----------
-        draws, tune : int
-            The draws kept, and those spent on adaptation, in each chain.
+        draws : int, optional
+            Kept in each chain. More factors mix more slowly, so the default is 1500 for one or two, 2250 for
+            three and 3000 for more.
+        tune : int
+            Spent on adaptation in each chain.
         chains : int
         seed : int, optional
             Drawn at random by default, and kept as the fit's `seed`.
@@ -148,7 +151,7 @@ class OUSSM(Specification):
 
         seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, least=0)
         settings: dict[str, Any] = {
-            "draws": draws,
+            "draws": 750 * min(max(self.factors, 2), 4) if draws is None else draws,
             "tune": tune,
             "chains": chains,
             "target_accept": target_accept,
