@@ -16,7 +16,7 @@ from pymc_extras.statespace.filters import StandardFilter
 from scipy import linalg
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
-from bayes_oussm.graph.scan import scan_terms
+from bayes_oussm.graph.scan import scan_terms, symbolic_arguments
 from bayes_oussm.kalman.kernel import kernel
 from benchmarks.workloads import Workload
 
@@ -41,15 +41,7 @@ def ours(work: Workload) -> Call:
 
 @cache
 def _scan() -> Any:
-    inputs = [
-        pt.dmatrix(),
-        pt.dmatrix(),
-        pt.dmatrix(),
-        pt.dvector(),
-        pt.dmatrix(),
-        pt.dvector(),
-        pt.lvector(),
-    ]
+    inputs = symbolic_arguments()
     value = scan_terms(*inputs).sum()
     return pytensor.function(inputs, [value, *pytensor.grad(value, inputs[:6])])
 

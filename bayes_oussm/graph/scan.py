@@ -30,6 +30,11 @@ def transitions(
     return eye + change, -(spread + spread.mT + spread @ change.mT)
 
 
+def symbolic_arguments() -> list[TensorVariable]:
+    """New inputs for `scan_terms`, of any size."""
+    return [*pt.dmatrices(3), pt.dvector(), pt.dmatrix(), pt.dvector(), pt.lvector()]
+
+
 def scan_terms(
     theta: TensorVariable,
     diffusion: TensorVariable,

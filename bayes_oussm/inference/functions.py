@@ -49,19 +49,10 @@ def _prepared(params: Parameters, data: Any) -> tuple[Point, Rows, Observations]
 @cache
 def _compiled_scan() -> Any:
     import pytensor
-    import pytensor.tensor as pt
 
-    from bayes_oussm.graph.scan import scan_terms
+    from bayes_oussm.graph.scan import scan_terms, symbolic_arguments
 
-    inputs = [
-        pt.dmatrix(),
-        pt.dmatrix(),
-        pt.dmatrix(),
-        pt.dvector(),
-        pt.dmatrix(),
-        pt.dvector(),
-        pt.lvector(),
-    ]
+    inputs = symbolic_arguments()
     return pytensor.function(inputs, scan_terms(*inputs))
 
 

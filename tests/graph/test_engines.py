@@ -2,27 +2,18 @@ import dense
 import numpy as np
 import pandas as pd
 import pytensor
-import pytensor.tensor as pt
 import pytest
 from cases import KINDS, case
 
 import bayes_oussm as bo
 from bayes_oussm.graph.ops import KernelLogLikelihood
-from bayes_oussm.graph.scan import scan_terms
+from bayes_oussm.graph.scan import scan_terms, symbolic_arguments
 from bayes_oussm.inference.functions import _compiled_scan, _prepared
 from bayes_oussm.kalman.kernel import kernel
 
 
 def with_gradient(log_likelihood):
-    inputs = [
-        pt.dmatrix(),
-        pt.dmatrix(),
-        pt.dmatrix(),
-        pt.dvector(),
-        pt.dmatrix(),
-        pt.dvector(),
-        pt.lvector(),
-    ]
+    inputs = symbolic_arguments()
     value = log_likelihood(*inputs)
     return pytensor.function(inputs, [value, *pytensor.grad(value, inputs[:6])])
 
