@@ -166,8 +166,13 @@ class Parameters:
         ``[[rate, frequency], [-frequency, rate]]`` and a mean diffusion of one. The first series loads
         positively on the first factor of each block, and not at all on the second.
         """
+        from scipy.linalg import solve_continuous_lyapunov
+
         values, vectors = np.linalg.eig(self.theta)
-        if np.linalg.cond(vectors / np.abs(vectors).max(axis=1, keepdims=True)) > WORST_CONDITION:
+        # In units of each factor's stationary spread, so that their own units do not count.
+        spread = np.sqrt(np.abs(np.diag(solve_continuous_lyapunov(self.theta, self.diffusion))))
+        scaled = vectors / np.where(spread > 0, spread, 1.0)[:, None]
+        if np.linalg.cond(scaled / np.linalg.norm(scaled, axis=0)) > WORST_CONDITION:
             raise InputError(
                 "theta has no block-diagonal form in floating point: two of its modes all but coincide. "
                 "Use canonical(), or the eigenvalues."

@@ -9,7 +9,7 @@ These types live in the processor's vector registers instead, and still read as 
 import operator
 from collections.abc import Callable
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -40,10 +40,6 @@ class Small(types.Type):
 
     def __reduce__(self) -> tuple[type, tuple[int, int]]:
         return type(self), (self.size, self.rows)
-
-    if TYPE_CHECKING:
-
-        def __rmul__(self, scalar: float) -> Any: ...
 
     def split(self, builder: ir.IRBuilder, value: ir.Value) -> Rows:
         return [builder.extract_value(value, i) for i in range(self.rows)]

@@ -72,7 +72,7 @@ def solve_lyapunov(dim: Dim, theta: Matrix, source: Matrix, gap: float, change: 
             return symmetric(solution)
         solution = solution + transition @ solution @ transition.T
         change = doubled(change)
-    return np.nan * solution
+    return np.nan * solution  # type: ignore[return-value]
 
 
 @step
@@ -93,7 +93,7 @@ def transitions(dim: Dim, theta_array: np.ndarray, diffusion: np.ndarray, gaps: 
     out = Transitions(norm, powers, np.empty((1, m, m)), *stacks)
     put(out.stationary, 0, stationary)
     for g in range(len(gaps)):
-        length, change = gaps[g] * norm, -1.0 * identity(dim)
+        length, change = gaps[g] * norm, zero_matrix(dim) - identity(dim)
         if length < np.inf:
             count = halvings(length)
             change = taylor(dim, powers, math.ldexp(length, -count))
