@@ -124,7 +124,7 @@ def exponential_adjoint(
             change = matrix_at(dim, scratch, k)
             d_change = 2.0 * d_change + d_change @ change + change @ d_change
     for k in range(TERMS):
-        d_change = length * d_change
+        d_change = length * d_change  # type: ignore[assignment]
         add_to(d_powers, k, d_change)
 
 
