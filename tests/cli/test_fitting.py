@@ -60,7 +60,7 @@ def test_nuts_adds_intervals_and_diagnostics_and_warns_once(cli, table, caplog):
 def test_the_help_gives_the_librarys_defaults(cli, monkeypatch):
     monkeypatch.setattr(rich_utils, "MAX_WIDTH", 200)
     text, defaults = cli("fit --help").out, inspect.signature(bo.OUSSM.sample).parameters
-    for name in ("draws", "tune", "chains", "target_accept"):
+    for name in ("tune", "chains", "target_accept"):  # That of draws depends on the factors.
         assert re.search(rf"--{name.replace('_', '-')} .* {defaults[name].default}\b", text)
 
 
@@ -182,7 +182,7 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_fit(refused, tab
 
 
 def test_a_failing_plot_loses_neither_the_fit_nor_the_tables(cli, table, monkeypatch):
-    monkeypatch.setattr(bo.plot, "half_lives", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("bayes_oussm.views.plot.half_lives", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cli("fit", table, MLE, "--out results")
     assert bo.load("results/fit.nc").method == "mle"

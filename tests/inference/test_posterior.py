@@ -149,7 +149,7 @@ def test_the_posterior_is_in_the_constrained_form_and_arviz_takes_it(post):
     assert post.log_likelihood == pytest.approx(post.model.fit_mle().log_likelihood, abs=1e-4)
 
 
-def test_the_draws_depend_on_the_seed_and_not_on_the_cores_or_the_units():
+def test_the_draws_depend_on_the_seed_and_not_on_the_cores():
     def rates(frame, **options):
         return (
             bo.OUSSM(frame, 2)
@@ -160,13 +160,16 @@ def test_the_draws_depend_on_the_seed_and_not_on_the_cores_or_the_units():
 
     first = rates(uneven(), seed=1, cores=1)
     np.testing.assert_array_equal(first, rates(uneven(), seed=1, cores=2))
-    # Powers of two rescale without rounding, so even the random draws must agree.
-    np.testing.assert_allclose(
-        first,
-        2**10 * rates((uneven() * [2**20, 2**-20, 1]).set_axis(uneven().index * 2**10), seed=1),
-        rtol=1e-3,
-    )
     assert not np.array_equal(first, rates(uneven(), seed=2))
+
+
+def test_the_sampled_density_does_not_depend_on_the_units():
+    other = (uneven() * [1e6, 1e-6, 1]).set_axis(uneven().index * 86400)
+    plain, scaled = (Space(bo.OUSSM(frame, 2), POSTERIOR) for frame in (uneven(), other))
+    for x in vectors(plain, 3):
+        assert scaled.density(x)[0] == pytest.approx(plain.density(x)[0], rel=1e-12)
+        theta = scaled.to_user(scaled.decode(x)).theta
+        np.testing.assert_allclose(86400 * theta, plain.to_user(plain.decode(x)).theta, rtol=1e-12)
 
 
 def assert_same_posterior(one, two):
