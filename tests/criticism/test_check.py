@@ -158,12 +158,12 @@ def test_a_positive_lag_means_that_the_series_leads():
 def test_a_posterior_is_checked_subject_by_subject():
     frames = {
         who: simulated(seed, p=2, n=n)[0]
-        for seed, (who, n) in enumerate({"a": 150, "b": 150, "c": 100, "d": 1}.items())
+        for seed, (who, n) in enumerate({"a": 150, "b": 150, "c": 40, "d": 1}.items())
     }
-    # A higher speed can pass for more noise, but not for more variance in all.
-    frames["c"] += 2 * np.random.default_rng(0).normal(size=(100, 2))
+    frames["c"] += 1.5 * np.random.default_rng(0).normal(size=(40, 2))
     data = pd.concat([frame.assign(who=who) for who, frame in frames.items()])
-    model = bo.OUSSM(data, 2, subject="who", pooling="partial", trend=True)
+    # Shared dynamics: with a speed of its own, a noisier subject can pass for a faster one.
+    model = bo.OUSSM(data, 2, subject="who", trend=True)
     post = model.sample(draws=100, tune=150, chains=2, starts=2, seed=0, progress=False)
     whole, noisy, single = post.check(), post.check(subject="c"), post.check(subject="d")
     assert not whole.passed and "(c), the residuals of" in str(whole)
