@@ -57,8 +57,8 @@ def dynamax(work: Workload) -> Call:
 
     def log_likelihood(arguments: list[Any]) -> Any:
         stationary, transition, process_cov, loadings, noise_var, mean = arguments
-        if index is not None:
-            transition, process_cov = transition[index], process_cov[index]
+        if index is not None:  # Its dynamics at t lead into row t, not out of it.
+            transition, process_cov = transition[np.roll(index, 1)], process_cov[np.roll(index, 1)]
         params = lgssm.ParamsLGSSM(
             lgssm.ParamsLGSSMInitial(np.zeros(m), stationary),
             lgssm.ParamsLGSSMDynamics(transition, np.zeros(m), np.zeros((m, 0)), process_cov),
