@@ -87,47 +87,19 @@ def statsmodels(work: Workload, *, univariate: bool = False) -> Call:
     return lambda: float(model.loglike())
 
 
-@cache
-def _pymc_extras() -> Any:
-    values, index, m, p = pt.dmatrix(), pt.lvector(), pt.dvector(), pt.dvector()
-    stationary, transition, process_cov, loadings, noise_var = (
-        pt.dmatrix(),
-        pt.dtensor3(),
-        pt.dtensor3(),
-        pt.dmatrix(),
-        pt.dvector(),
-    )
+def pymc_extras(work: Workload, *, mode: str) -> Call:
+    """For uneven gaps. It counts 2π once for each row and not for each value, which is put right here."""
+    *given, index = matrices(work)
+    params, (n, p), m = work.params, work.values.shape, work.params.factors
+    arguments = (*given, params.loadings, params.noise_var, params.mean)
+    inputs = [pt.tensor(shape=argument.shape) for argument in arguments]
+    stationary, transition, process_cov, loadings, noise_var, mean = inputs
     outputs = StandardFilter().build_graph(
-        *(
-            values,
-            m,
-            stationary,
-            m,
-            p,
-            transition[index],
-            loadings,
-            pt.eye(m.size),
-            pt.diag(noise_var),
-            process_cov[index],
-        ),
+        *(pt.constant(work.values), pt.zeros(m), stationary, pt.zeros(m), mean),
+        *(transition[index], loadings, pt.eye(m), pt.diag(noise_var), process_cov[index]),
         cov_jitter=0.0,
         time_varying_names=("transition", "state_cov"),
     )
-    value, wanted = outputs[-1].sum(), [stationary, transition, process_cov, loadings, noise_var, p]
-    return pytensor.function([*wanted, m, index, values], [value, *pytensor.grad(value, wanted)])
-
-
-def pymc_extras(work: Workload) -> Call:
-    """For uneven gaps. It counts 2π once for each row and not for each value, which is put right here."""
-    *given, index = matrices(work)
-    params, (n, p), function = work.params, work.values.shape, _pymc_extras()
-    arguments = (
-        *given,
-        params.loadings,
-        params.noise_var,
-        params.mean,
-        np.zeros(params.factors),
-        index,
-        work.values,
-    )
+    value = outputs[-1].sum()
+    function = pytensor.function(inputs, [value, *pytensor.grad(value, inputs)], mode=mode)
     return lambda: float(function(*arguments)[0]) - n * (p - 1) * np.log(2 * np.pi) / 2
