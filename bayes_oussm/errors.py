@@ -22,3 +22,8 @@ def tails(level: Any) -> tuple[float, float]:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return (1 - float(level)) / 2, (1 + float(level)) / 2
+
+
+def check_engine(engine: Any) -> None:
+    if engine not in ("kernel", "scan"):
+        raise InputError(f'engine must be "kernel" or "scan", not {engine!r}.')

@@ -12,7 +12,7 @@ import xarray as xr
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import as_list
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.inference import prediction
+from bayes_oussm.inference import prediction, repulsion
 from bayes_oussm.inference.density import COUPLING_KNEE, T_FREEDOM
 from bayes_oussm.inference.draws import canonical, coords_of, variables
 from bayes_oussm.inference.findings import listed
@@ -73,6 +73,7 @@ def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Po
     priors, m, p = model.priors, model.factors, len(model.data.series)
     if priors.flat:
         raise InputError("Nothing can be drawn from flat priors. Use the default priors.")
+    priors.require_distributions()
 
     def draw(name: str, shape: tuple[int, ...], default: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """`default` of standard normals, unless the prior is replaced."""
@@ -80,17 +81,17 @@ def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Po
             return _replaced(name, priors.replaced[name], (count, *shape), rng)
         return default(rng.standard_normal((count, *shape)))
 
-    def repelling(normal: np.ndarray) -> np.ndarray:
-        above = np.triu(rng.standard_normal((count, m, m)), 1) / np.sqrt(2)
+    def repelling(_: np.ndarray) -> np.ndarray:
         centre, width = priors.log_rate
-        logs = centre + width * np.linalg.eigvalsh(above + above.mT + normal[:, None] * np.eye(m))
+        logs = centre + width * np.array([repulsion.draw(m, rng) for _ in range(count)])
         return priors.rate_range[1] * np.log1p(np.exp(logs) / priors.rate_range[1])
 
     diagonal, (j, k) = draw("theta_diagonal", (m,), repelling), np.triu_indices(m, 1)
     theta = diagonal[:, None] * np.eye(m)
     if m > 1:
         raised = diagonal + priors.rate_range[0]
-        scale = np.sqrt(raised[:, j] * raised[:, k] * T_FREEDOM / rng.chisquare(T_FREEDOM, (count, len(j))))
+        variance = raised[:, j] * raised[:, k] / (m - 1)
+        scale = np.sqrt(variance * T_FREEDOM / rng.chisquare(T_FREEDOM, variance.shape))
         knee = COUPLING_KNEE * priors.rate_range[1]
         twist = draw("theta_antisymmetric", (len(j),), lambda x: knee * np.arcsinh(scale * x / knee))
         theta[:, j, k], theta[:, k, j] = twist, -twist
@@ -121,10 +122,6 @@ def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Po
 
 
 def _replaced(name: str, prior: object, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    if isinstance(prior, str):
-        raise InputError(
-            "A saved fit keeps only a description of replaced priors. Build the model again, with its priors."
-        )
     import pymc as pm
 
     from bayes_oussm.inference.pymc_model import POSITIVE, _resized

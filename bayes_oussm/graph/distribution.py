@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from bayes_oussm.data.limits import MAX_FACTORS
-from bayes_oussm.errors import InputError
+from bayes_oussm.errors import InputError, check_engine
 from bayes_oussm.graph.ops import KernelLogLikelihood, StationaryPath
 from bayes_oussm.graph.scan import scan_terms
 from bayes_oussm.kalman.parameters import Parameters
@@ -130,8 +130,7 @@ class OUStateSpace(Continuous):
         engine: str = "kernel",
         **kwargs: Any,
     ) -> TensorVariable:
-        if engine not in ("kernel", "scan"):
-            raise InputError(f'engine must be "kernel" or "scan", not {engine!r}.')
+        check_engine(engine)
         times, (theta, loadings) = _numbers(times), map(_tensor, (theta, loadings))
         if loadings.ndim != 2:
             raise InputError("loadings must be a matrix, (series, factors).")

@@ -8,17 +8,29 @@ pooling adds. It fixes no basis for the factors, so it has no wall where two dia
 
 - LIKELIHOOD: the block's lower triangle is B and its upper one A, with Θ = B Bᵀ + A - Aᵀ. The noise is a
   signed standard deviation. Both reach zero, where maxima often lie.
-- MODE and POSTERIOR: the lower triangle is a symmetric X with eigenvalues l. In its eigenbasis, Θ has the
-  diagonal d = f log(1 + exp(l) / f) for the prior's fastest rate f. With u = √(1 + 2d), Aⱼₖ is in units of
-  uⱼ uₖ and Zᵢⱼ in units of uⱼ. MODE is the density of the constrained parameters, which MAP maximises;
-  POSTERIOR is the density of the vector, in which the means are as `stretch` describes.
+- The others: the lower triangle is a symmetric X with eigenvalues l. In its eigenbasis, Θ has the diagonal
+  d = f log(1 + exp(l) / f) for the prior's fastest rate f. With u = √(1 + 2d), Aⱼₖ is in units of uⱼ uₖ and
+  Zᵢⱼ in units of uⱼ.
+
+  - MODE is the density of the constrained parameters, which MAP maximises.
+  - POSTERIOR is the density of the vector, in which the means are as `stretch` describes. It has spikes of
+    no mass where entries of l tie, which would catch an optimiser.
+  - CENTRE is that as a density of l and not of X. It vanishes at ties, and its maximum centres the chains.
 """
 
 import math
 
 import numpy as np
 
-from bayes_oussm.inference.problem import LIKELIHOOD, MODE, POSTERIOR, Problem, given_dynamics, softplus
+from bayes_oussm.inference.problem import (
+    LIKELIHOOD,
+    MODE,
+    POSTERIOR,
+    SAMPLED,
+    Problem,
+    given_dynamics,
+    softplus,
+)
 from bayes_oussm.inference.stretch import product, stretch_adjoint, stretch_means, stretch_of, transposed
 from bayes_oussm.kalman.compiling import step
 
@@ -64,10 +76,10 @@ def log_likelihood(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> flo
 @step
 def coupling_prior(theta: np.ndarray, slowest: float, knee: float, d_theta: np.ndarray) -> float:
     """The log-prior of Θ's antisymmetric part, given its diagonal: knee · sinh(A / knee) is Student t."""
-    value = 0.0
-    for j in range(len(theta)):
+    value, m = 0.0, len(theta)
+    for j in range(m):
         for k in range(j):
-            angle, variance = theta[j, k] / knee, (theta[j, j] + slowest) * (theta[k, k] + slowest)
+            angle, variance = theta[j, k] / knee, (theta[j, j] + slowest) * (theta[k, k] + slowest) / (m - 1)
             opened, slope = knee * math.sinh(angle), math.cosh(angle)
             pull = (T_FREEDOM + 1) * opened / (T_FREEDOM * variance + opened**2)
             value += math.log(slope / math.sqrt(variance))
@@ -80,7 +92,10 @@ def coupling_prior(theta: np.ndarray, slowest: float, knee: float, d_theta: np.n
 
 @step
 def diagonal_prior(problem: Problem, logs: np.ndarray, slopes: np.ndarray, d_logs: np.ndarray) -> float:
-    """The log-prior of X or, for MODE, of the diagonal, whose `slopes` in `logs` are shares of f."""
+    """The log-prior of the increasing `logs`, of X, or of the diagonal, whose `slopes` are shares of f.
+
+    Neighbours repel. The Jacobian from `logs` to X divides by the gap of every pair, which leaves the others.
+    """
     value = 0.0
     for j in range(len(logs)):
         distance = (logs[j] - problem.log_rate_mean) / problem.log_rate_sd
@@ -89,10 +104,12 @@ def diagonal_prior(problem: Problem, logs: np.ndarray, slopes: np.ndarray, d_log
         if problem.kind == MODE:
             value -= math.log(slopes[j])
             d_logs[j] -= 1.0 - slopes[j]
-            for k in range(j):
-                value += math.log(abs(logs[j] - logs[k]))
-                d_logs[j] += 1.0 / (logs[j] - logs[k])
-                d_logs[k] -= 1.0 / (logs[j] - logs[k])
+        for k in range(j):
+            power = int(k == j - 1) - int(problem.kind == POSTERIOR)
+            if power:
+                value += power * math.log(logs[j] - logs[k])
+                d_logs[j] += power / (logs[j] - logs[k])
+                d_logs[k] -= power / (logs[j] - logs[k])
     return value
 
 
@@ -141,13 +158,12 @@ def log_posterior(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> floa
         for i in range(p):
             loadings[i, j] = scaled[i, j] * units[j]
 
-    stretch, natural = stretch_of(problem, theta, loadings), x[rest:].copy()
-    means = slice(p, p * (1 + problem.subjects))
-    coordinates = x[rest:][means].reshape(-1, p)
-    if problem.kind == POSTERIOR:
+    natural, means = x[rest:].copy(), slice(p, p * (1 + problem.subjects))
+    if problem.kind in SAMPLED:
+        stretch, coordinates = stretch_of(problem, theta, loadings), x[rest:][means].reshape(-1, p)
         projections = stretch_means(problem, stretch, coordinates, natural[means].reshape(-1, p))
     value, d_theta, d_loadings = given_dynamics(problem, theta, loadings, natural, gradient[rest:])
-    if problem.kind == POSTERIOR:
+    if problem.kind in SAMPLED:
         d_means = gradient[rest:][means].reshape(-1, p)
         value += stretch_adjoint(problem, stretch, coordinates, projections, d_means, d_theta, d_loadings)
 
@@ -155,7 +171,7 @@ def log_posterior(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> floa
     value += coupling_prior(theta, slowest, COUPLING_KNEE * fastest, d_theta)
 
     d_logs, d_twist, d_scaled = np.empty(m), np.empty((m, m)), np.empty((p, m))
-    power = m - 1 if problem.kind == POSTERIOR else -p  # of each unit, in the Jacobian or in Z's prior
+    power = m - 1 if problem.kind in SAMPLED else -p  # of each unit, in the Jacobian or in Z's prior
     for j in range(m):
         value += power * math.log(units[j])
         d_unit = power / units[j]

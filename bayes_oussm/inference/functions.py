@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.data.limits import MAX_FACTORS, check_memory
 from bayes_oussm.data.observations import Observations, as_observations
-from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.errors import InputError, check_engine, whole_number
 from bayes_oussm.inference.rows import Point, Rows, subject_codes
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.kalman.smoother import smoother
@@ -84,8 +84,7 @@ def log_likelihood(
     >>> round(log_likelihood(params, pd.DataFrame({"y": [0.0]}, index=[0.0])), 4)
     -0.9189
     """
-    if engine not in ("kernel", "scan"):
-        raise InputError(f'engine must be "kernel" or "scan", not {engine!r}.')
+    check_engine(engine)
     point, rows, _ = _prepared(params, data)
     if engine == "kernel" and not per_time:
         return rows.log_likelihood(point)

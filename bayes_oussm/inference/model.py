@@ -12,7 +12,7 @@ import numpy as np
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.inference.fit import Fit
 from bayes_oussm.inference.optimum import default_starts, maximise, search_likelihood, search_posterior
-from bayes_oussm.inference.problem import POSTERIOR
+from bayes_oussm.inference.problem import CENTRE
 from bayes_oussm.inference.results import PointFit, Posterior
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.specification import Specification
@@ -74,7 +74,7 @@ class OUSSM(Specification):
 
         rng = np.random.default_rng(0)
         with one_blas_thread():
-            search, modes = search_posterior(*search_likelihood(self, None, rng, None), POSTERIOR, rng)
+            search, modes = search_posterior(*search_likelihood(self, None, rng, None), CENTRE, rng)
         return build(self, search.space.to_user(search.space.decode(modes[0].x)))
 
     def fit_mle(

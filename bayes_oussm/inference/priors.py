@@ -13,8 +13,8 @@ from bayes_oussm.errors import InputError
 MEAN_WIDTH = 2.5  # in standard deviations of the series
 
 DEFAULTS = {
-    "theta_diagonal": "log-normal over {slow:.3g} to {fast:.3g}, with a light tail above; entries repel",
-    "theta_antisymmetric": "Student t (2 df) on the scale of the two diagonal entries, light beyond the gaps",
+    "theta_diagonal": "log-normal over {slow:.3g} to {fast:.3g}, with a light tail above; neighbours repel",
+    "theta_antisymmetric": "Student t (2 df), scaled to the two diagonal entries, light beyond the gaps",
     "loadings": "normal, with sd = the series' sd × √(1/{gap:.3g} + 2 × the factor's diagonal entry)",
     "noise_sd": "half-normal, with the series' sd as scale",
     "mean": "normal around the series' mean, with 2.5 times its sd",
@@ -118,6 +118,14 @@ class Priors:
         """The mean and sd of the log of one rate: `rate_range` is two sd either way."""
         low, high = np.log(self.rate_range)
         return float(low + high) / 2, float(high - low) / 4
+
+    def require_distributions(self) -> None:
+        """Refuse the priors of a loaded fit, if any were replaced."""
+        if any(isinstance(prior, str) for prior in self.replaced.values()):
+            raise InputError(
+                "A saved fit keeps only a description of replaced priors. Build the model again, with its "
+                "priors."
+            )
 
     def describe(self, name: str) -> str:
         """One prior in words."""

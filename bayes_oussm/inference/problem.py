@@ -8,7 +8,8 @@ import numpy as np
 from bayes_oussm.kalman.compiling import step
 from bayes_oussm.kalman.kernel import call_kernel
 
-LIKELIHOOD, MODE, POSTERIOR = range(3)
+LIKELIHOOD, MODE, CENTRE, POSTERIOR = range(4)
+SAMPLED = CENTRE, POSTERIOR  # the kinds in the coordinates of NUTS
 SPEED_SD_SCALE = 0.5
 # Noise variances and the spread of the speeds are sampled through a softplus, logarithmic below its knee and
 # linear above. The data often fix a sum of variances, which is then a straight ridge and not an arc.
@@ -129,7 +130,7 @@ def given_dynamics(
     for j in range(m):
         diffusion[j, j] = 1.0
     for i in range(p):
-        noise_var[i] = NOISE_KNEE * softplus(x[i])[0] if problem.kind == POSTERIOR else x[i] ** 2
+        noise_var[i] = NOISE_KNEE * softplus(x[i])[0] if problem.kind in SAMPLED else x[i] ** 2
     arguments = (
         theta,
         diffusion,
@@ -147,7 +148,7 @@ def given_dynamics(
     for i in range(p):
         value -= 0.5 * weight * noise_var[i]
         gradient[i] = 2.0 * d_noise_var[i] - weight
-        if problem.kind == POSTERIOR:
+        if problem.kind in SAMPLED:
             share, slope = softplus(x[i])
             value += math.log(slope / math.sqrt(share))
             gradient[i] = 0.5 * slope * (gradient[i] * NOISE_KNEE - 1.0 / share) + 1.0 - slope

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from bayes_oussm.errors import InputError
 from bayes_oussm.graph.distribution import OUStateSpace
+from bayes_oussm.inference import repulsion
 from bayes_oussm.inference.density import COUPLING_KNEE, T_FREEDOM
 from bayes_oussm.inference.draws import canonical, coords_of, from_variables, plain_times
 from bayes_oussm.inference.problem import SPEED_SD_SCALE
@@ -25,10 +26,7 @@ POSITIVE = ("theta_diagonal", "noise_sd", "speed_sd")
 
 def build(model: Specification, start: Point) -> pm.Model:
     """The model, with `start` as its initial point: PyMC's own would be Z = 0, which is a saddle."""
-    if any(isinstance(prior, str) for prior in model.priors.replaced.values()):
-        raise InputError(
-            "A saved fit keeps only a description of replaced priors. Build the model again, with its priors."
-        )
+    model.priors.require_distributions()
     priors, rows, m = model.priors, model.rows, model.factors
     upper, initial = np.triu_indices(m, 1), free_values(model, start)
     coords = coords_of(model) | {"time": plain_times(model.data.index)}
@@ -62,7 +60,7 @@ def build(model: Specification, start: Point) -> pm.Model:
         theta = pt.diag(diagonal)
         if m > 1:
             raised = diagonal + priors.rate_range[0]
-            scale = pt.sqrt(raised[upper[0]] * raised[upper[1]])
+            scale = pt.sqrt(raised[upper[0]] * raised[upper[1]] / (m - 1))
             knee = COUPLING_KNEE * priors.rate_range[1]
             twist = variable("theta_antisymmetric", ("factor_pair",), _compressed_t, scale, knee)
             theta = theta[upper].set(twist)[upper[::-1]].set(-twist)
@@ -130,24 +128,24 @@ class _JointLog(LogTransform):
 
 
 def _repelling_log_normal(name: str, centre: float, width: float, m: int, **options: Any) -> TensorVariable:
-    """f log(1 + exp(l) / f), for the eigenvalues l of a Gaussian symmetric matrix and the fastest rate f."""
+    """f log(1 + exp(l) / f), for normal l whose neighbours repel and the fastest rate f."""
     fastest = math.exp(centre + 2 * width)
 
     def rates(logs: TensorVariable) -> TensorVariable:
         return fastest * pt.softplus(logs - math.log(fastest))
 
     def draw(centres: TensorVariable, size: Any) -> TensorVariable:
-        normal = pm.Normal.dist(shape=(m, m))
-        return rates(centres + width * pt.linalg.eigh((normal + normal.T) / 2)[0][::-1])
+        gamma = pm.Gamma.dist(2.0, 1.0, shape=(repulsion.PROPOSALS, m - 1))
+        exponential = pm.Exponential.dist(1.0, shape=repulsion.PROPOSALS)
+        logs = repulsion.from_noise(m, gamma, exponential, pm.Normal.dist()) if m > 1 else pm.Normal.dist()
+        return rates(centres + width * logs)
 
     def log_density(value: TensorVariable, centres: TensorVariable) -> TensorVariable:
+        """Normalised over one of the m! orders."""
         log_slope = pt.log1mexp(-value / fastest) + math.log(fastest)
-        logs, (j, k) = (value / fastest + log_slope - centres) / width, np.triu_indices(m, 1)
-        # Mehta's integral, for one of the m! orders.
-        constant = m * math.log(width * math.sqrt(2 * math.pi)) - math.lgamma(m + 1)
-        constant += sum(math.lgamma(1 + i / 2) - math.lgamma(1.5) for i in range(1, m + 1))
-        repulsion = pt.log(pt.abs(logs[j] - logs[k])).sum() if m > 1 else 0.0
-        return repulsion - (logs**2 / 2 + log_slope).sum() - constant
+        logs = (value / fastest + log_slope - centres) / width
+        gaps = pt.log(pt.diff(logs[pt.argsort(logs)])).sum() if m > 1 else 0.0
+        return gaps - (logs**2 / 2 + log_slope).sum() - m * math.log(width) - repulsion.log_normaliser(m)
 
     return pm.CustomDist(
         name,

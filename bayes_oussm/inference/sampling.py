@@ -16,7 +16,7 @@ from bayes_oussm.inference import findings
 from bayes_oussm.inference.draws import canonical, coords_of, plain_times, variables
 from bayes_oussm.inference.nuts import Chain, Slice, run_chains
 from bayes_oussm.inference.optimum import search_likelihood, search_posterior
-from bayes_oussm.inference.problem import POSTERIOR
+from bayes_oussm.inference.problem import CENTRE, POSTERIOR
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.search import Maximum
 from bayes_oussm.inference.space import Space
@@ -60,8 +60,8 @@ def sample(
 
     rng = np.random.default_rng(seed)
     likelihood, maxima = search_likelihood(model, starts, rng, cores, start)
-    search, modes = search_posterior(likelihood, maxima, POSTERIOR, rng)
-    plan, rivals = _plan(search.space, modes, chains, rng)
+    _, modes = search_posterior(likelihood, maxima, CENTRE, rng)
+    plan, rivals = _plan(Space(model, POSTERIOR), modes, chains, rng)
     runs = run_chains(
         plan, rng, draws=draws, tune=tune, target_accept=target_accept, cores=cores, progress=progress
     )

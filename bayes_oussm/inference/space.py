@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_oussm.inference.bfgs import compiled
-from bayes_oussm.inference.problem import LIKELIHOOD, NOISE_KNEE, POSTERIOR, SPREAD_KNEE, Problem
+from bayes_oussm.inference.problem import LIKELIHOOD, NOISE_KNEE, SAMPLED, SPREAD_KNEE, Problem
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.specification import Specification
 from bayes_oussm.kalman.compiling import address_of
@@ -97,13 +97,13 @@ class Space:
             units = np.sqrt(1 + 2 * rates)[..., None, :]
             theta = eye * rates[..., None] + basis.mT @ twist @ basis * units * units.mT
             loadings = loadings @ basis * units
-        if self.kind == POSTERIOR:
+        if self.kind in SAMPLED:
             mean = self.problem.usual_means + self.problem.mean_error * self._stretched(
                 theta, loadings, mean, 1
             )
         spread = _softplus(spread, SPREAD_KNEE)
         speed = np.exp(speed * self._speed_unit(spread) + self._group_shift(effect))
-        noise_var = _softplus(noise, NOISE_KNEE) if self.kind == POSTERIOR else noise**2
+        noise_var = _softplus(noise, NOISE_KNEE) if self.kind in SAMPLED else noise**2
         return Point(theta, eye.copy(), loadings, noise_var, mean, coefficients, speed, spread, effect)
 
     def encode(self, point: Point, *, floor: float = 0.0) -> np.ndarray:
@@ -112,7 +112,7 @@ class Space:
         mean = point.mean
         rates = np.maximum(rates, floor * np.linspace(1, 2, len(rates)))
         twist, loadings = basis.T @ (point.theta - point.theta.T) @ basis / 2, point.loadings @ basis
-        if self.kind == POSTERIOR:
+        if self.kind in SAMPLED:
             offset = (mean - self.problem.usual_means) / self.problem.mean_error
             mean = self._stretched(np.diag(rates) + twist, loadings, offset, -1)
         if self.kind == LIKELIHOOD:
@@ -125,7 +125,7 @@ class Space:
             )
             block, loadings = np.diag(logs) + np.triu(twist / np.outer(units, units), 1), loadings / units
         noise = np.maximum(point.noise_var, floor)
-        noise = _softplus_inverse(noise, NOISE_KNEE) if self.kind == POSTERIOR else np.sqrt(noise)
+        noise = _softplus_inverse(noise, NOISE_KNEE) if self.kind in SAMPLED else np.sqrt(noise)
         speed = (np.log(point.speed) - self._group_shift(point.group_effect)) / self._speed_unit(
             point.speed_sd
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_oussm.data.limits import MAX_FACTORS, MAX_PARAMETERS
 from bayes_oussm.data.observations import Observations, as_observations
-from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.errors import InputError, check_engine, whole_number
 from bayes_oussm.inference.priors import Priors, Sampling
 from bayes_oussm.inference.regression import Regression
 from bayes_oussm.inference.rows import Rows, subject_codes
@@ -36,8 +36,7 @@ class Specification:
         time_unit: str | None = None,
     ) -> None:
         self.factors = whole_number("factors", factors, most=MAX_FACTORS)
-        if engine not in ("kernel", "scan"):
-            raise InputError(f'engine must be "kernel" or "scan", not {engine!r}.')
+        check_engine(engine)
         if pooling not in ("shared", "partial"):
             raise InputError(f'pooling must be "shared" or "partial", not {pooling!r}.')
         self.engine, self.pooling = engine, pooling

@@ -15,9 +15,9 @@ from numba.extending import intrinsic
 
 # Division by zero gives inf or NaN, which the callers turn into a log-likelihood of -inf.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_LOADED: list[
-    Any
-] = []  # Numba frees the code of an entry that nothing refers to, and an address is no reference.
+# Numba frees the code of an entry that nothing refers to, and an address is no reference.
+_LOADED: list[Any] = []
+_INTERPRETED = ("parameters.py", "schedule.py")  # No compiled code stands in these or reads from them.
 
 step = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 """Decorates a function that only other compiled functions call."""
@@ -33,13 +33,14 @@ def readable(ndim: int, dtype: Any = types.float64) -> Any:
 
 @cache
 def source_version(*others: str) -> int:
-    """A digest of this layer's source and of `others`, which are paths within the package.
+    """A digest of this layer's compiled source and of `others`, which are paths within the package.
 
     Numba's and PyTensor's caches both miss a change in a function that a cached one calls. This digest is
     part of both keys, so that no stale kernel can load.
     """
     package = Path(__file__).parents[1]
-    sources = [*sorted(package.glob("kalman/*.py")), *(package / name for name in others)]
+    sources = [path for path in sorted(package.glob("kalman/*.py")) if path.name not in _INTERPRETED]
+    sources += [package / name for name in others]
     return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12], 16)
 
 

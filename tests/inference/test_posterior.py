@@ -13,7 +13,7 @@ from bayes_oussm.criticism.prior import draw_prior
 from bayes_oussm.inference.callback import Target
 from bayes_oussm.inference.draws import canonical
 from bayes_oussm.inference.nuts import Slice
-from bayes_oussm.inference.problem import LIKELIHOOD, MODE, POSTERIOR
+from bayes_oussm.inference.problem import CENTRE, LIKELIHOOD, MODE, POSTERIOR
 from bayes_oussm.inference.pymc_model import build, free_values
 from bayes_oussm.inference.space import Space
 from bayes_oussm.inference.through_pymc import Unconstrained
@@ -40,7 +40,7 @@ def slopes(function, x):
     return np.array([(function(x + step) - function(x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))])
 
 
-@pytest.mark.parametrize("kind", [LIKELIHOOD, MODE, POSTERIOR])
+@pytest.mark.parametrize("kind", [LIKELIHOOD, MODE, CENTRE, POSTERIOR])
 def test_the_compiled_density_has_the_gradient_of_finite_differences(kind):
     space = Space(pooled(), kind)
     (x,) = vectors(space, 1)
