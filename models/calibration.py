@@ -24,6 +24,7 @@ THETAS = {
     "fast": [[3.0, 0.0], [0.0, 1.0]],
     "oscillating": [[0.3, 0.8], [-0.8, 0.1]],
 }
+CLOSE = np.geomspace(0.5, 0.05, 7)
 
 
 def equal_gaps(frame: pd.DataFrame) -> pd.DataFrame:
@@ -38,12 +39,34 @@ def intervals(theta: list[list[float]], draws: int, seed: int) -> dict[str, Any]
     loadings = np.array([[1.0, 0.4], [-0.4, 1.0]]) * np.sqrt(2 * np.diag(theta))
     truth = bo.Parameters(theta=theta, loadings=loadings, noise_var=0.1, mean=0.0)
     data = bo.simulate(truth, TIMES, seed=rng)
-    post = bo.OUSSM(data.mask(rng.random(data.shape) < MISSING), factors=2).sample(
+    return _judged(truth, data.mask(rng.random(data.shape) < MISSING), draws, seed)
+
+
+def close_rates(draws: int, seed: int) -> dict[str, Any]:
+    """The same for a hard case: seven uncoupled factors whose rates lie too close to be told apart."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(size=(12, len(CLOSE))) * np.sqrt(2 * CLOSE / len(CLOSE))
+    truth = bo.Parameters(theta=np.diag(CLOSE), loadings=loadings, noise_var=0.1, mean=0.0)
+    return _judged(truth, bo.simulate(truth, np.arange(600), seed=rng), draws, seed)
+
+
+def _judged(truth: bo.Parameters, data: pd.DataFrame, draws: int, seed: int) -> dict[str, Any]:
+    post = bo.OUSSM(data, truth.factors).sample(
         draws=draws, tune=draws, chains=2, starts=12, seed=seed, cores=1, progress=False, leave_one_out=False
     )
     rates, true = post.rates(), truth.rates()["rate"]
     covered = (rates["rate_lower"] <= true) & (true <= rates["rate_upper"])
-    return {f"rate[{mode}]": held for mode, held in covered.items()} | post.diagnostics
+    return {"covered": covered.tolist(), "ratio": (rates["rate"] / true).tolist()} | post.diagnostics
+
+
+def _coverage(runs: pd.DataFrame) -> pd.DataFrame:
+    """For each rate, its coverage, and the median over replicates of its estimate over its truth."""
+    done = runs[runs["error"].isna()]
+    columns = {
+        "coverage": np.mean(done["covered"].tolist(), axis=0),
+        "ratio_to_truth": np.median(done["ratio"].tolist(), axis=0),
+    }
+    return pd.DataFrame(columns).rename(index=lambda k: f"rate[{k + 1}]").assign(**_counts(runs))
 
 
 def _counts(runs: pd.DataFrame) -> dict[str, int]:
@@ -64,13 +87,13 @@ def run(
     directory: Path | None = Path("runs/calibration"),
     executor: Executor | None = None,
 ) -> tuple[pd.DataFrame, dict[str, bo.Calibration]]:
-    """The summary, with a row for each study and quantity, and the two calibrations behind it."""
+    """The summary, with a row for each study and quantity, and the calibrations behind it."""
     where: dict[str, Any] = {"directory": directory, "executor": executor}
     calibrations = {
         study: bo.calibrate(
             TIMES,
-            2,
-            2,
+            factors,
+            factors,
             missing=MISSING,
             priors=PRIORS,
             replicates=count,
@@ -80,9 +103,10 @@ def run(
             starts=12,
             **where,
         )
-        for study, count, distort in (
-            ("right likelihood", replicates, None),
-            ("equal gaps", controls, equal_gaps),
+        for study, factors, count, distort in (
+            ("right likelihood", 2, replicates, None),
+            ("three factors", 3, replicates // 2, None),
+            ("equal gaps", 2, controls, equal_gaps),
         )
     }
     tables = {study: result.table.assign(**_counts(result.runs)) for study, result in calibrations.items()}
@@ -90,9 +114,9 @@ def run(
         (name, k): {"theta": theta, "draws": draws} for name, theta in THETAS.items() for k in range(truths)
     }
     runs = bo.run_many(intervals, tasks, **where)
-    for name in THETAS:
-        coverage = runs.loc[name, ["rate[1]", "rate[2]"]].astype(float).mean()
-        tables[f"{name} truth"] = coverage.to_frame("coverage").assign(**_counts(runs.loc[name]))
+    tables |= {f"{name} truth": _coverage(runs.loc[[name]]) for name in THETAS}
+    tasks = {("close", k): {"draws": draws} for k in range(truths // 2)}
+    tables["close rates"] = _coverage(bo.run_many(close_rates, tasks, **where))
     summary = pd.concat(tables, names=["study", "quantity"])
     error = np.sqrt(summary["coverage"] * (1 - summary["coverage"]) / summary["replicates"])
     summary.insert(1, "coverage_se", error)
@@ -101,9 +125,9 @@ def run(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200, help="with the right likelihood")
+    parser.add_argument("--replicates", type=int, default=200, help="with two factors, and half with three")
     parser.add_argument("--controls", type=int, default=60, help="with the wrong likelihood")
-    parser.add_argument("--truths", type=int, default=60, help="for each fixed truth")
+    parser.add_argument("--truths", type=int, default=60, help="for each truth, and half for close rates")
     parser.add_argument("--draws", type=int, default=300, help="in each of two chains, after as many to tune")
     parser.add_argument("--directory", type=Path, default=Path("runs/calibration"))
     parser.add_argument("--out", type=Path, default=RESULTS, help="the folder for the tables")

@@ -53,7 +53,7 @@ class Fitting:
     starts: Annotated[
         int | None, option("--starts", "N", "Starts of the search for maxima; 24 for each factor.", _FITTING)
     ] = None
-    draws: Annotated[int | None, option("--draws", "N", "Draws per chain; 1500 to 3000.", _FITTING)] = None
+    draws: Annotated[int | None, option("--draws", "N", "Draws in each chain; 2500.", _FITTING)] = None
     tune: Annotated[int | None, option("--tune", "N", "Warm-up draws in each chain; 700.", _FITTING)] = None
     chains: Annotated[int | None, option("--chains", "N", "Chains of NUTS; 4.", _FITTING)] = None
     target_accept: Annotated[

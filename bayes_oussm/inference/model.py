@@ -115,7 +115,7 @@ class OUSSM(Specification):
     def sample(
         self,
         *,
-        draws: int | None = None,
+        draws: int = 2500,
         tune: int = 700,
         chains: int = 4,
         seed: int | None = None,
@@ -130,9 +130,8 @@ class OUSSM(Specification):
 
         Parameters
         ----------
-        draws : int, optional
-            Kept in each chain. More factors mix more slowly, so the default is 1500 for one or two, 2250 for
-            three and 3000 for more.
+        draws : int
+            Kept in each chain.
         tune : int
             Spent on adaptation in each chain.
         chains : int
@@ -151,7 +150,7 @@ class OUSSM(Specification):
 
         seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, least=0)
         settings: dict[str, Any] = {
-            "draws": 750 * min(max(self.factors, 2), 4) if draws is None else draws,
+            "draws": draws,
             "tune": tune,
             "chains": chains,
             "target_accept": target_accept,

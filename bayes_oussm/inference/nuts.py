@@ -17,7 +17,10 @@ from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.space import Space
 
 # Above this many parameters, a window of tuning draws is too short to estimate correlations from.
-LOW_RANK_SIZE = 100
+LARGE = 100
+# In whitened coordinates, 127 steps cross the posterior. Among many parameters a few have long tails, and
+# waiting for those to turn makes a path several times as long.
+LARGE_DEPTH = 7
 STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -35,6 +38,7 @@ class Chain(NamedTuple):
     model: Any  # for nutpie, with its starting point
     # From nutpie's draws and their log densities to points in the user's units and their log-posteriors.
     read: Callable[[Any, np.ndarray], tuple[Point, np.ndarray]]
+    max_depth: int = 10  # doublings of a path
 
 
 class Slice:
@@ -99,7 +103,8 @@ class Slice:
             points = space.decode(x)
             return space.to_user(points), heights - jacobian - space.log_stretch(points)
 
-        return Chain(target.for_nutpie(start), read)
+        chain = Chain(target.for_nutpie(start), read)
+        return chain if size <= LARGE else chain._replace(max_depth=LARGE_DEPTH)
 
 
 def _log_volume(weights: np.ndarray, left: np.ndarray, m: int) -> float:
@@ -153,11 +158,12 @@ def run_chains(
                         cores=1,
                         seed=int(seeds[number]),
                         target_accept=target_accept,
+                        maxdepth=chains[number].max_depth,
                         save_warmup=False,
                         progress_bar=False,
                         progress_callback=partial(note, number),
                         blocking=False,
-                        adaptation="low_rank" if chains[number].model.n_dim <= LOW_RANK_SIZE else "diag",
+                        adaptation="low_rank" if chains[number].model.n_dim <= LARGE else "diag",
                     )
                 for number, sampler in list(running.items()):
                     with suppress(TimeoutError):

@@ -157,9 +157,8 @@ class Posterior(Fit):
         labels, values = tables.flattened(self.model, self._points)
         median, lower, upper = tables.interval("", values, level).values()
         chains = values.reshape(self._idata["posterior"].sizes["chain"], -1, len(labels))
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # The frequency of a mode that never oscillates is constant.
+        # The frequency of a mode that never oscillates is constant.
+        with warnings.catch_warnings(action="ignore"):
             judged = {
                 name: f(chains, chain_axis=0, draw_axis=1)
                 for name, f in (("ess_bulk", az.ess), ("r_hat", az.rhat))

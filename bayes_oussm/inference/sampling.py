@@ -182,9 +182,8 @@ def _diagnostics(posterior: xr.Dataset, divergences: int) -> dict[str, float]:
         judged = xr.concat(
             [judged.isel(draw=slice(k, k + half)).drop_vars(["chain", "draw"]) for k in (0, half)], "chain"
         )
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # A stuck chain has no variance; the NaN is reported below.
+    # A stuck chain has no variance; the NaN is reported below.
+    with warnings.catch_warnings(action="ignore"):
         rhat, ess = (
             np.concatenate([values.to_numpy().ravel() for values in f(judged).values()])
             for f in (az.rhat, az.ess)

@@ -45,9 +45,8 @@ class Search:
         # Short calls, so that an interrupt is soon seen.
         work, most = space.problem.values.size * space.model.factors, 1500 + 20 * space.size
         steps = int(np.clip(5e7 / work, 10, 500))
-        if (
-            tolerance == ROUGH
-        ):  # On large data, a start that is still far behind by then is not worth finishing.
+        # On large data, a start that is still far behind by then is not worth finishing.
+        if tolerance == ROUGH:
             most = min(most, max(200, int(1e8 / work)))
         value, status = -np.inf, RUNNING
         for _ in range(2):  # A second attempt forgets a curvature that has gone astray.

@@ -60,7 +60,7 @@ def test_nuts_adds_intervals_and_diagnostics_and_warns_once(cli, table, caplog):
 def test_the_help_gives_the_librarys_defaults(cli, monkeypatch):
     monkeypatch.setattr(rich_utils, "MAX_WIDTH", 200)
     text, defaults = cli("fit --help").out, inspect.signature(bo.OUSSM.sample).parameters
-    for name in ("tune", "chains", "target_accept"):  # That of draws depends on the factors.
+    for name in ("draws", "tune", "chains", "target_accept"):
         assert re.search(rf"--{name.replace('_', '-')} .* {defaults[name].default}\b", text)
 
 

@@ -9,6 +9,7 @@ from bayes_oussm.criticism.prior import draw_prior
 from bayes_oussm.inference import repulsion
 from bayes_oussm.inference.optimum import search_likelihood, search_posterior
 from bayes_oussm.inference.problem import CENTRE
+from models import calibration
 
 
 def sorted_normals(m):
@@ -65,3 +66,11 @@ def test_chains_are_not_centred_on_a_tie():
     model, rng = bo.OUSSM(bo.simulate(truth, range(400), seed=0), 3), np.random.default_rng(0)
     search, modes = search_posterior(*search_likelihood(model, 4, rng, 1), CENTRE, rng)
     assert np.diff(np.log(np.diag(search.space.decode(modes[0].x).theta))).min() > 0.05
+
+
+@pytest.mark.slow
+def test_seven_close_rates_are_mostly_covered():
+    """A prior whose entries all repel puts the slowest of these at a fifth of its truth."""
+    runs = [calibration.close_rates(300, seed) for seed in range(8)]
+    assert np.mean([run["covered"] for run in runs]) > 0.85
+    assert np.median([run["ratio"][-1] for run in runs]) > 1 / 3
