@@ -21,7 +21,7 @@ def measure(engine: str) -> dict[str, float]:
         return runs
 
     with mock.patch.object(sampling, "run_chains", timed):
-        post = model.sample(chains=2, draws=400, tune=200, seed=1, progress=False, leave_one_out=False)
+        post = model.sample(chains=2, draws=1000, tune=400, seed=1, progress=False, leave_one_out=False)
     ess = post.summary()["ess_bulk"].filter(like="rate[").min()
     steps = float(post.idata["sample_stats"]["n_steps"].mean())
     return {"seconds": seconds[0], "ess": ess, "steps_per_draw": steps, "ess_per_second": ess / seconds[0]}

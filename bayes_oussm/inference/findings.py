@@ -10,6 +10,7 @@ from bayes_oussm.inference.specification import Specification
 
 RIVAL_HEIGHT = 2.0  # log units
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.001
+CROWD = 5  # overlapping rates; two complex pairs make four
 
 
 def listed(names: Sequence[object], most: int = 6) -> str:
@@ -66,6 +67,19 @@ def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarr
             "periods fit as well. Add samples at shorter, uneven gaps."
         )
     return out
+
+
+def about_crowding(draws: np.ndarray) -> list[str]:
+    """Rates too many and too close for their order to mean much, from `draws` of shape (draws, modes)."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    crowd = ((lower[:, None] <= upper) & (lower <= upper[:, None])).sum(axis=1).max()
+    if crowd < CROWD:
+        return []
+    return [
+        f"The interval of one rate overlaps those of {crowd - 1} others. Sorting so many close rates spreads "
+        "them apart, so that the slowest tend to come out too slow, intervals and all. Compare them with "
+        "the maximum of the likelihood, or try fewer factors."
+    ]
 
 
 def about_boundary(

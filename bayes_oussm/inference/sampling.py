@@ -86,6 +86,7 @@ def sample(
         ):
             said.append(findings.about_rival_mode(depth, rates))
     said += findings.about_resolution(model, medians["rate"].to_numpy(), medians["frequency"].to_numpy())
+    said += findings.about_crowding(posterior["rate"].to_numpy().reshape(-1, model.factors))
     # The penalty on the speeds is part of the search, so under partial pooling its best point is not the
     # highest.
     highest = max(

@@ -12,6 +12,7 @@ import bayes_oussm as bo
 from bayes_oussm.criticism.prior import draw_prior
 from bayes_oussm.inference.callback import Target
 from bayes_oussm.inference.draws import canonical
+from bayes_oussm.inference.findings import about_crowding
 from bayes_oussm.inference.nuts import Slice
 from bayes_oussm.inference.problem import CENTRE, LIKELIHOOD, MODE, POSTERIOR
 from bayes_oussm.inference.pymc_model import build, free_values
@@ -268,3 +269,12 @@ def test_only_the_paths_of_a_large_model_are_cut_short(series, bounded, monkeypa
     data = bo.simulate(bo.Parameters([[0.3]], np.ones((series, 1)), 0.3, 0), range(30), seed=0)
     post = bo.OUSSM(data, 1).sample(draws=20, tune=50, chains=1, seed=1, **QUIET)
     assert (post.idata["sample_stats"]["n_steps"].max() <= 3) == bounded
+
+
+@pytest.mark.parametrize(
+    ("rates", "said"),
+    [([1, 0.9, 0.8, 0.7, 0.6], True), ([1, 1, 0.8, 0.8, 0.01], False), (4.0 ** np.arange(7), False)],
+)
+def test_five_overlapping_rates_are_called_crowded(rates, said):
+    draws = rates * np.random.default_rng(0).lognormal(0, 0.2, (1000, len(rates)))
+    assert any("overlaps those of 4 others" in line for line in about_crowding(draws)) == said
