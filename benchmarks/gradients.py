@@ -1,7 +1,7 @@
 """One value and gradient: the kernel against its peers, in milliseconds."""
 
 import time
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,28 +11,33 @@ from benchmarks import peers
 from benchmarks.workloads import Workload, uneven, workload
 
 ROUNDS, BURST = 9, 0.03  # Each round runs every contestant in turn for about this many seconds.
+# A contestant counts with the best of its settings.
+SETTINGS: dict[str, list[dict[str, Any]]] = {
+    "statsmodels": [{"univariate": False}, {"univariate": True}],
+    "pymc_extras": [{"mode": "JAX"}, {"mode": "NUMBA"}],
+}
 
 
 def race(work: Workload, names: list[str]) -> dict[str, float]:
     """The median time of each contestant, once it has compiled and has agreed with our value."""
-    makers = {name: getattr(peers, name) for name in ("ours", "scan", "statsmodels", *names)}
-    makers["univariate"] = partial(peers.statsmodels, univariate=True)
-    calls = {name: make(work) for name, make in makers.items()}
-    for name, call in calls.items():
-        np.testing.assert_allclose(
-            call(), calls["ours"](), rtol=1e-6, err_msg=f"{name} computes something else"
-        )
-    times: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(ROUNDS):
-        for name, call in calls.items():
-            start, count = time.perf_counter(), 0
-            while (spent := time.perf_counter() - start) < BURST:
-                call()
-                count += 1
-            times[name].append(1e3 * spent / count)
-    medians = {name: float(np.median(each)) for name, each in times.items()}
-    medians["statsmodels"] = min(medians["statsmodels"], medians.pop("univariate"))
-    return medians
+    calls = [
+        (name, getattr(peers, name)(work, **setting))
+        for name in ("ours", "scan", "statsmodels", *names)
+        for setting in SETTINGS.get(name, [{}])
+    ]
+    for name, call in calls:
+        np.testing.assert_allclose(call(), calls[0][1](), rtol=1e-6, err_msg=f"{name} gives another value")
+    times = [[milliseconds(call) for _, call in calls] for _ in range(ROUNDS)]
+    medians = pd.Series(np.median(times, axis=0), index=[name for name, _ in calls])
+    return dict(medians.groupby(level=0, sort=False).min())
+
+
+def milliseconds(call: peers.Call) -> float:
+    start, count = time.perf_counter(), 0
+    while (spent := time.perf_counter() - start) < BURST:
+        call()
+        count += 1
+    return 1e3 * spent / count
 
 
 def run() -> pd.DataFrame:

@@ -73,7 +73,7 @@ def dynamax(work: Workload) -> Call:
     return lambda: float(jax.block_until_ready(function(arguments))[0])
 
 
-def statsmodels(work: Workload, *, univariate: bool = False) -> Call:
+def statsmodels(work: Workload, *, univariate: bool) -> Call:
     stationary, transition, process_cov, index = matrices(work)
     p, m = work.params.loadings.shape
     if index is not None:
