@@ -75,9 +75,9 @@ def modes(fit: bo.Fit) -> pd.DataFrame:
     )
 
 
-def intervals(posterior: bo.Posterior) -> pd.DataFrame:
+def intervals(posterior: bo.Posterior, maximum: bo.Fit) -> pd.DataFrame:
     """Each rate's interval and diagnostics, and its median in each chain, where several modes would show."""
-    table = posterior.rates()
+    table = posterior.rates().assign(mle_rate=maximum.rates()["rate"])
     judged = posterior.summary().loc[[f"rate[{mode}]" for mode in table.index], ["r_hat", "ess_bulk"]]
     chains = posterior.idata["posterior"]["rate"].median("draw").to_numpy()
     medians = pd.DataFrame(chains.T, index=table.index).rename(columns=lambda k: f"rate_chain_{k + 1}")
@@ -106,7 +106,7 @@ def plot_diffusion(fit: bo.Fit) -> Figure:
 
 
 def plot_intervals(table: pd.DataFrame) -> Figure:
-    """The half-lives of `intervals`, with each chain's median under the interval."""
+    """The half-lives of `intervals`, with each chain's median under the interval and the maximum above."""
     figure, ax = plt.subplots(figsize=(7.5, 4.2), layout="constrained")
     ax.hlines(
         table.index, table["half_life_lower"], table["half_life_upper"], color=outputs.BLUE, linewidth=2
@@ -115,6 +115,8 @@ def plot_intervals(table: pd.DataFrame) -> Figure:
     chains = np.log(2) / table.filter(like="rate_chain_").stack()
     rows = chains.index.get_level_values(0) + 0.3
     ax.plot(chains, rows, "|", color=outputs.ORANGE, label="each chain's median")
+    maximum = np.log(2) / table["mle_rate"]
+    ax.plot(maximum, table.index - 0.3, "v", color=outputs.GREEN, markersize=4, label="maximum likelihood")
     ax.set(xscale="log", xlabel="half-life in days", ylabel="mode", yticks=table.index)
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
@@ -135,6 +137,7 @@ def main() -> None:
     fits = ladder(anomalies(), factors, directory, starts=options.starts, cores=options.cores)
     chosen = fits[CHOSEN]
     tables = {"sst_criteria": criteria(fits), "sst_modes": modes(chosen)}
+    tables["sst_maxima"] = chosen.maxima.head().rename_axis("rank").rename(index=lambda k: k + 1)
     figures = {
         "sst_criteria": plot_criteria(tables["sst_criteria"]),
         "sst_loadings": bo.plot.loadings(chosen, form="modal"),
@@ -144,7 +147,7 @@ def main() -> None:
         sample = partial(
             chosen.model.sample, seed=0, starts=options.starts, start=chosen, cores=options.cores
         )
-        tables["sst_rates"] = intervals(outputs.kept(directory / f"nuts_{CHOSEN}.nc", sample))
+        tables["sst_rates"] = intervals(outputs.kept(directory / f"nuts_{CHOSEN}.nc", sample), chosen)
         figures["sst_rates"] = plot_intervals(tables["sst_rates"])
     outputs.write_tables(tables, options.out)
     outputs.write_figures(figures, options.figures)

@@ -21,7 +21,7 @@ def test_the_ladder_climbs_and_reuses_its_fits(data, tmp_path, monkeypatch):
 
 def test_the_intervals_show_each_chain(data):
     posterior = bo.OUSSM(data, 2).sample(draws=60, tune=60, chains=2, starts=2, seed=1, progress=False)
-    table = sst.intervals(posterior)
+    table = sst.intervals(posterior, posterior.model.fit_mle(starts=2))
     draws = posterior.idata["posterior"]["rate"].to_numpy()
     np.testing.assert_allclose(table["rate_chain_2"], np.median(draws[1], axis=0))
     assert table[["r_hat", "ess_bulk"]].notna().all(axis=None)
