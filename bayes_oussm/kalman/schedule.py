@@ -36,10 +36,11 @@ def schedule(times: np.ndarray, subject: np.ndarray | None = None, *, apart: boo
     slack = np.minimum(2 * np.spacing(np.abs(times).max(initial=0.0)), 1e-9 * gaps[:-1])
     new = np.ones(len(gaps), dtype=bool)
     new[1:] = (gaps[1:] > gaps[:-1] + slack) | (owners[1:] != owners[:-1])
-    gap_index = np.empty(len(gaps), np.intp)
-    gap_index[order] = labels = np.cumsum(new) - 1
-    distinct = gaps[new]
+    labels, distinct = np.cumsum(new) - 1, gaps[new]
     excess = np.subtract(gaps, distinct[labels], out=np.zeros(len(gaps)), where=np.isfinite(gaps))
-    return Schedule(
-        distinct + np.bincount(labels, excess) / np.bincount(labels), gap_index, owners[new].astype(np.intp)
-    )
+    distinct += np.bincount(labels, excess) / np.bincount(labels)
+
+    # Listed as the rows first need them, so that a long, uneven record is read from memory in order.
+    listed, gap_index = np.argsort(np.minimum.reduceat(order, np.flatnonzero(new))), np.empty_like(order)
+    gap_index[order] = np.argsort(listed)[labels]
+    return Schedule(distinct[listed], gap_index, owners[new][listed].astype(np.intp))

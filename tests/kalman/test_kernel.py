@@ -112,5 +112,12 @@ def test_a_failed_filter_gives_minus_infinity_and_no_nan(change):
 
 
 def test_gaps_that_differ_by_the_rounding_of_the_times_count_as_one():
-    assert schedule(0.1 * np.arange(5000)).gaps == pytest.approx([0.1, np.inf], rel=1e-13)
+    assert schedule(0.1 * np.arange(5000)).gaps == pytest.approx([np.inf, 0.1], rel=1e-13)
     assert len(schedule(np.array([1e3, 1e3, 1e3 + 1e-12, 1e3 + 3e-12])).gaps) == 4
+
+
+def test_gaps_are_listed_as_the_rows_first_need_them():
+    plan = schedule(np.array([0.0, 5, 6, 11, 14, 0, 1]), np.array([0, 0, 0, 0, 0, 1, 1]), apart=True)
+    assert plan.gaps.tolist() == [np.inf, 5, 1, 3, np.inf, 1]
+    assert plan.gap_index.tolist() == [0, 1, 2, 1, 3, 4, 5]
+    assert plan.owners.tolist() == [0, 0, 0, 0, 1, 1]
