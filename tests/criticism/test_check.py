@@ -155,21 +155,21 @@ def test_a_positive_lag_means_that_the_series_leads():
     assert set(result.predictive["statistic"]) == {"variance", "skew", "cross_correlation"}
 
 
-def test_a_posterior_is_checked_subject_by_subject():
+# With the lesser noise, the subject's spread is borderline once its outliers are set aside.
+@pytest.mark.parametrize(("noise", "failing"), [(1.5, "outliers"), (2.5, "changing_spread")])
+def test_a_posterior_is_checked_subject_by_subject(noise, failing):
     frames = {
         who: simulated(seed, p=2, n=n)[0]
         for seed, (who, n) in enumerate({"a": 150, "b": 150, "c": 40, "d": 1}.items())
     }
-    frames["c"] += 1.5 * np.random.default_rng(0).normal(size=(40, 2))
+    frames["c"] += noise * np.random.default_rng(0).normal(size=(40, 2))
     data = pd.concat([frame.assign(who=who) for who, frame in frames.items()])
     # Shared dynamics: with a speed of its own, a noisier subject can pass for a faster one.
     model = bo.OUSSM(data, 2, subject="who", trend=True)
     post = model.sample(draws=100, tune=150, chains=2, starts=2, seed=0, progress=False)
     whole, noisy, single = post.check(), post.check(subject="c"), post.check(subject="d")
     assert not whole.passed and "(c), the residuals of" in str(whole)
-    assert noisy.tests.loc["changing_spread", "verdict"] == "failed" and set(noisy.outliers["subject"]) == {
-        "c"
-    }
+    assert noisy.tests.loc[failing, "verdict"] == "failed" and set(noisy.outliers["subject"]) == {"c"}
     assert (single.tests["verdict"] == "untested").sum() == 6 and "too few values" in str(single)
     with pytest.raises(bo.InputError, match="no subject"):
         post.check(subject="e")
