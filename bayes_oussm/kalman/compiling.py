@@ -44,8 +44,20 @@ def source_version(*others: str) -> int:
     return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12], 16)
 
 
+class _BareResult(caching.CompileResultCacheImpl):
+    """Leaves out the empty environments of Numba's own functions, whose modules loading would import."""
+
+    def reduce(self, result: Any) -> tuple[Any, ...]:
+        *parts, environments = super().reduce(result)
+        return *parts, tuple(
+            each for each in environments if each.consts or not each.globals["__name__"].startswith("numba.")
+        )
+
+
 class _QuickCache(caching.FunctionCache):
     """Loads machine code without first importing Numba's compiler, which takes longer than a small fit."""
+
+    _impl_class = _BareResult
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)

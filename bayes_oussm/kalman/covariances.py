@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.kalman.compiling import inlined, step
+from bayes_oussm.kalman.memory import empty, zeros
 from bayes_oussm.kalman.small import Matrix, diagonal, outer, total
 from bayes_oussm.kalman.stacks import Dim, add_to, matrix_at, put, vector_at, zero_matrix
 from bayes_oussm.kalman.transitions import Transitions, symmetric
@@ -86,9 +87,9 @@ def filter_covariances(
     """The gains and variances of every row. Of `residuals`, only the missing cells matter."""
     m, (n, p) = len(dim), residuals.shape
     _, _, stationary, _, transition, transposed, process_cov = moves
-    slot_of_row, constants, precisions = np.empty(n, np.intp), np.empty(n), np.empty((n, p))
+    slot_of_row, constants, precisions = np.empty(n, np.intp), np.empty(n), empty((n, p))
     first_rows = np.empty(n + 1, np.intp)
-    filtered, gains, floors = np.empty((n, m, m)), np.empty((n, p, m)), np.empty(p)
+    filtered, gains, floors = empty((n, m, m)), empty((n, p, m)), np.empty(p)
     for i in range(p):
         z = vector_at(dim, loadings, i)
         floors[i] = ROUNDING * ((z * z) @ diagonal(matrix_at(dim, stationary, 0)))
@@ -145,7 +146,7 @@ def covariances_adjoint(
     """The gradients in Q and H from those in the gains and variances; those in C and Z are added to."""
     slots, _, first_rows, filtered, gains, precisions, _ = forward
     transition, transposed, p = moves.transition, moves.transposed, len(loadings)
-    d_process_cov, d_noise_var, d_cov = np.zeros(transition.shape), np.zeros(p), zero_matrix(dim)
+    d_process_cov, d_noise_var, d_cov = zeros(transition.shape), np.zeros(p), zero_matrix(dim)
     for slot in range(slots - 1, -1, -1):
         g = gap_index[first_rows[slot]]
         cov = matrix_at(dim, filtered, slot)

@@ -9,6 +9,7 @@ from numba import types
 from bayes_oussm.kalman.compiling import caller, entry, readable
 from bayes_oussm.kalman.covariances import covariances_adjoint, filter_covariances
 from bayes_oussm.kalman.means import filter_means, means_adjoint
+from bayes_oussm.kalman.memory import empty, keep_freed_memory
 from bayes_oussm.kalman.transitions import transitions, transitions_adjoint
 
 # theta, diffusion, loadings, noise_var, residuals, gaps, gap_index, shortcut
@@ -31,6 +32,7 @@ def kernel(factors: int) -> Any:
     It returns the value and then the gradient in each of the first six arguments. Where the filter fails,
     the value is -inf and the gradients are zero.
     """
+    keep_freed_memory()
     dim = (0,) * factors
 
     def value_and_gradient(
@@ -46,7 +48,7 @@ def kernel(factors: int) -> Any:
         moves = transitions(dim, theta, diffusion, gaps)
         covs = filter_covariances(dim, moves, loadings, noise_var, residuals, gap_index, shortcut)
         if covs.slots:
-            tape = np.empty((2 * len(residuals), len(dim)))
+            tape = empty((2 * len(residuals), len(dim)))
             means = filter_means(dim, moves, loadings, residuals, gap_index, covs, tape)
             if np.isfinite(means.total):
                 d_gains, d_variances, d_transition, d_loadings, d_residuals = means_adjoint(

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_oussm.kalman.compiling import step
 from bayes_oussm.kalman.covariances import Covariances
+from bayes_oussm.kalman.memory import empty, zeros
 from bayes_oussm.kalman.small import outer
 from bayes_oussm.kalman.stacks import Dim, add_to, matrix_at, put, vector_at, zero_vector
 from bayes_oussm.kalman.steady import filter_run, rows_abreast, run_adjoint
@@ -35,7 +36,7 @@ def filter_means(
     """The state means and the innovations. Given a `tape` of shape (2n, m), long runs go through `steady`."""
     (n, p), transposed = residuals.shape, moves.transposed
     slots, _, first_rows, _, gains, precisions, constants = covs
-    filtered, innovations, terms = np.empty((n, len(dim))), np.empty((n, p)), np.empty(n)
+    filtered, innovations, terms = empty((n, len(dim))), empty((n, p)), np.empty(n)
     state, total = zero_vector(dim), 0.0
     for slot in range(slots):
         first, end = first_rows[slot], first_rows[slot + 1]
@@ -83,8 +84,8 @@ def means_adjoint(
     (_, filtered, innovations, _), transition = forward, moves.transition
     slots, _, first_rows, _, gains, precisions, _ = covs
     m, (n, p) = len(dim), innovations.shape
-    d_gains, d_variances = np.zeros((slots, p, m)), np.zeros((slots, p))
-    d_transition, d_loadings, d_residuals = np.zeros(transition.shape), np.zeros((p, m)), np.zeros((n, p))
+    d_gains, d_variances = zeros((slots, p, m)), zeros((slots, p))
+    d_transition, d_loadings, d_residuals = zeros(transition.shape), np.zeros((p, m)), zeros((n, p))
     d_state = zero_vector(dim)
     for slot in range(slots - 1, -1, -1):
         first, end = first_rows[slot], first_rows[slot + 1]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.kalman.compiling import inlined, step
+from bayes_oussm.kalman.memory import empty
 from bayes_oussm.kalman.small import Matrix, total
 from bayes_oussm.kalman.stacks import Dim, add_to, identity, matrix_at, put, zero_matrix
 
@@ -89,7 +90,7 @@ def transitions(dim: Dim, theta_array: np.ndarray, diffusion: np.ndarray, gaps: 
     stationary = solve_lyapunov(dim, theta, source, REACH / 2 / norm, taylor(dim, powers, REACH / 2))
 
     shape = (len(gaps), m, m)
-    stacks = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+    stacks = empty(shape), empty(shape), empty(shape), empty(shape)
     out = Transitions(norm, powers, np.empty((1, m, m)), *stacks)
     put(out.stationary, 0, stationary)
     for g in range(len(gaps)):

@@ -121,3 +121,16 @@ def test_gaps_are_listed_as_the_rows_first_need_them():
     assert plan.gaps.tolist() == [np.inf, 5, 1, 3, np.inf, 1]
     assert plan.gap_index.tolist() == [0, 1, 2, 1, 3, 4, 5]
     assert plan.owners.tolist() == [0, 0, 0, 0, 1, 1]
+
+
+def test_a_long_record_has_the_sum_of_its_parts():
+    """The whole is long enough to ask for huge pages, and each part is not."""
+    rng, parts, n = np.random.default_rng(0), 20, 1000
+    params, times = random_params(rng, 3, 4), rng.exponential(size=(parts, n)).cumsum(axis=1)
+    values = np.where(rng.random((parts, n, 4)) < 0.2, np.nan, rng.normal(size=(parts, n, 4)))
+    apart = [kernel(3)(*arguments(params, *part), True)[:5] for part in zip(times, values, strict=True)]
+    plan = schedule(times.ravel(), np.repeat(np.arange(parts), n))
+    args = arguments(params, range(parts * n), values.reshape(-1, 4))
+    whole = kernel(3)(*args[:5], plan.gaps, plan.gap_index, True)[:5]
+    for together, terms in zip(whole, zip(*apart, strict=True), strict=True):
+        np.testing.assert_allclose(together, sum(terms), rtol=1e-9)
