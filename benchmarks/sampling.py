@@ -4,6 +4,7 @@ import time
 from typing import Any
 from unittest import mock
 
+import arviz  # noqa: F401  The first run would otherwise import it, on the clock.
 import pandas as pd
 
 import bayes_oussm as bo

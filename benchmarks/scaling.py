@@ -1,5 +1,6 @@
 """How time and memory grow with the data. Each size runs in a new process; reading its memory needs Linux."""
 
+import logging
 import multiprocessing
 import re
 import time
@@ -36,6 +37,7 @@ def after_sampling(draws: int) -> dict[str, float]:
     """Leave-one-out terms and smoothing on the sea temperatures, with the draws made from one point."""
     from bayes_oussm.inference import prediction, sampling
 
+    logging.getLogger("bayes_oussm").setLevel(logging.ERROR)  # Any point will do, converged or not.
     model = bo.OUSSM(bo.transforms.anomalies(bo.datasets.sea_temperatures()), 11)
     points = model.fit_mle(starts=1)._points.at(np.zeros(draws, int))
     points = points._replace(noise_var=points.noise_var + np.linspace(1e-4, 1e-3, draws)[:, None])

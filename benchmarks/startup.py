@@ -10,13 +10,21 @@ import pandas as pd
 
 import bayes_oussm as bo
 
-# The command line, ended as soon as the first chain has taken its first few draws.
+ROUNDS = 15
+# The command line, ended at the first report of a draw, which nutpie gives within a tenth of a second.
 UNTIL_FIRST_DRAW = """
-import os, nutpie
-from bayes_oussm.cli import main
-sample = nutpie.sample
-nutpie.sample = lambda model, **_: (sample(model, draws=1, tune=20, chains=1), os._exit(0))
-main()
+import os
+from bayes_oussm.cli import process
+
+def until_first_draw(arguments, run=process.run):
+    from bayes_oussm.inference.nutpie_import import nutpie  # After main's set-up, as in any command.
+    sample = nutpie.sample
+    end = {"progress_callback": lambda chains: chains[0].finished_draws and os._exit(0)}
+    nutpie.sample = lambda model, **options: sample(model, **options | end)
+    return run(arguments)
+
+process.run = until_first_draw
+process.main()
 """
 
 
@@ -41,9 +49,11 @@ def run() -> pd.DataFrame:
             "fit --method mle": ["-m", "bayes_oussm", "fit", first, "--factors", "2", "--method", "mle"],
             "NUTS on other data, to the first draw": [*nuts, other],
         }
-        for arguments in ([*nuts, first], commands["import pymc"]):
+        whole = ["-m", "bayes_oussm", "fit", "--factors", "2"]
+        for arguments in ([*whole, first], commands["import pymc"]):
             seconds(arguments)
         times = pd.DataFrame(
-            [{name: seconds(arguments) for name, arguments in commands.items()} for _ in range(5)]
+            [{name: seconds(arguments) for name, arguments in commands.items()} for _ in range(ROUNDS)]
         ).median()
+        times["NUTS on other data, in all"] = seconds([*whole, other])
     return pd.DataFrame({"seconds": times, "ratio": times / times["import pymc"]})

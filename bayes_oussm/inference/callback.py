@@ -11,9 +11,9 @@ from numba import carray, types
 from numba.core import cgutils
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
-from nutpie.compile_pymc import CompiledPyMCModel
 
 from bayes_oussm.inference.bfgs import SOURCES, call_density, combine, compiled, dot
+from bayes_oussm.inference.nutpie_import import CompiledPyMCModel
 from bayes_oussm.inference.problem import POSTERIOR, Problem
 from bayes_oussm.kalman.compiling import cached, step
 

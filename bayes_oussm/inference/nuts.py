@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import nutpie
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from bayes_oussm.inference.callback import Target
+from bayes_oussm.inference.nutpie_import import import_arviz, nutpie
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.inference.space import Space
 
@@ -143,6 +143,7 @@ def run_chains(
 
     def note(number: int, states: list[Any]) -> None:
         done[number] = states[0].finished_draws
+        bar.update(task, completed=sum(done))
 
     with Progress(*columns, console=console, disable=not progress, redirect_stdout=False) as bar:
         task = bar.add_task(f"Sampling {len(chains)} chains", total=len(chains) * (tune + draws))
@@ -165,6 +166,7 @@ def run_chains(
                         blocking=False,
                         adaptation="low_rank" if chains[number].model.n_dim <= LARGE else "diag",
                     )
+                import_arviz()  # While the first chains run.
                 for number, sampler in list(running.items()):
                     with suppress(TimeoutError):
                         traces[number], done[number] = sampler.wait(timeout=0.02), tune + draws

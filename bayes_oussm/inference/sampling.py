@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -177,6 +176,8 @@ def _tree(
 
 
 def _diagnostics(posterior: xr.Dataset, divergences: int) -> dict[str, float]:
+    import arviz as az
+
     judged = posterior[[name for name in JUDGED if name in posterior]]
     if posterior.sizes["chain"] == 1:  # R-hat needs two chains, and the halves of one serve.
         half = posterior.sizes["draw"] // 2
