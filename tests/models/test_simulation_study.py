@@ -56,5 +56,5 @@ def test_the_committed_claims_follow_from_the_committed_summary():
     summary = pd.read_csv(outputs.RESULTS / "simulation.csv", index_col=study.SCENARIO)
     claims = pd.read_csv(outputs.RESULTS / "simulation_claims.csv", index_col="kind")
     assert len(summary) == 90
-    assert summary["replicates"].min() >= 20
+    assert summary["replicates"].min() == 100
     pd.testing.assert_frame_equal(study.claims(summary), claims, atol=1e-3, rtol=1e-3)

@@ -33,3 +33,9 @@ def test_the_committed_maxima_rise_with_m_and_reach_the_best_known():
     heights = pd.read_csv(outputs.RESULTS / "sst_criteria.csv", index_col="factors")["log_likelihood"]
     assert heights.is_monotonic_increasing
     assert heights[sst.CHOSEN] > -18393.95
+
+
+def test_the_committed_intervals_come_from_chains_that_agree():
+    rates = pd.read_csv(outputs.RESULTS / "sst_rates.csv", index_col="mode")
+    assert len(rates) == sst.CHOSEN
+    assert (rates["r_hat"] <= 1.05).all()
