@@ -17,6 +17,16 @@ def whole_number(name: str, value: Any, *, least: int = 1, most: int | None = No
     return int(value)
 
 
+def generator(seed: Any) -> Any:
+    """NumPy's random generator for a seed, or a fresh one for None."""
+    from numpy.random import default_rng
+
+    try:
+        return default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None
+
+
 def tails(level: Any) -> tuple[float, float]:
     """The probabilities at the ends of a central interval."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:

@@ -99,8 +99,6 @@ def _from_file(fit: Fit, path: Path, subjects: list[Any]) -> list[dict[str, Any]
             continue
         columns = {fold(name): values.tolist() for name, values in own.items()}
         covariates = {name: columns[fold(name)] for name in needed}
-        for name in fit.model.regression.levels:
-            covariates[name] = list(map(label, covariates[name]))
         requests.append({"times": own.index, "subject": who, "covariates": covariates or None})
     if not requests:
         raise InputError(f"{path.name} has no row for the subject {subjects[0]!r}.")

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import as_list
-from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.errors import InputError, generator, whole_number
 from bayes_oussm.inference import prediction, repulsion
 from bayes_oussm.inference.density import COUPLING_KNEE, T_FREEDOM
 from bayes_oussm.inference.draws import canonical, coords_of, variables
@@ -49,7 +49,7 @@ def prior_predictive(model: Specification, *, draws: int = 200, seed: int | None
     """
     if not isinstance(model, Specification):
         raise InputError(f"prior_predictive needs a model, such as fit.model, not {type(model).__name__}.")
-    draws, rows, rng = whole_number("draws", draws), model.rows, np.random.default_rng(seed)
+    draws, rows, rng = whole_number("draws", draws), model.rows, generator(seed)
     check_memory(
         8 * draws * (2 * rows.values.size + 8 * model.n_parameters), f"{draws:,} prior predictive draws"
     )

@@ -23,6 +23,7 @@ SECONDS = {
 _SHORT = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day"}
 _SHORT |= {"wk": "week", "yr": "year"}
 _ZONE = re.compile(r"\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(Z|[+-]\d\d(?::?\d\d)?)$")
+_WRITTEN_ZONE = re.compile(r"\d:\d\d[\d:.,]*\s*(?:[AaPp][Mm])?\s*((?:[A-Z]{3,4}|Z)?(?:[+-][\d:]+)?)$")
 
 
 def _unit(word: str) -> str | None:
@@ -116,6 +117,14 @@ def _from_objects(times: pd.Index) -> pd.Index:
             "times must be all numbers or all dates written as 2024-01-31."
         )
     return pd.DatetimeIndex(dates)
+
+
+def has_several_offsets(times: pd.Index | pd.Series) -> bool:
+    """Whether times written as text or as objects differ in their offset from UTC."""
+    if times.dtype.kind != "O":
+        return False
+    zones = pd.Series(times.to_numpy()).astype(str).str.extract(_WRITTEN_ZONE)[0]
+    return zones.nunique() > 1
 
 
 def check_same_kind(asked: pd.Index, known: pd.Index) -> None:

@@ -101,6 +101,17 @@ def as_labels(column: pd.Series, role: str) -> np.ndarray:
     return labels
 
 
+def as_levels(column: pd.Series, known: pd.Series) -> pd.Series:
+    """Values of a categorical covariate, spelt as in `known` where they are the same number."""
+    levels = pd.Series(known.unique()).astype(str)
+    numbers = pd.to_numeric(levels, errors="coerce")
+    distinct = numbers.notna() & ~numbers.duplicated(keep=False)
+    by_number = dict(zip(numbers[distinct], levels[distinct], strict=True))
+    text = column.astype(object).map(label, na_action="ignore")
+    respelt = pd.to_numeric(text, errors="coerce").map(by_number)
+    return text.where(text.isin(levels) | respelt.isna(), respelt)
+
+
 def as_covariate(column: pd.Series) -> np.ndarray:
     """Floats for a column of numbers, text for any other, with no cell missing."""
     column = column.infer_objects()

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import show_time
+from bayes_oussm.data.clock import SECONDS, show_time
 from bayes_oussm.data.names import fold, listing
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ class Source:
     left_out : tuple of (str, str)
         Each column that was not used, with the reason.
     notes, warnings : tuple of str
+    several_offsets : bool
+        Whether the times were written with several offsets from UTC, and so are kept in UTC.
     """
 
     name: str | None = None
@@ -39,6 +42,7 @@ class Source:
     left_out: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    several_offsets: bool = False
 
 
 def count(n: float, noun: str) -> str:
@@ -108,6 +112,23 @@ def label_warnings(data: Observations) -> tuple[str, ...]:
             if len(texts) > 1
         ]
     return tuple(warnings[:5])
+
+
+def cycle_warnings(data: Observations, periods: Sequence[float]) -> tuple[str, ...]:
+    """A warning about a daily cycle in data whose local clock is put forward or back."""
+    if not isinstance(data.index, pd.DatetimeIndex) or data.index.tz is None:
+        return ()
+    per_day = SECONDS["day"] / SECONDS[data.time_unit or "day"] / np.asarray(periods, dtype=float)
+    if not ((per_day > 0.5) & np.isclose(per_day, per_day.round(), rtol=1e-3)).any():
+        return ()
+    offsets = data.index.tz_localize(None) - data.index.tz_convert(None)
+    if offsets.nunique() == 1 and not data.source.several_offsets:
+        return ()
+    return (
+        "The local clock changes within these data, as it does for summer time, but the daily harmonics "
+        "follow elapsed time, as the sun does. If the cycle follows the clock, give the times without "
+        "their zone, as frame.tz_localize(None) does.",
+    )
 
 
 def code_warnings(data: Observations) -> tuple[str, ...]:

@@ -120,9 +120,11 @@ def conform(data: Observations, later: Any) -> Observations:
     table = _columns(_with_labels(data, frame, subject, group), list(dict.fromkeys(needed + labels)))
     for name in covariates:
         assert data.covariates is not None
-        numeric = data.covariates[name].dtype.kind == "f"
-        column = table[name]
-        table[name] = columns.as_floats(column) if numeric else column.astype("category")
+        column, known = table[name], data.covariates[name]
+        if known.dtype.kind == "f":
+            table[name] = columns.as_floats(column)
+        else:
+            table[name] = columns.as_levels(column, known).astype("category")
     new = from_frame(table, subject, group, covariates, data.time_unit)
     check_same_kind(new.index, data.index)
     if new.subject is not None and new.group is not None and data.subject is not None:

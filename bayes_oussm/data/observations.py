@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data import columns
-from bayes_oussm.data.clock import SECONDS, check_same_kind, time_index, unit_in_name, unit_name
+from bayes_oussm.data.clock import (
+    SECONDS,
+    check_same_kind,
+    has_several_offsets,
+    time_index,
+    unit_in_name,
+    unit_name,
+)
 from bayes_oussm.data.describe import Source, code_warnings, label_warnings, scale_warnings, summarise
 from bayes_oussm.data.grids import Grid
 from bayes_oussm.data.limits import check_shape
@@ -221,6 +228,7 @@ def from_frame(
         known: str | None = unit_name(time_unit) or "day"
     else:
         known = unit_in_name(frame.index.name)
+    several_offsets = getattr(index, "tz", None) is not None and has_several_offsets(frame.index)
     frame = frame.set_axis(index)
     subjects = None if subject is None else columns.as_labels(frame[subject], "subject")
     groups = None if group is None else columns.as_labels(frame[group], "group")
@@ -235,7 +243,7 @@ def from_frame(
         subject=subjects,
         group=groups,
         covariates=explaining if covariates else None,
-        source=Source(subject=subject, group=group),
+        source=Source(subject=subject, group=group, several_offsets=several_offsets),
     )
     order = columns.row_order(index, None if subject is None else frame[subject])
     return in_unit(data if (np.diff(order) > 0).all() else data.take(order), time_unit)

@@ -193,5 +193,6 @@ def _read_raw(path: File, request: Request, whole: bool) -> tuple[Observations, 
         left_out=tuple(table.left_out.items()),
         notes=(*table.notes, *data.source.notes),
         warnings=tuple(table.warnings),
+        several_offsets=table.several_offsets,
     )
     return replace(data, grid=grid, source=source), chosen, totals

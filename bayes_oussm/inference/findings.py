@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_oussm.data.describe import cycle_warnings
 from bayes_oussm.inference.specification import Specification
 
 RIVAL_HEIGHT = 2.0  # log units
@@ -24,7 +25,8 @@ def _rates(values: np.ndarray) -> str:
 
 def about_data(model: Specification) -> list[str]:
     """The reader's warnings, and series that leave the likelihood without a maximum."""
-    out, data = list(model.data.warnings), model.data
+    data = model.data
+    out = [*data.warnings, *cycle_warnings(data, model.regression.periods)]
     whole = data.values[~np.isnan(data.values).any(axis=1)]
     if len(whole) > len(data.series) + 1 and (whole.std(axis=0) > 0).all():
         values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(whole.T)))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.errors import InputError, generator, whole_number
 from bayes_oussm.inference.draws import thinned
 from bayes_oussm.inference.rows import Point
 from bayes_oussm.kalman.parameters import Parameters
@@ -254,7 +254,7 @@ class Fit(ABC):
     ) -> xr.Dataset:
         from bayes_oussm.inference import prediction
 
-        asked, rng = prediction.request(self.model, times, subject, covariates), np.random.default_rng(seed)
+        asked, rng = prediction.request(self.model, times, subject, covariates), generator(seed)
         return prediction.paths(self._points, asked, whole_number("draws", draws), rng, given_data=given_data)
 
     def check(self, *, subject: str | None = None, seed: int = 0) -> Check:

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.data.limits import MAX_FACTORS, check_memory
 from bayes_oussm.data.observations import Observations, as_observations
-from bayes_oussm.errors import InputError, check_engine, whole_number
+from bayes_oussm.errors import InputError, check_engine, generator, whole_number
 from bayes_oussm.inference.rows import Point, Rows, subject_codes
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.kalman.smoother import smoother
@@ -161,5 +161,5 @@ def simulate(
     rows, where = Rows(
         clock.to_numbers(index), np.zeros(n, np.intp), np.empty((n, 0)), np.empty((n, 0))
     ).sorted()
-    _, signal, values = rows.simulate(point, np.random.default_rng(seed))
+    _, signal, values = rows.simulate(point, generator(seed))
     return pd.DataFrame((values if noise else signal)[where], index=index, columns=names)

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc, ndtr
 
+from bayes_oussm.data.covariates import covariates_at
 from bayes_oussm.data.limits import check_memory
-from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, tails
 from bayes_oussm.inference.mixture import KEPT_VALUES, Mixture
 from bayes_oussm.inference.rows import Point, Rows
@@ -63,37 +63,15 @@ def request(model: Specification, times: Any, subject: str | None, covariates: A
         f"{len(index):,} times",
     )
     numbers, repeated = data.to_numbers(index), np.tile(np.arange(len(index)), len(chosen))
-    design = model.regression.matrix(numbers, _table(data, covariates, index))
+    table = covariates_at(data, covariates, index, [model.subjects[k] for k in chosen if model.subjects])
+    design = model.regression.matrix(numbers[repeated], table)
     who, blank = np.repeat(chosen, len(index)), np.full((len(repeated), len(data.series)), np.nan)
-    merged, where = rows.merged(Rows(numbers[repeated], who, design[repeated], blank))
+    merged, where = rows.merged(Rows(numbers[repeated], who, design, blank))
     return Request(
         merged,
         where,
         labels(index[repeated], np.array(model.subjects)[who] if model.subjects else None, data.series),
     )
-
-
-def _table(data: Observations, covariates: Any, index: pd.Index) -> pd.DataFrame | None:
-    """Covariates with a row for each time: by its own times if it is indexed by time, or else in order."""
-    if covariates is None:
-        return None
-    if isinstance(covariates, dict):
-        return pd.DataFrame(
-            {name: np.repeat(x, len(index)) if np.ndim(x) == 0 else list(x) for name, x in covariates.items()}
-        )
-    table = pd.DataFrame(covariates)
-    if table.index.equals(pd.RangeIndex(len(index))):
-        return table
-    own, wanted = pd.Index(data.to_numbers(data.as_index(table.index))), data.to_numbers(index)
-    if np.array_equal(own, wanted):
-        return table
-    if not own.is_unique:
-        raise InputError(
-            "The covariates repeat a time. Give one row for each, and ask for one subject at a time."
-        )
-    if (rows := own.get_indexer(wanted)).min() < 0:
-        raise InputError(f"The covariates have no row for the time {index[rows.argmin()]}.")
-    return table.iloc[rows]
 
 
 def later_request(model: Specification, later: Any) -> Request:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayes_oussm.data.copies import check_independent
 from bayes_oussm.data.limits import MAX_FACTORS, MAX_PARAMETERS
 from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.errors import InputError, check_engine, whole_number
@@ -46,6 +47,7 @@ class Specification:
         self.subjects = self.data.subjects
         self.groups, self.group_of_subject = self._groups()
         _check_series(self.data)
+        check_independent(self.data, self.factors)
         self.regression = Regression.of(self.data, period, harmonics, trend)
         residuals = self._prepare()
         for name, spread, whole in zip(

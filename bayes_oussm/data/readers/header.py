@@ -7,7 +7,7 @@ from collections import Counter
 
 from bayes_oussm.data.names import fold
 from bayes_oussm.data.readers.numbers import MISSING
-from bayes_oussm.data.readers.times import is_time_name
+from bayes_oussm.data.time_names import is_time_name
 
 FEATURE_IDS = {"#otu id", "#otuid", "otu id", "#feature id", "feature id", "featureid", "feature-id"}
 SAMPLE_IDS = {"#sampleid", "#sample id", "sampleid", "sample id", "sample-id", "sample_name", "sample_id"}

@@ -13,7 +13,8 @@ from bayes_oussm.data.readers.dates import looks_like_dates
 from bayes_oussm.data.readers.header import FEATURE_IDS, is_value
 from bayes_oussm.data.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
 from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.times import is_row_number, is_time_name, read_times, time_columns
+from bayes_oussm.data.readers.times import is_row_number, read_times, time_columns
+from bayes_oussm.data.time_names import is_time_name
 from bayes_oussm.errors import InputError
 
 _SUBJECTS = {"subject", "patient", "participant", "individual", "animal", "mouse", "host", "site", "station"}

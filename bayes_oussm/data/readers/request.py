@@ -65,6 +65,7 @@ class Table:
     name: str
     separator: str | None = None
     decimal: str = "."
+    several_offsets: bool = False
     unnamed: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

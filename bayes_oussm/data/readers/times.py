@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import time_index, unit_in_name
+from bayes_oussm.data.clock import has_several_offsets, time_index, unit_in_name
 from bayes_oussm.data.names import find_all, fold, listing, words
 from bayes_oussm.data.readers.dates import (
     calendar_dates,
@@ -18,52 +18,10 @@ from bayes_oussm.data.readers.dates import (
 )
 from bayes_oussm.data.readers.numbers import is_missing, is_numeric, to_numbers
 from bayes_oussm.data.readers.request import Request, Table, option
+from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, is_time_name
 from bayes_oussm.errors import InputError
 
-_PARTS = {
-    "year": "year years yr yyyy yy jahr année annee año ano anno jaar год 年",
-    "month": "month months mon mo mm monat mois mes mês mese maand месяц 月",
-    "day": "day days dy dd tag jour día dia giorno dag день 日",
-    "day of year": "doy yday dayofyear",
-    "hour": "hour hours hh stunde heure",
-    "minute": "minute minutes",
-    "second": "second seconds",
-}
-_PART = {word: part for part, names in _PARTS.items() for word in names.split()} | {
-    "day of year": "day of year"
-}
-_DATE_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "дата", "日期", "日付", "날짜"}
-_TIME_WORDS = _DATE_WORDS | {"time", "times", "timepoint", "week", "weeks", "zeit", "temps", "время", "时间"}
-_TIME_WORDS |= set(_PART) - {"mo", "mm", "mon", "dd", "dy", "yy", "hh", "yr", "tag"}
-_QUALIFIERS = {"sample", "sampling", "collection", "study", "experiment", "elapsed", "decimal", "point", "in"}
-_QUALIFIERS |= {
-    "observation",
-    "obs",
-    "utc",
-    "local",
-    "unix",
-    "julian",
-    "of",
-    "s",
-    "sec",
-    "min",
-    "h",
-    "d",
-    "ms",
-}
 _TIME_OF_DAY = r"[0-9]+:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?: ?[AaPp][Mm])?"
-
-
-def is_time_name(name: str) -> bool:
-    """Whether a name means a time: ``time (h)`` and ``days_since_start`` do, ``day length`` does not."""
-    parts = words(name)
-    if parts[:1] and parts[0] in _TIME_WORDS and parts[1:2] in (["since"], ["after"], ["post"], ["from"]):
-        return True
-    return bool(_TIME_WORDS & set(parts)) and set(parts) <= _TIME_WORDS | _QUALIFIERS
-
-
-def _part(name: str) -> str | None:
-    return _PART.get(" ".join(words(name)))
 
 
 def _is_time_of_day(column: pd.Series) -> bool:
@@ -87,9 +45,9 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
         return find_all(request.time, table.cells.columns)
     cells = table.cells.drop(columns=taken)
     dated = [name for name, column in cells.items() if looks_like_dates(column)]
-    named = [name for name in cells if name not in dated and (is_time_name(name) or _part(name))]
+    named = [name for name in cells if name not in dated and (is_time_name(name) or calendar_part(name))]
     clock = [name for name, column in cells.items() if _is_time_of_day(column)]
-    parts = {_part(name): name for name in named if name not in clock}
+    parts = {calendar_part(name): name for name in named if name not in clock}
     calendar = []
     if "year" in parts and ("month" in parts or "day of year" in parts):
         days = ["month", "day"] if "month" in parts else ["day of year"]
@@ -100,7 +58,7 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
     if len(dated) == 1 and len(clock) < 2:
         if "hour" in parts and not clock and not cells[dated[0]].astype(str).str.contains(":").any():
             clock = [parts[part] for part in ("hour", "minute", "second") if part in parts]
-        rivals = [name for name in rivals if name not in clock and _part(name) in (None, "day")]
+        rivals = [name for name in rivals if name not in clock and calendar_part(name) in (None, "day")]
         if all(_in_step(table, dated[0], name, request) for name in rivals):
             return dated + clock
     elif not dated and calendar:
@@ -152,19 +110,21 @@ def read_times(table: Table, names: list[str], request: Request) -> pd.Index:
     if _is_time_of_day(column):
         return pd.to_timedelta(_seconds(table, column), unit="s")
     if request.date_format or looks_like_dates(column) or not is_numeric(column):
-        return parse_dates(table, column.astype(str), request.date_format)
+        dates = parse_dates(table, column.astype(str), request.date_format)
+        table.several_offsets = dates.tz is not None and has_several_offsets(column)
+        return dates
     numbers = to_numbers(table, column, advice="Times must be all numbers or all dates.")
     if (absent := np.isin(numbers, pd.to_numeric(request.missing, errors="coerce"))).any():
         raise table.error(column, absent, "the time is missing. Every row needs a time.")
     if (dates := _packed_dates(numbers, names[0])) is not None:
         table.notes.append(f"The numbers in {names[0]!r} were read as dates, such as {dates[0].date()}.")
         return dates
-    return pd.Index(numbers, name=names[0] if unit_in_name(names[0]) else _part(names[0]) or names[0])
+    return pd.Index(numbers, name=names[0] if unit_in_name(names[0]) else calendar_part(names[0]) or names[0])
 
 
 def _packed_dates(numbers: np.ndarray, name: str) -> pd.DatetimeIndex | None:
     """20240131 and 202401 as dates: as numbers, they would jump at the end of each month or year."""
-    if _DATE_WORDS & set(words(name)) and 10_000 < numbers.min() <= numbers.max() < 80_000:
+    if DATE_WORDS & set(words(name)) and 10_000 < numbers.min() <= numbers.max() < 80_000:
         # A spreadsheet's count of days, which shows when a cell loses its date format.
         return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("ms")
     if (numbers % 1).any() or not 1e5 < numbers.min() <= numbers.max() < 1e14:
@@ -195,7 +155,7 @@ def _combine(table: Table, names: list[str], request: Request) -> pd.Index:
     dated = [name for name in names if looks_like_dates(cells[name])]
     rest = [name for name in names if name not in clock + dated]
     order = ["year", "month", "day"] * (not dated) + ["hour", "minute", "second"]
-    roles = [_part(name) for name in rest] if all(map(_part, rest)) else order[: len(rest)]
+    roles = [calendar_part(name) for name in rest] if all(map(calendar_part, rest)) else order[: len(rest)]
     parts = dict(zip(roles, rest, strict=False))
     whole = len(dated) == 1 and set(parts) <= set(order) if dated else "year" in parts
     if not whole or len(parts) < len(rest) or len(clock) > 1:
