@@ -17,7 +17,6 @@ from bayes_oussm.inference.problem import Problem
 from bayes_oussm.kalman.compiling import address_of, caller, entry, step, unchecked
 
 RUNNING, CONVERGED, STUCK = range(3)
-SOURCES = ("inference/problem.py", "inference/stretch.py", "inference/density.py", "inference/bfgs.py")
 
 _VECTOR, _MATRIX, _INDEX = types.float64[::1], types.float64[:, ::1], types.intp[::1]
 _FIELDS = (types.intp,) * 3 + (_MATRIX, _INDEX, types.intp, _MATRIX, _VECTOR, _INDEX, _INDEX) + (_VECTOR,) * 3
@@ -135,6 +134,6 @@ class Compiled(NamedTuple):
 
 @cache
 def compiled() -> Compiled:
-    density = entry(log_density, _PROBLEM, _VECTOR, _VECTOR, sources=SOURCES)
-    climber = entry(climb, types.intp, _PROBLEM, _VECTOR, _MATRIX, types.intp, types.float64, sources=SOURCES)
+    density = entry(log_density, _PROBLEM, _VECTOR, _VECTOR)
+    climber = entry(climb, types.intp, _PROBLEM, _VECTOR, _MATRIX, types.intp, types.float64)
     return Compiled(unchecked(density), address_of(density), unchecked(climber))

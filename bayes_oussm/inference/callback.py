@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from bayes_oussm.inference.bfgs import SOURCES, call_density, combine, compiled, dot
+from bayes_oussm.inference.bfgs import call_density, combine, compiled, dot
 from bayes_oussm.inference.nutpie_import import CompiledPyMCModel
 from bayes_oussm.inference.problem import POSTERIOR, Problem
 from bayes_oussm.kalman.compiling import cached, step
@@ -81,7 +81,7 @@ def keep_position(size: int, _: int, position: Any, draw: Any, data: Any) -> int
 def _callbacks() -> tuple[Any, Any]:
     def c_function(function: Callable, *arguments: Any) -> Any:
         signature = (*arguments, types.voidptr), types.int64
-        callback = cached(CFunc(function, signature, {}, {"error_model": "numpy"}), function, sources=SOURCES)
+        callback = cached(CFunc(function, signature, {}, {"error_model": "numpy"}), function)
         callback.compile()
         return callback
 

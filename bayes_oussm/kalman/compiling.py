@@ -1,6 +1,11 @@
-"""How functions are compiled, cached on disk, and called by address."""
+"""How functions are compiled, cached on disk, and called by address.
+
+This file and `small` hold what relies on internals of Numba.
+"""
 
 import hashlib
+import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -9,15 +14,17 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.core import caching, cgutils
+from numba.core import caching, cgutils, event
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
+from numba.misc.appdirs import AppDirs
 
 # Division by zero gives inf or NaN, which the callers turn into a log-likelihood of -inf.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 # Numba frees the code of an entry that nothing refers to, and an address is no reference.
 _LOADED: list[Any] = []
-_INTERPRETED = ("parameters.py", "schedule.py")  # No compiled code stands in these or reads from them.
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from bayes_oussm\.(?!data|errors)([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 step = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 """Decorates a function that only other compiled functions call."""
@@ -32,20 +39,34 @@ def readable(ndim: int, dtype: Any = types.float64) -> Any:
 
 
 @cache
-def source_version(*others: str) -> int:
-    """A digest of this layer's compiled source and of `others`, which are paths within the package.
+def source_version(module: str | Path) -> int:
+    """A digest of the file `module`, a path within the package, and of the package's files that it imports.
 
     Numba's and PyTensor's caches both miss a change in a function that a cached one calls. This digest is
     part of both keys, so that no stale kernel can load.
     """
-    package = Path(__file__).parents[1]
-    sources = [path for path in sorted(package.glob("kalman/*.py")) if path.name not in _INTERPRETED]
-    sources += [package / name for name in others]
-    return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12], 16)
+    sources, waiting = {}, [_PACKAGE / module]
+    while waiting:
+        if (path := waiting.pop()) not in sources and path.is_file():
+            sources[path] = path.read_text(encoding="utf-8")
+            for parent, names in _IMPORT.findall(sources[path]):
+                folder = _PACKAGE.joinpath(*parent.split("."))
+                waiting += [folder.with_suffix(".py"), folder / "__init__.py"]
+                waiting += [folder / f"{name}.py" for name in re.findall(r"\w+", names) if folder.is_dir()]
+    return int(hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()[:12], 16)
+
+
+class _UserCache(caching.UserWideCacheLocator):
+    """One folder for every installation, which may be read-only. The files' names hold their digests."""
+
+    def get_cache_path(self) -> str:
+        return str(Path(numba.config.CACHE_DIR or AppDirs("numba", False).user_cache_dir, "bayes_oussm"))
 
 
 class _BareResult(caching.CompileResultCacheImpl):
     """Leaves out the empty environments of Numba's own functions, whose modules loading would import."""
+
+    _locator_classes = (_UserCache, caching.InTreeCacheLocator)
 
     def reduce(self, result: Any) -> tuple[Any, ...]:
         *parts, environments = super().reduce(result)
@@ -64,26 +85,47 @@ class _QuickCache(caching.FunctionCache):
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)
 
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(OSError):  # A full disk costs the next process time, and this one nothing.
+            super().save_overload(signature, result)
 
-def cached(compiler: Any, function: Callable, factors: int = 0, sources: tuple[str, ...] = ()) -> Any:
+
+def cached(compiler: Any, function: Callable, factors: int = 0) -> Any:
     """Numba's `compiler` of `function`, with a cache file of its own.
 
     Processes that add different signatures to one cache file at once can overwrite each other's code.
-    `sources` are the modules outside this layer whose compiled functions it calls.
     """
-    function.__qualname__ = f"{function.__name__}_{factors}_{source_version(*sources):x}"
-    with suppress(RuntimeError):  # Neither the installation nor the home folder is writable.
+    digest = source_version(function.__code__.co_filename)
+    function.__qualname__ = f"{function.__name__}_{factors}_{digest:x}"
+    with suppress(RuntimeError):  # Neither the home folder nor the installation is writable.
         compiler._cache = _QuickCache(function)
     return compiler
 
 
-def entry(function: Callable, *arguments: Any, factors: int = 0, sources: tuple[str, ...] = ()) -> Any:
+def entry(function: Callable, *arguments: Any, factors: int = 0) -> Any:
     """Compile `function` for Python callers, or load it from disk. It runs without the GIL."""
-    compiled = cached(numba.njit(nogil=True, **_OPTIONS)(function), function, factors, sources)
-    compiled.compile(arguments)
+    compiled = cached(numba.njit(nogil=True, **_OPTIONS)(function), function, factors)
+    job = f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
+    with event.install_listener("numba:compile", _Notice(job + f" at size {factors}" * bool(factors))):
+        compiled.compile(arguments)
     compiled.disable_compile()
     _LOADED.append(compiled)
     return compiled
+
+
+class _Notice(event.Listener):
+    """Says that a first run is working, and nothing when the code comes from the cache."""
+
+    def __init__(self, job: str) -> None:
+        self.lines = [f"Compiling {job}, which later runs will not need to do."]
+
+    def on_start(self, _: Any) -> None:
+        while self.lines:
+            with suppress(OSError):
+                print(self.lines.pop(), file=sys.stderr, flush=True)
+
+    def on_end(self, _: Any) -> None:
+        """The next output shows the end."""
 
 
 def address_of(compiled: Any) -> int:
