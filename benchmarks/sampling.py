@@ -8,7 +8,7 @@ import arviz  # noqa: F401  The first run would otherwise import it, on the cloc
 import pandas as pd
 
 import bayes_oussm as bo
-from bayes_oussm.inference import sampling
+from bayes_oussm.fitting import sampling
 
 
 def measure(engine: str) -> dict[str, float]:

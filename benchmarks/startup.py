@@ -17,7 +17,7 @@ import os
 from bayes_oussm.cli import process
 
 def until_first_draw(arguments, run=process.run):
-    from bayes_oussm.inference.nutpie_import import nutpie  # After main's set-up, as in any command.
+    from bayes_oussm.fitting.nutpie_import import nutpie  # After main's set-up, as in any command.
     sample = nutpie.sample
     end = {"progress_callback": lambda chains: chains[0].finished_draws and os._exit(0)}
     nutpie.sample = lambda model, **options: sample(model, **options | end)

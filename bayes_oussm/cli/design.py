@@ -13,9 +13,9 @@ from bayes_oussm.cli.options import Json, Overwrite, check_overwrite, option
 from bayes_oussm.errors import InputError
 
 if TYPE_CHECKING:
-    from bayes_oussm.criticism.design import Design
-    from bayes_oussm.inference.fit import Fit
     from bayes_oussm.kalman.parameters import Parameters
+    from bayes_oussm.planning.design import Design
+    from bayes_oussm.results.fit import Fit
 
 NOISE_SHARE = 0.2
 FILES = ("design.csv", "schedules.csv", "design.png")
@@ -64,7 +64,7 @@ def design(
     if out is not None and out.exists():
         _targets(out, overwrite)
 
-    from bayes_oussm.criticism import design as planning
+    from bayes_oussm.planning import design as planning
 
     result = planning.design(
         pilot, samples, span, min_gap=min_gap, precision=precision, times=own, modes=served, seed=seed
@@ -92,7 +92,7 @@ def _pilot(
     saved: Path | None, rates: list[float] | None, noise_share: float | None, one_series: bool
 ) -> Fit | Parameters:
     if saved is None and rates is not None:
-        from bayes_oussm.criticism.design import guess
+        from bayes_oussm.planning.design import guess
 
         share = NOISE_SHARE if noise_share is None else noise_share
         pilot = guess(rates, share, one_series=one_series)
@@ -108,7 +108,7 @@ def _pilot(
             "--noise-share and --one-series go with --rates. A fit has its own noise and series."
         )
 
-    from bayes_oussm.inference.saving import load
+    from bayes_oussm.results.saving import load
     from bayes_oussm.views.folder import FIT
 
     fit = load(saved / FIT if saved.is_dir() else saved)

@@ -28,7 +28,7 @@ from bayes_oussm.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from bayes_oussm.data.observations import Observations
-    from bayes_oussm.inference.fit import Fit
+    from bayes_oussm.results.fit import Fit
     from bayes_oussm.views.folder import Folder
 
 Holdout = Annotated[
@@ -59,7 +59,7 @@ def fit(
     data, later = _read(load, holdout)
 
     from bayes_oussm.data.describe import count
-    from bayes_oussm.inference.model import OUSSM
+    from bayes_oussm.oussm import OUSSM
     from bayes_oussm.views import tables, words
 
     model = OUSSM(data, factors, **fitting.for_model())

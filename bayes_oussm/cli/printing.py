@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from bayes_oussm.criticism.comparison import Comparison
     from bayes_oussm.data.observations import Observations
-    from bayes_oussm.inference.fit import Fit
+    from bayes_oussm.results.fit import Fit
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -94,7 +94,7 @@ def _for_json(value: Any) -> Any:
 
 def fit_as_json(fit: Fit, level: float) -> dict[str, Any]:
     """The object of ``fit --json``. Keys beyond the usual ones appear only where the model has more."""
-    from bayes_oussm.inference.results import Posterior
+    from bayes_oussm.results.posterior import Posterior
     from bayes_oussm.views import tables
 
     keys = ["rate", "frequency", "half_life"] + ["rate_lower", "rate_upper"] * isinstance(fit, Posterior)

@@ -16,7 +16,7 @@ from bayes_oussm.errors import whole_number
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bayes_oussm.inference.fit import Fit
+    from bayes_oussm.results.fit import Fit
 
 Saved = Annotated[
     Path,
@@ -124,7 +124,7 @@ def _open(
     """The fit, and the real path of the output once it is known to be writable and no input."""
     check_overwrite(out, overwrite)
 
-    from bayes_oussm.inference.saving import load
+    from bayes_oussm.results.saving import load
     from bayes_oussm.views.folder import FIT, checked_target
 
     path = saved / FIT if saved.is_dir() else saved

@@ -13,7 +13,7 @@ from bayes_oussm.errors import InputError, whole_number
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bayes_oussm.inference.fit import Fit
+    from bayes_oussm.results.fit import Fit
 
 _PANEL = "The times: give one of --times, --horizon and --future"
 MOST_DEFAULT_STEPS, MOST_STEPS = 1000, 1_000_000
@@ -59,7 +59,7 @@ class Times:
         """The `times`, `subject` and `covariates` for a method of the fit: once, or for each subject."""
         subjects: list[Any] = list(fit.model.subjects) or [None]
         if subject is not None:
-            subjects = [fit.model.subjects[fit.model._subject_number(subject)]]
+            subjects = [fit.model.subjects[fit.model.subject_number(subject)]]
         if self.future is not None:
             return _from_file(fit, self.future, subjects)
         if (needed := fit.model.regression.covariates) and (self.listed, self.horizon) != (None, None):
@@ -92,7 +92,7 @@ def _from_file(fit: Fit, path: Path, subjects: list[Any]) -> list[dict[str, Any]
     if column is not None:
         table[column] = table[column].map(label)
         for name in table[column].unique():
-            fit.model._subject_number(name)
+            fit.model.subject_number(name)
     for who in subjects:
         own = table if column is None else table[table[column] == who]
         if not len(own):

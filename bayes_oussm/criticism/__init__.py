@@ -1,1 +1,1 @@
-"""Information criteria, residual checks, calibration and sampling design."""
+"""What needs several fits or the priors: criteria, cross-validation and calibration."""

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.criticism.batch import run_many
+from bayes_oussm.batch.runner import run_many
 from bayes_oussm.criticism.prior import draw_prior
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.errors import InputError, tails, whole_number
-from bayes_oussm.inference.findings import listed
-from bayes_oussm.inference.model import OUSSM
-from bayes_oussm.inference.rows import Point
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
+from bayes_oussm.model.filtering import Point
+from bayes_oussm.oussm import OUSSM
+from bayes_oussm.results.findings import listed
 
 KEPT = 99  # evenly spaced draws among which the truth is ranked, so few that they are nearly independent
 POOR_RHAT = 1.05
@@ -176,7 +176,7 @@ def _replicate(
     )
 
     joint = post.idata["sample_stats"]["joint_log_likelihood"].to_numpy().ravel()
-    drawn = _quantities(model, post._points, joint)
+    drawn = _quantities(model, post.points, joint)
     true = _quantities(model, truth, np.array([model.rows.log_likelihood(truth.at(0))])).iloc[0]
     kept = drawn.iloc[np.linspace(0, len(drawn) - 1, KEPT).round().astype(int)]
     covered = (drawn.quantile(0.025) <= true) & (true <= drawn.quantile(0.975))

@@ -15,16 +15,16 @@ import numpy as np
 import pandas as pd
 from rich.console import Console
 
-from bayes_oussm.criticism.batch import check_executor, collect, describe, open_directory, outcomes
-from bayes_oussm.criticism.fingerprint import fingerprint
+from bayes_oussm.batch.fingerprint import fingerprint
+from bayes_oussm.batch.runner import check_executor, collect, describe, open_directory, outcomes
 from bayes_oussm.criticism.future import leave_future_out
 from bayes_oussm.criticism.verdicts import choices, doubts, explain
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.inference.fit import Fit
-from bayes_oussm.inference.model import OUSSM
-from bayes_oussm.inference.results import Posterior
-from bayes_oussm.inference.saving import load
+from bayes_oussm.oussm import OUSSM
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.results.saving import load
 
 log = logging.getLogger("bayes_oussm")
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_oussm.criticism.batch import quietly
+from bayes_oussm.batch.runner import quietly
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.inference.draws import plain_times
-from bayes_oussm.inference.results import Posterior
+from bayes_oussm.model.variables import plain_times
+from bayes_oussm.results.posterior import Posterior
 
 
 def leave_future_out(
@@ -104,7 +104,7 @@ def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) 
     values = post.data.values.copy()
     values[hidden] = np.nan
     try:
-        model = post.model._variant(data=replace(post.data, values=values))
+        model = post.model.variant(data=replace(post.data, values=values))
     except InputError as error:
         raise InputError(
             f"The early rows cannot be fitted alone, so take a smaller holdout. {error}"
@@ -122,7 +122,7 @@ def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) 
 
 def _terms(post: Posterior, source: Posterior, order: np.ndarray) -> xr.DataArray:
     """log p(row | earlier rows) for all the rows of `post`, under each draw of `source`."""
-    rows, points = post.model.rows, source._points
+    rows, points = post.model.rows, source.points
     terms = np.array([rows.moments(points.at(k), smoothing=False).terms[order] for k in range(points.size)])
     return xr.DataArray(
         terms.reshape(source.idata["posterior"].sizes["chain"], -1, len(order)),

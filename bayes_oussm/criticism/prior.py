@@ -12,14 +12,15 @@ import xarray as xr
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import as_list
 from bayes_oussm.errors import InputError, generator, whole_number
-from bayes_oussm.inference import prediction, repulsion
-from bayes_oussm.inference.density import COUPLING_KNEE, T_FREEDOM
-from bayes_oussm.inference.draws import canonical, coords_of, variables
-from bayes_oussm.inference.findings import listed
-from bayes_oussm.inference.problem import SPEED_SD_SCALE
-from bayes_oussm.inference.results import Posterior
-from bayes_oussm.inference.rows import Point
-from bayes_oussm.inference.specification import Specification
+from bayes_oussm.fitting.density import COUPLING_KNEE, T_FREEDOM
+from bayes_oussm.fitting.problem import SPEED_SD_SCALE
+from bayes_oussm.model import repulsion
+from bayes_oussm.model.filtering import Point
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.variables import canonical, coords_of, variables
+from bayes_oussm.results import prediction
+from bayes_oussm.results.findings import listed
+from bayes_oussm.results.posterior import Posterior
 
 SENSITIVE = 0.05  # ArviZ's threshold
 
@@ -124,7 +125,7 @@ def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Po
 def _replaced(name: str, prior: object, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     import pymc as pm
 
-    from bayes_oussm.inference.pymc_model import POSITIVE, _resized
+    from bayes_oussm.model.pymc_model import POSITIVE, _resized
 
     one = _resized(name, prior, shape[1:])
     values = np.asarray(pm.draw(one, shape[0], random_seed=rng, mode="FAST_COMPILE"), dtype=float).reshape(
@@ -157,7 +158,7 @@ def prior_sensitivity(post: Posterior, *, var_names: str | Sequence[str] | None 
         raise InputError(f"Prior sensitivity needs a posterior, from sample(), not {type(post).__name__}.")
     import arviz as az
 
-    from bayes_oussm.inference.sampling import JUDGED
+    from bayes_oussm.fitting.sampling import JUDGED
 
     posterior, statistics = post.idata["posterior"].to_dataset(), post.idata["sample_stats"]
     names = as_list(var_names) or [name for name in JUDGED if name in posterior]
@@ -186,7 +187,7 @@ def prior_sensitivity(post: Posterior, *, var_names: str | Sequence[str] | None 
 
 def about_rates(post: Posterior) -> list[str]:
     """A sentence on the rates that depend on the priors, if any do."""
-    if post._points.size < 100:
+    if post.points.size < 100:
         return ["There are too few draws to tell how far the rates depend on the priors. Take more draws."]
     sensitivity = prior_sensitivity(post, var_names="rate")["prior"].to_numpy()
     modes = (np.flatnonzero(sensitivity >= SENSITIVE) + 1).tolist()

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import pandas as pd
 
-from bayes_oussm.inference.findings import MAX_RHAT, listed
-from bayes_oussm.inference.fit import Fit
-from bayes_oussm.inference.results import PointFit, Posterior
+from bayes_oussm.results.findings import MAX_RHAT, listed
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.point_fit import PointFit
+from bayes_oussm.results.posterior import Posterior
 
 NAMES = {"aic": "AIC", "bic": "BIC", "elpd": "leave-one-out", "lfo": "leave-future-out"}
 CLOSE_CRITERIA = 2.0  # in AIC or BIC
@@ -36,7 +37,7 @@ def doubts(fit: Fit, rough: tuple[int, float] | None, maxima: pd.Series) -> list
     if isinstance(fit, Posterior):
         if not fit.diagnostics["max_rhat"] <= MAX_RHAT:
             out.append(f"R-hat reaches {fit.diagnostics['max_rhat']:.3f} (take more draws)")
-        if fit.diagnostics["divergences"] > 0.01 * fit._points.size:
+        if fit.diagnostics["divergences"] > 0.01 * fit.points.size:
             out.append(f"{fit.diagnostics['divergences']:.0f} transitions diverged (raise target_accept)")
     if rough is not None and rough[0]:
         out.append(

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayes_oussm.errors import InputError
-from bayes_oussm.inference.fit import Fit
+from bayes_oussm.results.fit import Fit
 
 # From Okabe and Ito's palette. Wherever colours differ, so do the markers or the places.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"

@@ -14,13 +14,13 @@ from scipy.special import betaincinv, ndtri
 from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.names import find_all
 from bayes_oussm.errors import InputError
-from bayes_oussm.inference.fit import Fit
+from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas
 from bayes_oussm.views.canvas import BLUE, GREY, INK, RED, SHADE, Where, label, positions
 from bayes_oussm.views.words import unit
 
 if TYPE_CHECKING:
-    from bayes_oussm.criticism.check import Check
+    from bayes_oussm.results.checks.check import Check
 
 MOST_PAIRS = 12
 MOST_STYLES = 5  # series that are told apart within one panel

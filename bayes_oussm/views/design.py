@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from bayes_oussm.criticism.design import Design
-from bayes_oussm.criticism.design_precision import RESOLVED
 from bayes_oussm.errors import InputError
+from bayes_oussm.planning.design import Design
+from bayes_oussm.planning.precision import RESOLVED
 from bayes_oussm.views import canvas
 from bayes_oussm.views.canvas import GREY, INK, SHADE, Where
 

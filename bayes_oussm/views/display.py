@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.clock import show_time
-from bayes_oussm.inference.fit import Fit
+from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import tables
 from bayes_oussm.views.words import between, number, percent, unit
 

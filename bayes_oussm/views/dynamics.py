@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayes_oussm.errors import InputError, tails
-from bayes_oussm.inference.fit import Fit
-from bayes_oussm.inference.results import Posterior
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.posterior import Posterior
 from bayes_oussm.views import canvas, tables
 from bayes_oussm.views.canvas import BLUE, GREY, INK, SHADE, Where, label
 from bayes_oussm.views.words import number, percent, unit
@@ -99,10 +99,10 @@ def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Fi
     """
     canvas.check_fit(fit)
     table = fit.rates(subject=subject)
-    points = fit._draws(600)
+    points = fit.some_points(600)
     draws = points.theta
     if subject is not None and fit.model.pooling == "partial":
-        draws = draws * points.speed[:, fit.model._subject_number(subject), None, None]
+        draws = draws * points.speed[:, fit.model.subject_number(subject), None, None]
     cloud = np.linalg.eigvals(draws).ravel()
 
     figure, (axes,) = canvas.panels(ax, 1, size=(7.5, 3.6))

@@ -12,12 +12,12 @@ import pandas as pd
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.data.output import check_output, write_whole
 from bayes_oussm.errors import InputError
-from bayes_oussm.inference.fit import Fit
+from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import tables
 
 if TYPE_CHECKING:
-    from bayes_oussm.criticism.check import Check
     from bayes_oussm.criticism.comparison import Comparison
+    from bayes_oussm.results.checks.check import Check
 
 FIT, REPORT = "fit.nc", "report.html"
 TABLES = (

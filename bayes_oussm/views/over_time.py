@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from bayes_oussm.data.names import as_list, find_all
 from bayes_oussm.errors import InputError
-from bayes_oussm.inference.fit import Fit
+from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas
 from bayes_oussm.views.canvas import BLUE, INK, ORANGE, RED, Where, label, positions
 from bayes_oussm.views.words import percent
@@ -38,7 +38,7 @@ def _chosen(fit: Fit, series: Names, subject: Names) -> tuple[list[Any], list[st
     names = list(fit.data.series) if series is None else find_all(series, fit.data.series, "series")
     subjects: list[Any] = list(fit.model.subjects) or [None]
     if subject is not None:
-        subjects = [fit.model.subjects[fit.model._subject_number(name)] for name in as_list(subject)]
+        subjects = [fit.model.subjects[fit.model.subject_number(name)] for name in as_list(subject)]
     if not names or not subjects:
         raise InputError("There is nothing to draw: series or subject is an empty list.")
     cut = []

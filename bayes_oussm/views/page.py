@@ -15,12 +15,12 @@ import jinja2
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from bayes_oussm.criticism.check import Check
 from bayes_oussm.criticism.comparison import Comparison
 from bayes_oussm.data.output import check_output, write_whole
 from bayes_oussm.errors import InputError, tails
-from bayes_oussm.inference.fit import Fit
-from bayes_oussm.inference.results import Posterior
+from bayes_oussm.results.checks.check import Check
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.posterior import Posterior
 from bayes_oussm.views import display, plot, tables, words
 
 MOST_ROWS = 300  # of one table

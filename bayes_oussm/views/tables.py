@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayes_oussm.inference.fit import Fit
-from bayes_oussm.inference.results import Posterior
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.posterior import Posterior
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,8 +6,8 @@ import math
 from typing import TYPE_CHECKING
 
 from bayes_oussm.data.describe import count
-from bayes_oussm.inference.fit import Fit
-from bayes_oussm.inference.results import Posterior
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.posterior import Posterior
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,7 +5,7 @@ import pytest
 
 import bayes_oussm as bo
 from bayes_oussm.cli.process import run
-from bayes_oussm.criticism.design import guess
+from bayes_oussm.planning.design import guess
 
 PLAN = ["design", "--samples", "40", "--span", "100", "--min-gap", "1"]
 

@@ -41,7 +41,7 @@ def test_the_chains_start_before_arviz_is_imported(table):
     program = """
 import sys
 from bayes_oussm.cli import main
-from bayes_oussm.inference.nutpie_import import nutpie
+from bayes_oussm.fitting.nutpie_import import nutpie
 sample = nutpie.sample
 nutpie.sample = lambda *args, **kwargs: print("loaded:", "arviz" in sys.modules) or sample(*args, **kwargs)
 main()

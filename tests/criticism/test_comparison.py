@@ -150,8 +150,8 @@ def test_loo_with_an_empty_row_agrees_with_exact_refits():
     for k, row in enumerate(np.flatnonzero(model.rows.observed)):
         values = model.data.values.copy()
         values[row] = np.nan
-        refit = model._variant(data=replace(model.data, values=values)).sample(seed=k, **settings)
-        whole = np.reshape([model.rows.log_likelihood(refit._points.at(j)) for j in range(2000)], (2, -1))
+        refit = model.variant(data=replace(model.data, values=values)).sample(seed=k, **settings)
+        whole = np.reshape([model.rows.log_likelihood(refit.points.at(j)) for j in range(2000)], (2, -1))
         exact, error = mean_density(whole - refit.idata["sample_stats"]["joint_log_likelihood"].to_numpy())
         differences.append(float(loo.elpd_i[k]) - exact)
         errors.append(np.hypot(error, mean_density(-left_out[:, :, k])[1]))
@@ -174,7 +174,7 @@ def test_leave_future_out_agrees_with_predictions_of_a_refit():
 
     # By the chain rule, the terms sum to the log density of all the last rows given the early ones.
     early = bo.OUSSM(data.groupby("who").head(18), 1, subject="who", priors=priors).sample(seed=1, **settings)
-    whole = np.reshape([post.model.rows.log_likelihood(early._points.at(j)) for j in range(1200)], (2, -1))
+    whole = np.reshape([post.model.rows.log_likelihood(early.points.at(j)) for j in range(1200)], (2, -1))
     exact, error = mean_density(whole - early.idata["sample_stats"]["joint_log_likelihood"].to_numpy())
     assert abs(result.elpd - exact) < 4 * np.sqrt(2) * error < 1
     assert bo.leave_future_out(post, holdout=0.04, k_threshold=-np.inf).n_refits == 1

@@ -8,8 +8,8 @@ from cases import KINDS, case
 import bayes_oussm as bo
 from bayes_oussm.graph.ops import KernelLogLikelihood
 from bayes_oussm.graph.scan import scan_terms, symbolic_arguments
-from bayes_oussm.inference.functions import _compiled_scan, _prepared
 from bayes_oussm.kalman.kernel import kernel
+from bayes_oussm.results.known_parameters import _compiled_scan, _prepared
 
 
 def with_gradient(log_likelihood):

@@ -5,7 +5,7 @@ import pytest
 from cases import KINDS, case, random_params
 
 import bayes_oussm as bo
-from bayes_oussm.inference.functions import _prepared
+from bayes_oussm.results.known_parameters import _prepared
 
 SIZES = [(1, 1), (2, 3), (3, 1), (4, 5)]
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bayes_oussm as bo
-from bayes_oussm.criticism.design import guess
+from bayes_oussm.planning.design import guess
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,1 @@
+"""Running many fits side by side, and resuming them."""

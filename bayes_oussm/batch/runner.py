@@ -1,0 +1,297 @@
+"""Many tasks on any executor, each written down as it finishes."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+from bayes_oussm.batch.fingerprint import fingerprint
+from bayes_oussm.data.output import check_output, write_whole
+from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.fitting.threads import core_count
+
+log = logging.getLogger("bayes_oussm")
+
+type Tasks = Mapping[Any, Mapping[str, Any]]
+
+
+class Outcome(NamedTuple):
+    """What a task returned, or why it did not."""
+
+    value: Any
+    error: str | None = None
+
+
+type Outcomes = Generator[tuple[Any, Outcome]]
+
+
+def run_many(
+    function: Callable[..., Mapping[str, Any]],
+    tasks: Tasks,
+    *,
+    seed: int = 0,
+    executor: Executor | None = None,
+    directory: str | Path | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run a function once for each task, in parallel, and resume where an earlier run stopped.
+
+    Parameters
+    ----------
+    function : callable
+        Called as ``function(**arguments, seed=int)``. Returns a dict of JSON values; NumPy's numbers and
+        arrays serve too. Tasks already fill the cores, so fits within it should take ``cores=1``.
+    tasks : mapping
+        Each task's keyword arguments by its name: a string, a number, or a tuple of these.
+    seed : int
+        A task's seed depends on this and on its name alone.
+    executor : concurrent.futures.Executor, optional
+        Such as Dask's ``client.get_executor()``. By default, one local process for each core.
+    directory : path, optional
+        Where each result is written as it finishes. A task is run again if it failed, or if its arguments,
+        its seed, the function or the package's release have changed.
+    progress : bool
+        Show a bar on standard error, if that is a terminal.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each task, in their order: the function's values, the `seed`, and the `error`, which is
+        missing unless the task failed.
+
+    Examples
+    --------
+    >>> def square(x, seed):
+    ...     return {"square": x * x}
+    >>> run_many(square, {"a": {"x": 2}, "b": {"x": 3}})["square"].tolist()
+    [4, 9]
+    """
+    seed = whole_number("seed", seed, least=0)
+    if not callable(function):
+        raise InputError(f"function must be callable, not {type(function).__name__}.")
+    if not isinstance(tasks, Mapping) or not all(isinstance(task, Mapping) for task in tasks.values()):
+        raise InputError('tasks must map each name to keyword arguments, such as {"first": {"x": 1}}.')
+    if any("seed" in task for task in tasks.values()):
+        raise InputError("A task cannot set its own seed: that comes from seed= and the task's name.")
+    check_executor(executor)
+    seeded = {name: {**task, "seed": _seed_of(seed, name)} for name, task in tasks.items()}
+    return collect(function, seeded, executor or "processes", open_directory(directory), progress=progress)
+
+
+def collect(
+    function: Callable[..., Any], tasks: Tasks, where: Executor | str, folder: Path | None, *, progress: bool
+) -> pd.DataFrame:
+    """`run_many` for tasks that hold their seeds. `where` is as for `outcomes`."""
+    paths: dict[Any, Path] = {}
+    if folder is not None:
+        code = fingerprint(function)
+        paths = {
+            name: folder / f"{fingerprint(code, name, sorted(task.items()))}.json"
+            for name, task in tasks.items()
+        }
+    rows = {name: row for name, path in paths.items() if (row := _read(path)) is not None}
+    waiting = {
+        name: {"function": function, "arguments": task} for name, task in tasks.items() if name not in rows
+    }
+    errors: dict[Any, str] = {}
+
+    console = Console(stderr=True)
+    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    hidden = not (progress and console.is_terminal)
+    with (
+        Progress(*columns, console=console, disable=hidden, redirect_stdout=False) as bar,
+        closing(outcomes(_as_json, waiting, where)) as finished,
+    ):
+        line = bar.add_task("Tasks", total=len(tasks), completed=len(rows))
+        for name, (text, error) in finished:
+            if error is not None:
+                errors[name] = error
+                bar.update(line, description=f"Tasks ({len(errors)} failed)")
+            else:
+                rows[name] = json.loads(text)
+                if paths:
+                    write_whole(paths[name], f'{{"task": {_text(name)}, "result": {text}}}\n'.encode())
+            bar.advance(line)
+
+    if errors:
+        first = next(name for name in tasks if name in errors)
+        log.warning(f"{len(errors)} of {len(tasks)} tasks failed. The first is {first!r}: {errors[first]}")
+    index = pd.Index(list(tasks))
+    table = pd.DataFrame(
+        [rows.get(name, {}) for name in tasks], index=index if index.nlevels > 1 else index.rename("task")
+    )
+    return table.assign(
+        seed=[task["seed"] for task in tasks.values()],
+        error=pd.array([errors.get(name) for name in tasks], dtype="str"),
+    )
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For a Dask client, pass client.get_executor()."
+        )
+
+
+def open_directory(directory: str | Path | None) -> Path | None:
+    """The folder for results, made if need be, and known to be writable before any work is done."""
+    if directory is None:
+        return None
+    folder = Path(directory).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot use {folder} as a folder for results: {error.strerror}.") from None
+    return check_output(folder / "result.json", overwrite=True).parent
+
+
+def outcomes(function: Callable[..., Any], tasks: Tasks, where: Executor | str) -> Outcomes:
+    """Each task's name and outcome as it finishes: on an executor, in new "processes", or "here"."""
+    if isinstance(where, Executor):
+        yield from _on_executor(function, tasks, where)
+    elif where == "processes":
+        yield from _in_processes(function, tasks)
+    else:
+        yield from ((name, _attempt(function, task)) for name, task in tasks.items())
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep this thread's fits from logging their warnings, which they hold anyway."""
+    thread = threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    log.addFilter(from_elsewhere)
+    try:
+        yield
+    finally:
+        log.removeFilter(from_elsewhere)
+
+
+def describe(error: BaseException) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _attempt(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Outcome:
+    try:
+        with quietly():
+            return Outcome(function(**arguments))
+    except (Exception, SystemExit) as error:
+        return Outcome(None, describe(error))
+
+
+def _on_executor(
+    function: Callable[..., Any], tasks: Tasks, executor: Executor, lost: set[Any] | None = None
+) -> Outcomes:
+    """Tasks that a broken executor takes with it go into `lost`, or without that count as failed."""
+    names: dict[Future, Any] = {}
+    try:
+        for name, task in tasks.items():
+            try:
+                future = executor.submit(_attempt, function, task)
+            except BrokenExecutor as error:
+                future = Future()
+                future.set_exception(error)
+            names[future] = name
+        for future in as_completed(names):
+            try:
+                outcome = future.result()
+            except Exception as error:
+                if lost is not None and isinstance(error, BrokenExecutor):
+                    lost.add(names[future])
+                    continue
+                outcome = Outcome(None, describe(error))
+            yield names[future], outcome
+    finally:
+        if lost is None:
+            for future in names:
+                future.cancel()
+
+
+def _in_processes(function: Callable[..., Any], tasks: Tasks) -> Outcomes:
+    """A task that kills its process breaks the pool. Those that were running are then tried singly."""
+    while tasks:
+        lost: set[Any] = set()
+        workers = min(core_count(None), len(tasks))
+        with _pool(workers) as pool:
+            yield from _on_executor(function, tasks, pool, lost)
+        left = [name for name in tasks if name in lost]
+        for name in left[:workers]:
+            with _pool(1) as pool:
+                yield from _on_executor(function, {name: tasks[name]}, pool)
+        tasks = {name: tasks[name] for name in left[workers:]}
+
+
+@contextmanager
+def _pool(workers: int) -> Iterator[Executor]:
+    """Loky's processes never import the caller's script, so it needs no guard, and may be a notebook."""
+    from loky import ProcessPoolExecutor
+
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    pool = ProcessPoolExecutor(workers, initializer=_end_with, initargs=(os.getpid(),), env=one_thread)
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()
+
+
+def _end_with(parent: int) -> None:
+    """Make this worker exit once its parent has been killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _as_json(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
+    """The result as text, so that a fresh one and a stored one cannot differ."""
+    result = function(**arguments)
+    if not isinstance(result, Mapping) or not all(isinstance(key, str) for key in result):
+        raise InputError(f"The function must return a dict with text keys, not {result!r:.60}.")
+    if "seed" in result or "error" in result:
+        raise InputError('The function cannot return "seed" or "error", which are columns of their own.')
+    return _text(dict(result))
+
+
+def _text(value: Any) -> str:
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic):
+            return item.tolist()
+        raise InputError(f"The names and results of tasks must be JSON values, not {type(item).__name__}.")
+
+    return json.dumps(value, default=plain)
+
+
+def _seed_of(seed: int, name: Any) -> int:
+    # 53 bits: no two of a million tasks collide, and a row that turns into floats keeps its seed.
+    return int.from_bytes(hashlib.sha256(_text([seed, name]).encode()).digest()[:8]) >> 11
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    try:
+        return dict(json.loads(path.read_bytes())["result"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None

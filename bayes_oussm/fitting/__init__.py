@@ -1,0 +1,1 @@
+"""The search for maxima, NUTS, and the coordinates in which they move."""

@@ -1,0 +1,117 @@
+"""The search for the highest maximum of a density that has many."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_oussm.data.limits import check_memory
+from bayes_oussm.fitting.bfgs import CONVERGED, RUNNING, STUCK, compiled
+from bayes_oussm.fitting.problem import LIKELIHOOD
+from bayes_oussm.fitting.space import Space
+from bayes_oussm.fitting.starts import Starts
+from bayes_oussm.fitting.threads import core_count, in_threads
+from bayes_oussm.model.filtering import Point
+
+ROUGH, FINE = 1e-5, 1e-10  # gains in log density per step at which a climb ends
+SAME_HEIGHT = 0.02
+JUMPS_PER_ROUND = 4  # fixed, so that the result does not depend on the number of cores
+
+
+class Maximum(NamedTuple):
+    value: float  # in the units of the space
+    x: np.ndarray
+    converged: bool
+    found: int = 1  # by how many starts
+
+
+class Search:
+    """Climbs from many starts, in threads."""
+
+    def __init__(self, space: Space, cores: int | None) -> None:
+        n, p = space.problem.values.shape
+        m, distinct = space.model.factors, len(space.problem.gaps)
+        per_core = 8 * (n * (p * (2 * m + 6) + m * m + m + 3) + 6 * distinct * m * m + 3 * space.size**2)
+        check_memory(core_count(cores) * per_core, f"A fit of {m} factors to {n:,} rows of {p} series")
+        self.space, self.cores, self.starts = space, cores, Starts(space)
+        self._compiled, self._stop = compiled(), threading.Event()
+
+    def climb(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
+        """The maximum above `x`."""
+        space, x = self.space, x.copy()
+        # Short calls, so that an interrupt is soon seen.
+        work, most = space.problem.values.size * space.model.factors, 1500 + 20 * space.size
+        steps = int(np.clip(5e7 / work, 10, 500))
+        # On large data, a start that is still far behind by then is not worth finishing.
+        if tolerance == ROUGH:
+            most = min(most, max(200, int(1e8 / work)))
+        value, status = -np.inf, RUNNING
+        for _ in range(2):  # A second attempt forgets a curvature that has gone astray.
+            inverse, budget = np.eye(space.size) / space.n_rows, most
+            while budget > 0 and not self._stop.is_set():
+                value, status = self._compiled.climb(
+                    self._compiled.address, space.problem, x, inverse, steps, tolerance
+                )
+                budget -= steps
+                if status != RUNNING:
+                    break
+            if status != STUCK:
+                break
+        return Maximum(value, x, status == CONVERGED)
+
+    def climb_all(self, xs: Sequence[np.ndarray], tolerance: float = ROUGH) -> list[Maximum]:
+        try:
+            return in_threads(lambda x: self.climb(x, tolerance), xs, self.cores)
+        except BaseException:
+            self._stop.set()
+            raise
+
+    def run(self, count: int, rng: np.random.Generator, given: Sequence[Point] = ()) -> list[Maximum]:
+        """The distinct maxima, highest first, from `count` starts and the `given` points.
+
+        Half the starts are fresh guesses. The rest jump from the best maxima so far.
+        """
+        space, starts, jumps = self.space, self.starts, count // 2 if count >= 8 else 0
+        # Zero is a stationary point of a standard deviation, from which no gradient leads away.
+        floor = 1e-6 if space.kind == LIKELIHOOD else 1e-3
+        points = [*given, *(starts.guess(number, rng) for number in range(count - jumps))]
+        maxima = self.climb_all([space.encode(point, floor=floor) for point in points])
+        for done in range(0, jumps, JUMPS_PER_ROUND):
+            if not (leaders := distinct(maxima)):
+                break
+            origins = [leaders[min(rank, len(leaders) - 1)] for rank in (0, 0, 0, int(rng.integers(1, 4)))]
+            points = [starts.jump(space.decode(origin.x), rng) for origin in origins[: jumps - done]]
+            maxima += self.climb_all([space.encode(point, floor=1e-4) for point in points])
+        return self.polished(maxima)
+
+    def polished(self, maxima: list[Maximum]) -> list[Maximum]:
+        """The distinct maxima, those near the top climbed to the fine tolerance."""
+        maxima = distinct(maxima)
+        near = [
+            maximum for maximum in maxima[:4] if maximum.value >= maxima[0].value - 5 or not maximum.converged
+        ]
+        finer = self.climb_all([maximum.x for maximum in near], FINE)
+        # A likelihood that levels off towards an infinite rate never meets the fine tolerance, and need not.
+        finer = [
+            new._replace(
+                found=old.found, converged=new.converged or (old.converged and new.value < old.value + 0.01)
+            )
+            for new, old in zip(finer, near, strict=True)
+        ]
+        return distinct(finer + maxima[len(near) :])
+
+
+def distinct(maxima: list[Maximum]) -> list[Maximum]:
+    """Highest first, with those of one height counted as one, and without the starts that failed."""
+    kept: list[Maximum] = []
+    for maximum in sorted(maxima, key=lambda maximum: -maximum.value):
+        if maximum.value == -np.inf:
+            break
+        if kept and kept[-1].value - maximum.value <= SAME_HEIGHT:
+            kept[-1] = kept[-1]._replace(found=kept[-1].found + maximum.found)
+        else:
+            kept.append(maximum)
+    return kept

@@ -1,0 +1,157 @@
+"""Where the optimiser starts: guesses from the data's moments, and jumps from the best maximum so far."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_oussm.fitting.space import Space
+from bayes_oussm.model.filtering import Point
+
+
+class Starts:
+    """Makes starting points in standard units, with Σ = I and a symmetric part of Θ that is not negative."""
+
+    def __init__(self, space: Space) -> None:
+        model, problem = space.model, space.problem
+        self.factors, p = model.factors, problem.values.shape[1]
+        self.slowest = min(3 * model.priors.gap / model.sampling.span, 0.3)
+        self.nyquist = np.pi * model.priors.gap / model.sampling.short_gap
+        pooled, empty = np.ones(len(problem.speed_error)), np.empty((0, 0))
+        rest = pooled, 0.3 * pooled[:1], np.zeros_like(problem.group[:1])
+        self.base = space.to_standard(
+            Point(empty, empty, np.empty((p, 0)), np.ones(p), *model.least_squares, *rest)
+        )
+
+        residuals = problem.values - self.base.mean[problem.subject] - problem.design @ self.base.coefficients
+        self.sd = np.nanstd(residuals, axis=0)
+        seen, filled = 1.0 * ~np.isnan(residuals), np.nan_to_num(residuals / self.sd)
+        seen, filled = seen[model.rows.observed], filled[model.rows.observed]
+        values, vectors = np.linalg.eigh(filled.T @ filled / np.maximum(seen.T @ seen, 1))
+        self.cov = (vectors * np.maximum(values, 1e-4)) @ vectors.T
+        self.lagged = filled[1:].T @ filled[:-1] / np.maximum(seen[1:].T @ seen[:-1], 1)
+
+    def guess(self, number: int, rng: np.random.Generator) -> Point:
+        """The first guess rests on the principal components; later ones on chosen series, or on chance."""
+        p, m = len(self.sd), self.factors
+        if number % 3 == 1 and p > m:
+            tries = [self._improved(self._some_series(rng), rng) for _ in range(min(1 + p // 4, 8))]
+            return self._exact(min(tries, key=lambda pair: pair[1])[0], rng)
+        if number % 3 == 2:
+            rates, loadings = self._rates(m, rng), rng.normal(size=(p, m)) * np.sqrt(0.7 / m)
+            noise_var = rng.uniform(0.02, 0.6, p)
+        else:
+            weights = (
+                np.linalg.eigh(self.cov)[1][:, ::-1][:, :m]
+                if number == 0
+                else np.eye(p)[:, self._some_series(rng)]
+            )
+            rates, loadings = self._slow_to_fast(weights)
+            noise_var = np.maximum(np.diag(self.cov) - (loadings**2).sum(axis=1), 0.0)
+            noise_var += 0.2 if number == 0 else np.exp(rng.uniform(np.log(0.003), np.log(0.3)))
+            rates = np.append(
+                rates * np.exp(0.7 * bool(number) * rng.normal(size=len(rates))),
+                self._rates(m - len(rates), rng),
+            )
+            loadings = np.hstack([loadings, 0.3 * rng.normal(size=(p, m - loadings.shape[1]))])
+        point = self._point(rates, loadings, noise_var)
+        return self._spun(point, rng) if m > 1 and number % 4 == 3 else point
+
+    def jump(self, point: Point, rng: np.random.Generator) -> Point:
+        """A change to one part of a maximum: which series are free of noise, or what a factor does."""
+        p, m, kind = len(self.sd), self.factors, rng.integers(3)
+        if kind == 0 or m == 1:
+            return self._swapped(point, rng)
+        basis = np.linalg.eigh((point.theta + point.theta.T) / 2)[1]
+        dropped = 1 if kind == 1 else 2
+        kept = basis[:, rng.permutation(m)[dropped:]]
+        noise_var = point.noise_var + 0.05 * self.sd**2 * rng.random(p)
+        smaller = point._replace(
+            theta=kept.T @ point.theta @ kept, loadings=point.loadings @ kept, noise_var=noise_var
+        )
+        grown = self.grown(smaller, rng, size=0.4)
+        return self._spun(grown, rng) if dropped == 2 and rng.random() < 0.5 else grown
+
+    def grown(self, point: Point, rng: np.random.Generator, *, size: float) -> Point:
+        """`point` with new factors, whose stationary loadings are about `size`. Zero keeps the likelihood."""
+        m, have = self.factors, len(point.theta)
+        rates = self._rates(m - have, rng)
+        theta = np.diag(np.append(np.zeros(have), rates))
+        theta[:have, :have] = point.theta
+        new = size * self.sd[:, None] * rng.normal(size=(len(self.sd), m - have)) * np.sqrt(2 * rates)
+        return point._replace(theta=theta, diffusion=np.eye(m), loadings=np.hstack([point.loadings, new]))
+
+    def _rates(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return np.exp(rng.uniform(np.log(self.slowest), np.log(3.0), count))
+
+    def _some_series(self, rng: np.random.Generator) -> list[int]:
+        """Picks up to m series, each likelier the more it explains of what those before it leave."""
+        left = self.cov.copy()
+        chosen: list[int] = []
+        for _ in range(min(self.factors, len(left))):
+            explained = (left**2).sum(axis=0) / np.maximum(np.diag(left), 1e-9)
+            explained[chosen] = 0
+            chosen.append(int(rng.choice(len(left), p=explained / explained.sum())))
+            left = left - np.outer(left[chosen[-1]], left[chosen[-1]]) / left[chosen[-1], chosen[-1]]
+        return chosen
+
+    def _improved(self, chosen: list[int], rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """`chosen` after the swaps that best fit a model with no noise in them, and its deviance per row.
+
+        Maxima differ most in which series these are. With equal gaps such a model is an autoregression of the
+        chosen series and a regression of the rest on them, so its likelihood has a closed form.
+        """
+        best, p = np.array(chosen), len(self.cov)
+        for place in np.tile(np.arange(len(best)), 3):
+            others = np.append(best[place], rng.permutation(np.setdiff1d(np.arange(p), best))[:40])
+            trials = np.tile(best, (len(others), 1))
+            trials[:, place] = others
+            rows, columns = trials[:, :, None], trials[:, None, :]
+            cov, lagged = self.cov[rows, columns], self.lagged[rows, columns]
+            surprises = np.linalg.eigvalsh(cov - lagged @ np.linalg.solve(cov, lagged.mT))
+            left = np.diag(self.cov) - (self.cov[trials] * np.linalg.solve(cov, self.cov[trials])).sum(axis=1)
+            np.put_along_axis(left, trials, 1.0, axis=1)
+            deviances = np.log(np.maximum(np.hstack([surprises, left]), 1e-6)).sum(axis=1)
+            best = trials[deviances.argmin()]
+        return best, deviances.min()
+
+    def _exact(self, chosen: np.ndarray, rng: np.random.Generator) -> Point:
+        """Factors that are mixtures of the `chosen` series, which have little noise."""
+        rates, loadings = self._slow_to_fast(np.eye(len(self.sd))[:, chosen])
+        noise_var = np.maximum(np.diag(self.cov) - (loadings**2).sum(axis=1), 0.0) + 10 ** rng.uniform(-4, -2)
+        return self._point(rates, loadings, noise_var)
+
+    def _point(self, rates: np.ndarray, loadings: np.ndarray, noise_var: np.ndarray) -> Point:
+        """Uncoupled factors, from stationary loadings and noise on series of unit variance."""
+        return self.base._replace(
+            theta=np.diag(rates),
+            diffusion=np.eye(len(rates)),
+            loadings=self.sd[:, None] * loadings * np.sqrt(2 * rates),
+            noise_var=self.sd**2 * noise_var,
+        )
+
+    def _slow_to_fast(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rates and stationary loadings of the mixtures of `weights` with extreme autocorrelation."""
+        weights = weights @ np.linalg.inv(np.linalg.cholesky(weights.T @ self.cov @ weights)).T
+        correlations, rotation = np.linalg.eigh(weights.T @ (self.lagged + self.lagged.T) @ weights / 2)
+        return -np.log(np.clip(correlations, 0.1, np.exp(-self.slowest))), self.cov @ weights @ rotation
+
+    def _spun(self, point: Point, rng: np.random.Generator) -> Point:
+        """`point` with its last two factors made an oscillation."""
+        frequency = rng.uniform(0, self.nyquist) if rng.random() < 0.5 else self._rates(1, rng)[0]
+        theta, loadings, rate = point.theta.copy(), point.loadings.copy(), 0.3 * frequency
+        loadings[:, -2:] *= np.sqrt(rate / np.diag(theta)[-2:])
+        theta[-2:, -2:] = [[1.1 * rate, frequency], [-frequency, rate]]
+        return point._replace(theta=theta, loadings=loadings)
+
+    def _swapped(self, point: Point, rng: np.random.Generator) -> Point:
+        """`point` with a noisy series made exact, at the expense of an exact one that resembles it."""
+        share = point.noise_var / self.sd**2
+        noisy, exact = np.flatnonzero(share > 1e-3), np.flatnonzero(share <= 1e-3)
+        if not len(noisy):
+            return point._replace(noise_var=self.sd**2 * rng.uniform(0, 0.5, len(share)))
+        gains = rng.choice(noisy)
+        if len(exact):
+            likeness = np.linalg.solve(self.cov[np.ix_(exact, exact)], self.cov[exact, gains]) ** 2 + 1e-12
+            share[rng.choice(exact, p=likeness / likeness.sum())] = share[gains]
+        share[gains] = 1e-4
+        return point._replace(noise_var=self.sd**2 * share)

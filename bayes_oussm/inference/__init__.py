@@ -1,1 +1,0 @@
-"""Priors, the PyMC model, MLE, MAP, NUTS, and the fits that they give."""

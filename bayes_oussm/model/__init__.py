@@ -1,0 +1,1 @@
+"""What is assumed: the specification, and each prior, once, in PyMC."""

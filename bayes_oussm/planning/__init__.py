@@ -1,0 +1,1 @@
+"""Sampling design: when to sample, and how often."""

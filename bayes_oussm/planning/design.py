@@ -1,0 +1,238 @@
+"""Planning when to sample."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.clock import time_index
+from bayes_oussm.data.observations import as_observations
+from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.fitting.threads import one_blas_thread
+from bayes_oussm.kalman.parameters import Parameters
+from bayes_oussm.planning import findings
+from bayes_oussm.planning.precision import RESOLVED, Errors, Pilot
+from bayes_oussm.planning.schedules import EQUAL, LEAST_SAMPLES, Limits, loss, samples_needed, search
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.known_parameters import as_point
+
+MAX_SAMPLES = 100_000
+MAX_ENTRIES = 250  # of Θ, Z and H together; the work grows with their square
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How precisely each schedule would measure each rate.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row for each (schedule, mode), fastest mode first: the pilot's `rate`, its expected standard error
+        `rate_se`, their ratio `relative_error`, and `p_resolved`, the share of the pilot's draws in which
+        that is at most a half. An error is infinite where the rate is not identified.
+    schedules : dict of ndarray
+        The times of "equal", "random", "burst", "proposed" and, if given, "own", counted from the first
+        sample.
+    needed : DataFrame or None
+        What `precision` takes, by mode: the `samples` within the same span, NaN if out of reach; or the
+        `extended_samples` and `extended_span` of the proposed schedule, continued or cut short at the same
+        pace.
+    precision : float or None
+    time_unit : str or None
+    warnings : tuple of str
+        Rates that cannot be resolved and errors that cannot be trusted, with what to try.
+    """
+
+    table: pd.DataFrame
+    schedules: dict[str, np.ndarray]
+    needed: pd.DataFrame | None
+    precision: float | None
+    time_unit: str | None
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        times, unit = self.schedules["proposed"], self.time_unit or "time unit"
+        rows = {name: self.table.loc[name, "relative_error"].map(findings.percent) for name in self.schedules}
+        table = pd.DataFrame({"rate": self.table.loc["proposed", "rate"].map("{:.3g}".format)} | rows)
+        first = ", ".join(f"{time:.5g}" for time in times[:12]) + f", ... {times[-1]:.6g}" * (len(times) > 12)
+        lines = [
+            f"Expected relative error of each rate (per {unit}) with {len(times):,} samples",
+            table.reset_index().to_string(index=False),
+            f"Proposed times: {first}",
+        ]
+        if self.needed is not None and self.precision is not None:
+            needed = self.needed.reset_index().to_string(
+                index=False, na_rep="-", float_format="{:.6g}".format
+            )
+            lines += [f"An error of {100 * self.precision:.3g}% takes", needed]
+        return "\n".join([*lines, *(f"- {warning}" for warning in self.warnings)])
+
+
+def design(
+    pilot: Fit | Parameters,
+    samples: int,
+    span: float,
+    *,
+    min_gap: float | None = None,
+    precision: float | None = None,
+    times: Any = None,
+    modes: Sequence[int] | None = None,
+    draws: int = 32,
+    seed: int = 0,
+) -> Design:
+    """Compare schedules by the precision that they give each rate, and propose a better one.
+
+    The errors come from the exact Fisher information of one subject, with all other parameters estimated too
+    and no noise variance below zero. See docs/design.md.
+
+    Parameters
+    ----------
+    pilot : Fit or Parameters
+        A fit of earlier data, or a guess. A posterior is averaged over.
+    samples : int
+        The number of times at which all series are measured.
+    span : float
+        The most time from the first sample to the last, in the unit of the pilot's rates.
+    min_gap : float, optional
+        The least gap. All times are then multiples of it, such as whole days for 1.
+    precision : float, optional
+        A wanted relative error, such as 0.2, for which to find the number of samples.
+    times : array_like, optional
+        A schedule of your own to compare, as numbers or dates. It need not keep to the limits.
+    modes : sequence of int, optional
+        The modes that the proposal is to serve, where 1 is the fastest. All by default.
+    draws : int
+        How many of a posterior's draws to average over.
+    seed : int
+        For the random schedule.
+
+    Examples
+    --------
+    >>> guess = Parameters(theta=[[2.0]], loadings=[[2.0]], noise_var=0.1, mean=0.0)
+    >>> plan = design(guess, samples=200, span=730, min_gap=0.25)
+    >>> errors = plan.table["relative_error"]
+    >>> bool(errors["proposed", 1] < 0.3 < errors["equal", 1])
+    True
+    """
+    limits, judged = _limits(samples, span, min_gap), _pilot(pilot, draws)
+    rates = pilot.rates()["rate"].to_numpy()
+    served = _served(modes, len(rates))
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    time_unit = pilot.data.time_unit if isinstance(pilot, Fit) else None
+    own = None if times is None else _own(times, time_unit)
+    if precision is not None and _positive("precision", precision) >= 1:
+        raise InputError(f"precision is a relative error below 1, such as 0.2 for 20%, not {precision!r}.")
+
+    with one_blas_thread():
+        patterns = [EQUAL, limits.burst, *search(judged, limits, served)]
+        candidates = np.stack([limits.random(rng), *map(limits.times, patterns)])
+        errors = judged.errors(candidates)
+        expected = errors.expected
+        best = int(loss(expected[:, served]).argmin())
+        chosen = {"equal": 1, "random": 0, "burst": 2, "proposed": best}
+        schedules = {name: candidates[i] for name, i in chosen.items()}
+        results = {name: Errors(*(field[:, [i]] for field in errors)) for name, i in chosen.items()}
+        if own is not None:
+            schedules["own"], results["own"] = own, judged.errors(own[None])
+
+        unit, needed = time_unit or "time unit", None
+        warnings = findings.about_resolution(
+            rates, judged, limits, expected[best], expected.min(axis=0), unit
+        )
+        warnings += findings.about_approximation(judged, limits, results["proposed"], unit)
+        if precision is not None:
+            counts, floor, most = samples_needed(judged, limits, served, expected[best], precision)
+            needed = _needed(counts, (expected[best] / precision) ** 2, schedules["proposed"])
+            warnings += findings.about_precision(precision, counts, floor, most)
+    return Design(_table(rates, results), schedules, needed, precision, time_unit, tuple(warnings))
+
+
+def guess(rates: Sequence[float], noise_share: float, *, one_series: bool) -> Parameters:
+    """Independent factors of equal variance, each seen in a series of its own or all summed in one."""
+    speeds = np.array([_positive("A rate", rate) for rate in rates])
+    if not 0 <= noise_share < 1:
+        raise InputError(
+            f"The noise is a share of each series' variance, from 0 to below 1, not {noise_share}."
+        )
+    weights = np.full((1, len(speeds)), len(speeds) ** -0.5) if one_series else np.eye(len(speeds))
+    return Parameters(np.diag(speeds), weights * np.sqrt(2 * speeds * (1 - noise_share)), noise_share, 0.0)
+
+
+def _table(rates: np.ndarray, results: dict[str, Errors]) -> pd.DataFrame:
+    relative = np.concatenate([errors.expected[0] for errors in results.values()])
+    resolved = np.concatenate([(errors.rate[:, 0] <= RESOLVED).mean(axis=0) for errors in results.values()])
+    index = pd.MultiIndex.from_product([list(results), range(1, len(rates) + 1)], names=["schedule", "mode"])
+    rate = np.tile(rates, len(results))
+    columns = {"rate": rate, "rate_se": rate * relative, "relative_error": relative, "p_resolved": resolved}
+    return pd.DataFrame(columns, index=index)
+
+
+def _needed(counts: np.ndarray, factor: np.ndarray, proposed: np.ndarray) -> pd.DataFrame:
+    """At a steady pace, the information grows in proportion to the length of the study."""
+    extended = np.where(
+        np.isfinite(factor), np.maximum(np.ceil(factor * len(proposed)), LEAST_SAMPLES), np.nan
+    )
+    columns = {
+        "samples": counts,
+        "extended_samples": extended,
+        "extended_span": extended / len(proposed) * proposed[-1],
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(1, len(counts) + 1, name="mode"))
+
+
+def _positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _limits(samples: int, span: float, min_gap: float | None) -> Limits:
+    limits = Limits(
+        whole_number("samples", samples, least=LEAST_SAMPLES, most=MAX_SAMPLES),
+        _positive("span", span),
+        None if min_gap is None else _positive("min_gap", min_gap),
+    )
+    if limits.min_gap and limits.span / limits.min_gap > 1e12:
+        raise InputError(f"min_gap is {min_gap:g}, less than a trillionth of the span. Leave it out.")
+    if limits.samples > limits.slots:
+        raise InputError(
+            f"{samples} samples do not fit into a span of {span:g} with a least gap of {min_gap:g}: "
+            f"at most {limits.slots} do."
+        )
+    return limits
+
+
+def _pilot(pilot: Fit | Parameters, draws: int) -> Pilot:
+    if not isinstance(pilot, Fit | Parameters):
+        raise InputError(f"The pilot must be a fit or Parameters, not {type(pilot).__name__}.")
+    draws = whole_number("draws", draws)
+    points = pilot.some_points(draws) if isinstance(pilot, Fit) else as_point(pilot).at(None)
+    _, p, m = points.loadings.shape
+    if (entries := m * m + p * m + p) > MAX_ENTRIES:
+        raise InputError(
+            f"A pilot of {p} series and {m} factors has {entries} entries in theta, loadings and noise_var, "
+            f"past the limit of {MAX_ENTRIES} for a design. Plan with fewer series or factors."
+        )
+    return Pilot.of(points)
+
+
+def _served(modes: Sequence[int] | None, factors: int) -> np.ndarray:
+    if modes is None:
+        return np.arange(factors)
+    if np.ndim(modes) != 1 or not len(modes):
+        raise InputError(f"modes must be a list of mode numbers, such as [1], not {modes!r}.")
+    return np.unique([whole_number("A mode", mode, most=factors) for mode in modes]) - 1
+
+
+def _own(times: Any, time_unit: str | None) -> np.ndarray:
+    index = time_index(times, time_unit)
+    whole_number("The number of times", len(index), least=2, most=MAX_SAMPLES)
+    clock = as_observations(pd.DataFrame({"y": [0.0]}, index=index[:1]), time_unit=time_unit)
+    numbers = np.sort(clock.to_numbers(index))
+    return numbers - numbers[0]

@@ -1,0 +1,144 @@
+"""From the Fisher information to the relative error of each rate, for a pilot and all its draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from bayes_oussm.errors import InputError
+from bayes_oussm.model.filtering import Point
+from bayes_oussm.planning.information import DETERMINED, Processes, information
+
+RESOLVED = 0.5  # The relative error at which a rate lies two standard errors from zero.
+HOPELESS = 100.0  # Larger relative errors are reported as infinite.
+TIED = 1e-6  # Eigenvalues that are relatively closer have no derivative to speak of.
+NULL = 1e-12  # Eigenvalues of the scaled information below this are rounding error.
+
+
+class Errors(NamedTuple):
+    """Relative errors on (draw, schedule, mode)."""
+
+    rate: np.ndarray
+    separation: np.ndarray  # of the distance to the nearest other eigenvalue, on the log scale
+
+    @property
+    def expected(self) -> np.ndarray:
+        """The rates' errors on (schedule, mode), from the log of the information averaged over the draws.
+
+        A plain mean of the information would follow the easiest draws, and one of the variances the hardest.
+        """
+        mean = np.exp(np.log(np.minimum(self.rate, HOPELESS)).mean(axis=0))
+        return np.where(np.isinf(self.rate).mean(axis=0) > 0.5, np.inf, mean)
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The d settings of the parameters that a design is judged at."""
+
+    processes: Processes
+    eigenvalues: np.ndarray  # (d, m), fastest first
+    gradients: np.ndarray  # (d, 2m, m²) in Θ: of each log rate, then of each log separation
+    tied: np.ndarray  # (d, m)
+
+    @classmethod
+    def of(cls, points: Point) -> Pilot:
+        standard = [_standardised(points.at(i)) for i in range(points.size)]
+        processes = Processes(*map(np.stack, zip(*standard, strict=True)))
+        return cls(processes, *map(np.stack, zip(*map(_spectrum, processes.theta), strict=True)))
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The median of each rate."""
+        return np.median(self.eigenvalues.real, axis=0)
+
+    def thinned(self, count: int) -> Pilot:
+        size = len(self.tied)
+        which = np.linspace(0, size - 1, min(count, size)).round().astype(int)
+        return Pilot(
+            self.processes.at(which), self.eigenvalues[which], self.gradients[which], self.tied[which]
+        )
+
+    def covariance(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse information of sorted schedules `times` (s, n), and what is not identified.
+
+        The shapes are (d, s, 2m + p, 2m + p) and (d, s, 2m + p): the log rates, the log separations and the
+        noise variances, when all other parameters are estimated too.
+        """
+        matrix = information(self.processes, times)
+        (d, p, m), k = self.processes.loadings.shape, matrix.shape[-1]
+        gradients = np.zeros((d, 1, 2 * m + p, k))
+        gradients[:, 0, :-p, : m * m], gradients[..., -p:, -p:] = self.gradients, np.eye(p)
+        # Scale to a unit diagonal, unless the entry is nothing in the parameter's natural unit.
+        rates, natural = np.diagonal(self.processes.theta, axis1=1, axis2=2), np.ones((d, 1, k))
+        natural[:, 0, : m * m] = (rates[:, :, None] * rates[:, None, :]).reshape(d, -1)
+        scale = np.maximum(np.diagonal(matrix, axis1=2, axis2=3), 1e-10 / natural)[..., None, :] ** -0.5
+        values, vectors = np.linalg.eigh(matrix * scale * scale.mT)
+        # A rotation of the factors is a null direction that moves no rate, so it adds nothing here. A null
+        # direction that does move one must not be dropped, as a pseudo-inverse would: that rate is not
+        # identified.
+        root = (gradients * scale) @ vectors / np.sqrt(np.maximum(values, NULL))[..., None, :]
+        unknown = (root**2 * (values < NULL)[..., None, :]).sum(axis=-1)
+        return root @ root.mT, unknown > 0.01 * (root**2).sum(axis=-1)
+
+    def errors(self, times: np.ndarray) -> Errors:
+        """The spread of the estimates under the sorted schedules `times` (s, n)."""
+        covariance, lost = self.covariance(times)
+        p = self.processes.noise_var.shape[1]
+        variance = np.diagonal(bounded(covariance, self.processes.noise_var[:, None]), axis1=2, axis2=3)[
+            ..., :-p
+        ]
+        lost = lost[..., :-p] | (variance > HOPELESS**2) | np.tile(self.tied, 2)[:, None]
+        return Errors(*np.split(np.where(lost, np.inf, np.sqrt(variance)), 2, axis=-1))
+
+
+def bounded(covariance: np.ndarray, noise_var: np.ndarray) -> np.ndarray:
+    """The covariance of normal estimates when the last p, which estimate `noise_var`, cannot be negative.
+
+    An estimate that would be negative stops at zero, and the others follow it along their regression on it.
+    That is the limit of maximum likelihood for one variance near zero. Several are taken in turn, which is
+    approximate.
+    """
+    for i in range(-noise_var.shape[-1], 0):
+        column, variance = covariance[..., i], covariance[..., i, i]
+        z = np.minimum(noise_var[..., i] / np.sqrt(variance), 10.0)
+        below, density = special.ndtr(-z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+        kept = 1 - below - z * density + z * z * below - (density - z * below) ** 2  # Var max(N(0, 1), -z)
+        covariance = (
+            covariance - ((1 - kept) / variance)[..., None, None] * column[..., None] * column[..., None, :]
+        )
+    return covariance
+
+
+def _standardised(point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Θ, Z and H with P∞ = I, series of unit variance, and the rates on the diagonal of Θ (Schur form)."""
+    stationary = linalg.solve_continuous_lyapunov(point.theta, point.diffusion)
+    sd = np.sqrt(np.maximum(np.diag(stationary), 1e-300))
+    if np.linalg.eigvalsh(stationary / np.outer(sd, sd))[0] < 1e-12:
+        raise InputError("The pilot's diffusion leaves a factor without variance. Use fewer factors.")
+    root = np.linalg.cholesky(stationary)
+    theta, rotation = linalg.schur(np.linalg.solve(root, point.theta @ root))
+    loadings = point.loadings @ root @ rotation
+    variance = (loadings**2).sum(axis=1) + point.noise_var
+    if not variance.all():
+        raise InputError(DETERMINED)
+    return theta, loadings / np.sqrt(variance)[:, None], point.noise_var / variance
+
+
+def _spectrum(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The last three fields of a `Pilot`, for one Θ."""
+    m = len(theta)
+    values, left, right = linalg.eig(theta, left=True)
+    order = np.argsort(values)[::-1]
+    values, left, right = values[order], left.T[order].conj(), right.T[order]
+    apart = np.subtract.outer(np.log(values), np.log(values))
+    distances = np.abs(apart) + np.diag(np.full(m, np.inf))
+    nearest, tied = distances.argmin(axis=1), distances.min(axis=1) < TIED
+
+    overlap = np.where(tied, 1.0, (left * right).sum(axis=1))
+    d_values = (left[:, :, None] * right[:, None, :]).reshape(m, -1) / overlap[:, None]
+    d_logs, separation = d_values / values[:, None], apart[np.arange(m), nearest]
+    d_separation = (d_logs - d_logs[nearest]) / np.where(np.abs(separation) < TIED, 1.0, separation)[:, None]
+    return values, np.vstack([d_values.real / values.real[:, None], d_separation.real]), tied

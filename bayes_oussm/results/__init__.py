@@ -1,0 +1,1 @@
+"""Fits as values: tables, predictions, findings, checks and the saved format."""

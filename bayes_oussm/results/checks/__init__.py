@@ -1,0 +1,1 @@
+"""Tests of a fit's residuals against its data, which need no refit."""

@@ -1,0 +1,84 @@
+"""The data's variance, skew and lagged correlations beside those of replicates drawn from a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.model.filtering import Rows
+from bayes_oussm.results.checks.innovations import Lags
+from bayes_oussm.results.fit import Fit
+
+REPLICATES = 200
+MOST_CROSSED = 40  # series whose pairs are tabulated
+
+
+def against_replicates(
+    fit: Fit, rows: Rows, lags: Lags, rng: np.random.Generator
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The tables `predictive` and `cross_correlation` of a check."""
+    seen, series = ~np.isnan(rows.values), np.array(fit.data.series, dtype=object)
+    starts = np.flatnonzero(np.append(True, np.diff(rows.subject) != 0))
+    sizes, own_counts = (
+        np.diff(starts, append=len(seen)),
+        np.maximum(np.add.reduceat(seen, starts, dtype=int), 1),
+    )
+    present = seen[:, :MOST_CROSSED].astype(float)
+    pairs = np.concatenate([(present.T @ present)[None], lags.crossed(present)])
+
+    def statistics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Around each subject's average, so that a fitted mean does not flatter the data."""
+        x = np.where(seen, values, 0.0)
+        x = seen * (x - np.repeat(np.add.reduceat(x, starts) / own_counts, sizes, axis=0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variance = (x * x).sum(axis=0) / seen.sum(axis=0)
+            x /= np.sqrt(variance)
+            some = np.ascontiguousarray(x[:, :MOST_CROSSED])
+            sums = np.concatenate([(some.T @ some)[None], lags.crossed(some)])
+            return (
+                variance,
+                (x * x * x).sum(axis=0) / seen.sum(axis=0),
+                np.where(pairs > 0, sums / pairs, np.nan),
+            )
+
+    points, mean, drawn = fit.some_points(REPLICATES), rows.mean(fit.best_point), []
+    for number in range(REPLICATES):
+        point = points.at(number % points.size)
+        drawn.append(statistics(rows.simulate(point, rng)[2] - rows.mean(point)))
+    variance, skew, crossed = (
+        _beside(observed, np.array(copies))
+        for observed, copies in zip(statistics(rows.values - mean), zip(*drawn, strict=True), strict=True)
+    )
+
+    k, i, j = np.indices(pairs.shape).reshape(3, -1)
+    lag = np.append(0.0, lags.lags)[k]
+    crossed = pd.concat(
+        [pd.DataFrame({"series": series[i], "other": series[j], "lag": lag}), crossed], axis=1
+    )
+    parts = [
+        variance.assign(statistic="variance", series=series),
+        skew.assign(statistic="skew", series=series),
+        crossed[(k == 1) | ((k == 0) & (i < j))].assign(statistic="cross_correlation"),
+    ]
+    columns = ["statistic", "series", "other", "lag", *variance.columns]
+    mirrored = crossed.assign(series=series[j], other=series[i], lag=-lag)[k > 0]
+    order = np.lexsort((np.append(lag, -lag[k > 0]), np.append(j, i[k > 0]), np.append(i, j[k > 0])))
+    both_ways = pd.concat([crossed, mirrored]).iloc[order].drop(columns="p_value")
+    return pd.concat(parts, ignore_index=True)[columns], both_ways.reset_index(drop=True)
+
+
+def _beside(observed: np.ndarray, copies: np.ndarray) -> pd.DataFrame:
+    """Each statistic with the replicates' mean and central 95%, and twice the share of them beyond it."""
+    observed, copies = observed.ravel(), copies.reshape(len(copies), -1)
+    lower, upper = np.quantile(copies, [0.025, 0.975], axis=0)
+    beyond = np.minimum((copies >= observed).sum(axis=0), (copies <= observed).sum(axis=0))
+    p_value = np.where(np.isnan(observed), np.nan, np.minimum(2 * (beyond + 1) / (len(copies) + 1), 1.0))
+    return pd.DataFrame(
+        {
+            "empirical": observed,
+            "model": copies.mean(axis=0),
+            "lower": lower,
+            "upper": upper,
+            "p_value": p_value,
+        }
+    )

@@ -1,0 +1,165 @@
+"""The likelihood, the smoother and simulation at given parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.clock import time_index
+from bayes_oussm.data.limits import MAX_FACTORS, check_memory
+from bayes_oussm.data.observations import Observations, as_observations
+from bayes_oussm.errors import InputError, check_engine, generator, whole_number
+from bayes_oussm.kalman.parameters import Parameters
+from bayes_oussm.kalman.smoother import smoother
+from bayes_oussm.model.filtering import Point, Rows, subject_codes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def as_point(params: Parameters, subjects: int = 1) -> Point:
+    if not isinstance(params, Parameters):
+        raise InputError(f"Expected Parameters, such as fit.params, not {type(params).__name__}.")
+    whole_number("factors", params.factors, most=MAX_FACTORS)
+    mean, none = np.tile(params.mean, (subjects, 1)), np.empty(0)
+    return Point(
+        params.theta, params.diffusion, params.loadings, params.noise_var, mean, mean[:0], none, none, none
+    )
+
+
+def _prepared(params: Parameters, data: Any) -> tuple[Point, Rows, Observations]:
+    data = as_observations(data)
+    point, (n, p) = as_point(params, max(len(data.subjects), 1)), data.values.shape
+    if len(params.loadings) != p:
+        raise InputError(f"The parameters describe {len(params.loadings)} series, but the data have {p}.")
+    if data.covariates is not None:
+        raise InputError(
+            "Parameters hold no coefficients for the covariates of these data. Use the methods of a fit."
+        )
+    check_memory(
+        8 * n * (params.factors + 3) * (2 * p + 6 * params.factors), f"Filtering {n:,} rows of {p} series"
+    )
+    return point, Rows(data.times, subject_codes(data, data.subjects), np.empty((n, 0)), data.values), data
+
+
+@cache
+def _compiled_scan() -> Any:
+    import pytensor
+
+    from bayes_oussm.graph.scan import scan_terms, symbolic_arguments
+
+    inputs = symbolic_arguments()
+    return pytensor.function(inputs, scan_terms(*inputs))
+
+
+@overload
+def log_likelihood(
+    params: Parameters, data: Any, engine: str = ..., *, per_time: Literal[False] = ...
+) -> float: ...
+@overload
+def log_likelihood(
+    params: Parameters, data: Any, engine: str = ..., *, per_time: Literal[True]
+) -> np.ndarray: ...
+def log_likelihood(
+    params: Parameters, data: Any, engine: str = "kernel", *, per_time: bool = False
+) -> float | np.ndarray:
+    """The marginal log-likelihood, 2π included; -inf where the filter fails.
+
+    Parameters
+    ----------
+    params : Parameters
+    data : Observations, DataFrame indexed by time, or DataArray
+        Subjects are independent paths with these same parameters.
+    engine : {"kernel", "scan"}
+    per_time : bool
+        Return log p(row | earlier rows) for each row, in order of subject and time, in place of their sum.
+
+    Examples
+    --------
+    >>> params = Parameters(theta=[[0.5]], loadings=[[1.0]], noise_var=0.0, mean=0.0)
+    >>> round(log_likelihood(params, pd.DataFrame({"y": [0.0]}, index=[0.0])), 4)
+    -0.9189
+    """
+    check_engine(engine)
+    point, rows, _ = _prepared(params, data)
+    if engine == "kernel" and not per_time:
+        return rows.log_likelihood(point)
+    arguments = rows.arguments(point)
+    terms = (
+        _compiled_scan()(*arguments)
+        if engine == "scan"
+        else smoother(params.factors)(*arguments, True, False).terms
+    )
+    return terms if per_time else float(terms.sum())
+
+
+def smooth(params: Parameters, data: Any, *, level: float = 0.95) -> xr.Dataset:
+    """The signal μ + Z x and the states at every row, empty ones too, given all the data.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `Fit.smooth`, with the states in the basis of `params`.
+    """
+    from bayes_oussm.results import prediction
+
+    point, rows, data = _prepared(params, data)
+    asked = prediction.Request(rows, slice(None), prediction.labels(data.index, data.subject, data.series))
+    return prediction.smooth(point.at(None), asked, level)
+
+
+def simulate(
+    params: Parameters,
+    times: Any,
+    seed: int | np.random.Generator | None = None,
+    *,
+    series: Sequence[str] | None = None,
+    noise: bool = True,
+    time_unit: str | None = None,
+) -> pd.DataFrame:
+    """An exact draw of the stationary process at any times.
+
+    Parameters
+    ----------
+    params : Parameters
+    times : array_like, shape (n,)
+        Numbers or dates, in any order. A repeated time shares its signal, with new noise.
+    seed : int or numpy.random.Generator, optional
+    series : sequence of str, optional
+        The names of the columns: y1, y2 and so on by default.
+    noise : bool
+        False gives the signal alone: the same signal, for the same seed.
+    time_unit : str, optional
+        For dates, the unit that Θ is in: days by default.
+
+    Returns
+    -------
+    pandas.DataFrame, shape (n, p)
+        Indexed by `times`, in their order.
+
+    Examples
+    --------
+    >>> params = Parameters(theta=[[0.5]], loadings=[[1.0], [2.0]], noise_var=0.1, mean=0.0)
+    >>> simulate(params, [0, 1, 1.5], seed=1).shape
+    (3, 2)
+    """
+    point, index = as_point(params), time_index(times, time_unit)
+    n, p = len(index), len(params.loadings)
+    names = [f"y{i + 1}" for i in range(p)] if series is None else list(series)
+    if len(names) != p or not n:
+        raise InputError(
+            f"The parameters describe {p} series, but {len(names)} are named."
+            if n
+            else "No times were given."
+        )
+    check_memory(8 * n * (5 * p + 4 * params.factors**2 + 12), f"A simulation of {n:,} rows of {p} series")
+    clock = as_observations(pd.DataFrame({"y": [0.0]}, index=index[:1]), time_unit=time_unit)
+    rows, where = Rows(
+        clock.to_numbers(index), np.zeros(n, np.intp), np.empty((n, 0)), np.empty((n, 0))
+    ).sorted()
+    _, signal, values = rows.simulate(point, generator(seed))
+    return pd.DataFrame((values if noise else signal)[where], index=index, columns=names)

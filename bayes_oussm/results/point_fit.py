@@ -1,0 +1,86 @@
+"""A fit that is one point: the maximum of the likelihood or of the posterior."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.errors import tails
+from bayes_oussm.model.filtering import Point
+from bayes_oussm.model.variables import coords_of, variables
+from bayes_oussm.results import tables
+from bayes_oussm.results.fit import Fit
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from bayes_oussm.oussm import OUSSM
+
+
+class PointFit(Fit):
+    """The maximum of the likelihood or of the posterior. Its predictions take the parameters as known.
+
+    Attributes
+    ----------
+    converged : bool
+    standard_errors : dict of ndarray
+        By parameter. Empty unless this is an interior maximum of the likelihood.
+    """
+
+    def __init__(
+        self, model: OUSSM, point: Point, standard_errors: dict[str, np.ndarray], facts: dict[str, Any]
+    ) -> None:
+        super().__init__(model, point.at(None), facts)
+        self.standard_errors = standard_errors
+        self.converged: bool = facts["converged"]
+
+    @property
+    def best_point(self) -> Point:
+        return self.points.at(0)
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        """The distinct maxima met: how far `below` the best, from how many `starts`, and their rates."""
+        maxima = self.facts["maxima"]
+        rates = pd.DataFrame(maxima["rates"]).rename(columns=lambda k: f"rate[{k + 1}]")
+        return pd.DataFrame({"below": maxima["below"], "starts": maxima["starts"]}).join(rates)
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The groups `estimate` and, where they apply, `standard_error`."""
+        import xarray as xr
+
+        named, coords = variables(self.model, self.points), coords_of(self.model)
+        groups = {
+            "estimate": xr.Dataset(
+                {name: (dims, values[0]) for name, (dims, values) in named.items()}, coords
+            )
+        }
+        if self.standard_errors:
+            groups["standard_error"] = xr.Dataset(
+                {name: (named[name][0], se) for name, se in self.standard_errors.items()}, coords
+            )
+        return xr.DataTree.from_dict(groups)
+
+    def rates(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
+        """The table of `Parameters.rates`, with `rate_se`: NaN where standard errors do not apply."""
+        tails(level)
+        table = (self.params if subject is None else self.params_of(subject)).rates()
+        return table.assign(rate_se=self.standard_errors.get("rate", np.nan))
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's `estimate` and `se`, and the `lower` and `upper` ends of its normal interval."""
+        from scipy.special import ndtri
+
+        labels, (estimate,) = tables.flattened(self.model, self.points)
+        errors = [
+            self.standard_errors[name].ravel()
+            for name in variables(self.model, self.points)
+            if self.standard_errors
+        ]
+        se = np.concatenate(errors) if errors else np.full(len(labels), np.nan)
+        lower, upper = (estimate + ndtri(tail) * se for tail in tails(level))
+        return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, index=labels)
