@@ -164,7 +164,7 @@ def _read(load: Loader, holdout: float | None) -> tuple[Observations, Observatio
     if not holdout:
         return data, None
     early, later = data.split(holdout)
-    if later.to_frame().isna().all(axis=None):
+    if later.to_frame()[list(later.series)].isna().all(axis=None):
         raise InputError(
             f"--holdout {holdout:g} leaves out no observed value of these {len(data.index)} rows."
         )

@@ -25,6 +25,10 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
     ("subject", str, "COL", _DATA, "The column that says whose sample a row is."),
     ("group", str, "COL", _DATA, "The column with each subject's group, such as treated or control."),
     ("covariates", str, "A,B", _DATA, "Numeric or categorical columns that explain the mean."),
+    ("inputs", str, "A,B", _DATA, "Numeric columns that drive the state."),
+    ("exposure", str, "COL", _DATA, "The reads, effort or trials behind each row's counts."),
+    ("known_sd", list[str], "SERIES=COL", _DATA, "A series' known error: a column or a number. Repeatable."),
+    ("censored", list[str], "SERIES=COL", _DATA, "-1 below the value given, 1 above, 0 exact. Repeatable."),
     (
         "time_unit",
         str,
@@ -74,7 +78,7 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
     ("separator", str, "CHAR", _FORMAT, "What separates the cells: one character, tab or space."),
     ("encoding", str, "NAME", _FORMAT, "The encoding of a text file, such as cp1251."),
 )
-_LISTS = ("time", "columns", "exclude", "covariates", "transform", "reference")
+_LISTS = ("time", "columns", "exclude", "covariates", "inputs", "transform", "reference")
 _FILE = Annotated[
     Path,
     typer.Argument(
@@ -113,6 +117,11 @@ class Loader:
             options[name] = _split(options[name])
         if "where" in options:
             options["where"] = _conditions(options["where"])
+        if "censored" in options:
+            options["censored"] = _by_series("--censored", options["censored"])
+        if "known_sd" in options:
+            given = _by_series("--known-sd", options["known_sd"])
+            options["known_sd"] = {series: _number_or_name(sd) for series, sd in given.items()}
         return read(self.path, **options)
 
 
@@ -160,6 +169,26 @@ def _split(text: str) -> list[str]:
     return [
         name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name
     ]
+
+
+def _by_series(flag: str, pairs: list[str]) -> dict[str, str]:
+    """The last = divides a pair, since the cells of a grid have one in their names."""
+    given = {}
+    for text in pairs:
+        listed = _split(text)
+        for pair in listed if all("=" in item for item in listed) and listed else [text]:
+            series, _, column = (part.strip() for part in pair.rpartition("="))
+            if not series or not column or series in given:
+                raise InputError(f"{flag} takes SERIES=COLUMN, once for each series, not {pair!r}.")
+            given[series] = column
+    return given
+
+
+def _number_or_name(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _conditions(conditions: list[str]) -> dict[str, list[str]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -112,15 +112,13 @@ def _read(fit: Fit, path: Path) -> tuple[pd.DataFrame, str | None]:
     from bayes_oussm.data.readers.layout import samples
     from bayes_oussm.data.readers.request import Request
     from bayes_oussm.data.readers.tables import load_table
+    from bayes_oussm.data.roles import Roles
 
-    empty: dict[str, Any] = {
-        field.name: [] if "list" in str(field.type) else None for field in fields(Request)
-    }
-    request = replace(Request(**empty), where={}, covariates=fit.model.regression.covariates)
+    roles = Roles(covariates=fit.model.regression.covariates)
     name, kind, content = open_file(path)
     if kind == "netcdf":
         raise InputError(f"--future takes a table, but {name} is a NetCDF file.")
-    table = load_table(name, kind, content, request)
+    table = load_table(name, kind, content, Request(roles))
     wanted = {fold(fit.data.source.subject), "subject"} if fit.model.subjects else set()
     column = next((name for name in table.cells.columns if fold(name) in wanted), None)
-    return samples(table, replace(request, subject=column), []), column
+    return samples(table, Request(replace(roles, subject=column)), []), column

@@ -59,7 +59,8 @@ def as_frame(
     return data.set_axis(names, axis=1), grid
 
 
-def _cell(column: pd.Series, row: int) -> str:
+def cell_name(column: pd.Series, row: int) -> str:
+    """Where a cell is, for a message."""
     return f"Column {column.name!r}, row {row + 1} (time {show_time(column.index[row])})"
 
 
@@ -75,10 +76,10 @@ def as_floats(column: pd.Series) -> np.ndarray:
             try:
                 numbers[row] = np.nan if absent else float(cell)
             except (TypeError, ValueError, OverflowError):
-                raise InputError(f"{_cell(column, row)}: {cell!r} is not a number.") from None
+                raise InputError(f"{cell_name(column, row)}: {cell!r} is not a number.") from None
     if np.isinf(numbers).any():
         raise InputError(
-            f"{_cell(column, int(np.isinf(numbers).argmax()))}: the value is infinite. "
+            f"{cell_name(column, int(np.isinf(numbers).argmax()))}: the value is infinite. "
             "Mark a missing value as NaN; for the log of a zero count, use a pseudocount."
         )
     return numbers
@@ -97,7 +98,7 @@ def as_labels(column: pd.Series, role: str) -> np.ndarray:
     codes, levels = pd.factorize(column)
     labels = np.array([*map(label, levels), ""])[codes]
     if (labels == "").any():
-        raise InputError(f"{_cell(column, int((labels == '').argmax()))}: the {role} is missing.")
+        raise InputError(f"{cell_name(column, int((labels == '').argmax()))}: the {role} is missing.")
     return labels
 
 
@@ -123,10 +124,15 @@ def as_covariate(column: pd.Series) -> np.ndarray:
         numeric = pd.to_numeric(levels, errors="coerce").notna()
         if numeric.all() or numeric.sum() < 5 or numeric.mean() < 0.5:
             return as_labels(column, "covariate")
+    return as_complete(column, "covariate")
+
+
+def as_complete(column: pd.Series, role: str) -> np.ndarray:
+    """A column as floats, with no cell missing."""
     numbers = as_floats(column)
     if np.isnan(numbers).any():
         raise InputError(
-            f"{_cell(column, int(np.isnan(numbers).argmax()))}: the covariate is missing. "
+            f"{cell_name(column, int(np.isnan(numbers).argmax()))}: the {role} is missing. "
             "Fill it in, or leave out the row."
         )
     return numbers.copy()
@@ -138,7 +144,7 @@ def check_groups(subject: np.ndarray, group: pd.Series) -> None:
     if (differs := group.to_numpy() != first.to_numpy()).any():
         row = int(differs.argmax())
         raise InputError(
-            f"{_cell(group, row)}: the subject {str(subject[row])!r} is in the group {group.iloc[row]!r} "
+            f"{cell_name(group, row)}: the subject {str(subject[row])!r} is in the group {group.iloc[row]!r} "
             f"here, but in {first.iloc[row]!r} before. A subject belongs to one group."
         )
 

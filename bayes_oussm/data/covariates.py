@@ -38,7 +38,7 @@ def covariates_at(
             continue
         if isinstance(column := columns[name], pd.Series):
             column = _beside(column.rename(name), times)
-            parts = [_at(data, _rows_of(column, whose, who), index) for who in subjects or [None]]
+            parts = [_at(data, _rows_of(column, whose, who), index) for who in subjects or [""]]
         else:
             parts = [np.repeat(column, len(index))] * max(len(subjects), 1)
         values = pd.Series(np.concatenate(parts))
@@ -92,9 +92,9 @@ def _beside(column: pd.Series, times: pd.Series | None) -> pd.Series:
     return column.set_axis(pd.Index(times))
 
 
-def _rows_of(column: pd.Series, whose: Any, subject: str | None) -> pd.Series:
+def _rows_of(column: pd.Series, whose: Any, subject: str) -> pd.Series:
     """One subject's rows, where the table has those of several."""
-    if subject is None or not isinstance(whose, pd.Series) or whose.nunique() < 2:
+    if not subject or not isinstance(whose, pd.Series) or whose.nunique() < 2:
         return column
     if len(whose) != len(column):
         raise InputError(f"Covariate {column.name!r} has {len(column)} values for {len(whose)} rows.")

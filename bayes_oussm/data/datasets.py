@@ -90,8 +90,18 @@ def gut(name: str) -> Observations:
     return log_ratio(gut_counts(), "Bacteroidetes", columns=genera)
 
 
-def gut_counts() -> Observations:
-    """The read counts behind `gut`, by day: its twelve genera, and the total of the phylum Bacteroidetes."""
+def gut_counts(name: str | None = None) -> Observations:
+    """The read counts behind `gut`, by day.
+
+    Parameters
+    ----------
+    name : str, optional
+        One of `GUT_SETS`: its genera, with the count of the phylum Bacteroidetes as their exposure.
+        By default all twelve genera, with that count as one more series.
+    """
+    if name is not None:
+        genera = GUT_SETS[find(name, GUT_SETS, "gut data set")]
+        return as_observations(gut_counts(), exposure="Bacteroidetes").select(genera)
     first = _read_r(_CAPORASO.fetch())
     first = first.set_axis([int(name.removeprefix("SAMPLE_")) for name in first.columns], axis=1).T
     counts = pd.DataFrame({genus: first[_CAPORASO_ROWS.get(genus, genus)] for genus in _GENERA})

@@ -3,46 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.clock import SECONDS, show_time
 from bayes_oussm.data.names import fold, listing
-
-if TYPE_CHECKING:
-    from bayes_oussm.data.observations import Observations
+from bayes_oussm.data.samples import Samples
 
 _CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)
 _CODES_ABOVE = (99.99, 999.0, 999.9, 9999.0, 99999.0)
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where observations came from, and what was decided on the way.
-
-    Attributes
-    ----------
-    name : str or None
-        The file's name, without its folder.
-    subject, group : str or None
-        The names of these columns, under which later data are searched.
-    left_out : tuple of (str, str)
-        Each column that was not used, with the reason.
-    notes, warnings : tuple of str
-    several_offsets : bool
-        Whether the times were written with several offsets from UTC, and so are kept in UTC.
-    """
-
-    name: str | None = None
-    subject: str | None = None
-    group: str | None = None
-    left_out: tuple[tuple[str, str], ...] = ()
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    several_offsets: bool = False
 
 
 def count(n: float, noun: str) -> str:
@@ -51,7 +21,7 @@ def count(n: float, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != '1')}" if noun else number
 
 
-def summarise(data: Observations) -> str:
+def summarise(data: Samples) -> str:
     """The text of `Observations.summary`."""
     n, p = data.values.shape
     origin = f" from {data.source.name}" if data.source.name else ""
@@ -70,6 +40,7 @@ def summarise(data: Observations) -> str:
             name: "numeric" if x.dtype.kind == "f" else "categorical" for name, x in data.covariates.items()
         }
         lines.append("Covariates: " + ", ".join(f"{name} ({kind})" for name, kind in kinds.items()))
+    lines += _qualifiers(data)
     if data.grid is not None:
         axes = zip(data.grid.shape, data.grid.dims, strict=True)
         lines.append("Grid: " + " × ".join(f"{size} {dim}" for size, dim in axes))
@@ -82,7 +53,21 @@ def summarise(data: Observations) -> str:
     return "\n".join([*lines, *data.source.notes])
 
 
-def _times(data: Observations) -> list[str]:
+def _qualifiers(data: Samples) -> list[str]:
+    lines = []
+    if data.inputs is not None:
+        lines.append(f"Inputs: {listing(list(data.inputs))}")
+    if data.exposure is not None:
+        lines.append(f"Exposure: {data.source.exposure or 'given'}")
+    if data.known_sd is not None and data.known_sd.any():
+        lines.append(f"Known errors: {listing(np.array(data.series)[data.known_sd.any(axis=0)].tolist())}")
+    if data.censored is not None:
+        below, above = (int((data.censored == side).sum()) for side in (-1, 1))
+        lines.append(f"Censored: {count(below, 'cell')} below the value given, {above:,} above it")
+    return lines
+
+
+def _times(data: Samples) -> list[str]:
     times, unit = data.times, data.time_unit or ""
     gaps = np.diff(times)
     if data.subject is not None:
@@ -96,7 +81,7 @@ def _times(data: Observations) -> list[str]:
     return [line] + [f"Replicates: {count(repeats, 'row')} at the time of an earlier row"] * (repeats > 0)
 
 
-def label_warnings(data: Observations) -> tuple[str, ...]:
+def label_warnings(data: Samples) -> tuple[str, ...]:
     """Warnings about subjects, groups or levels that may be one and the same, typed in two ways."""
     columns = {"subjects": data.subject, "groups": data.group}
     for name, column in () if data.covariates is None else data.covariates.items():
@@ -114,7 +99,7 @@ def label_warnings(data: Observations) -> tuple[str, ...]:
     return tuple(warnings[:5])
 
 
-def cycle_warnings(data: Observations, periods: Sequence[float]) -> tuple[str, ...]:
+def cycle_warnings(data: Samples, periods: Sequence[float]) -> tuple[str, ...]:
     """A warning about a daily cycle in data whose local clock is put forward or back."""
     if not isinstance(data.index, pd.DatetimeIndex) or data.index.tz is None:
         return ()
@@ -131,7 +116,7 @@ def cycle_warnings(data: Observations, periods: Sequence[float]) -> tuple[str, .
     )
 
 
-def code_warnings(data: Observations) -> tuple[str, ...]:
+def code_warnings(data: Samples) -> tuple[str, ...]:
     """Warnings about values such as -999 that lie far from the rest of their series."""
     found: dict[float, list[str]] = {}
     for name, column in zip(data.series, data.values.T, strict=True):
@@ -153,7 +138,7 @@ def code_warnings(data: Observations) -> tuple[str, ...]:
     )
 
 
-def scale_warnings(data: Observations) -> tuple[str, ...]:
+def scale_warnings(data: Samples) -> tuple[str, ...]:
     """Warnings about raw counts and proportions, which a Gaussian model fits badly."""
     counts, shares = [], []
     for name, column in zip(data.series, data.values.T, strict=True):

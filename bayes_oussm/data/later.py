@@ -1,4 +1,4 @@
-"""Observations that exist already: giving their columns new roles, and matching later data to them."""
+"""Samples that exist already: giving their columns new roles, and matching later data to them."""
 
 from __future__ import annotations
 
@@ -10,52 +10,81 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data import columns
+from bayes_oussm.data.applying import apply_step
 from bayes_oussm.data.clock import check_same_kind, unit_name
+from bayes_oussm.data.frames import from_frame, in_unit, other_columns, to_table
 from bayes_oussm.data.names import check_distinct, find, find_all, fold, listing
-from bayes_oussm.data.observations import Observations, from_frame, in_unit
+from bayes_oussm.data.qualifiers import by_series
+from bayes_oussm.data.roles import Roles, marked_roles, own_column
+from bayes_oussm.data.samples import PER_CELL, PER_ROW, TABLES, Samples, keep_series, present
 from bayes_oussm.data.steps import Step, fingerprint, inputs, narrow
 from bayes_oussm.errors import InputError
 
 
-def revise(data: Observations, subject: str | None, group: str | None, covariates: list[str]) -> Observations:
+def revise[S: Samples](data: S, asked: Roles) -> S:
     """Check `data`, which may have been built by hand, and give the named columns these roles."""
     _check_shapes(data)
-    if subject is None and group is None and not covariates and _is_clean(data):
+    if asked == Roles() and _is_clean(data) and _qualifiers_are_clean(data):
         return data
-    frame, own_subject, own_group = _table(data)
-    roles = []
-    for role, asked, own in (("subject", subject, own_subject), ("group", group, own_group)):
-        if asked is not None and own is not None and fold(asked) != fold(own):
-            raise InputError(f"These observations have their {role}s from {own!r}, so not from {asked!r}.")
-        if asked is not None and fold(asked) not in map(fold, frame.columns):
-            raise InputError(f"These observations have no column {asked!r}. Give {role}= when you read them.")
-        roles.append(own if asked is None else find(asked, frame.columns))
-    kept = [] if data.covariates is None else [name for name in data.covariates if name not in roles]
-    added = find_all(covariates, frame.columns)
-    if data.transform and (moved := [name for name in (*roles, *added) if name in data.series]):
+    frame, own = to_table(data)
+    for role in ("subject", "group", "exposure"):
+        name, own_name = getattr(asked, role), getattr(own, role)
+        if name is not None and own_name is not None and fold(name) != fold(own_name):
+            raise InputError(
+                f"These observations have their {role}s from {own_name!r}, so not from {name!r}."
+            )
+        if isinstance(name, str) and fold(name) not in map(fold, frame.columns):
+            raise InputError(f"These observations have no column {name!r}. Give {role}= when you read them.")
+    asked = by_series(asked.among(frame.columns), data.series)
+    if data.transform and (moved := [name for name in asked.columns if name in data.series]):
         raise InputError(
             f"{listing(moved)} went through the transform ({fingerprint(data.transform)}) as a series. "
             "Name subjects and covariates when you read the data, so that they stay as they are."
         )
-    new = from_frame(frame, roles[0], roles[1], list(dict.fromkeys(kept + added)), data.time_unit)
-    source = replace(data.source, subject=roles[0], group=roles[1])
-    return replace(new, transform=narrow(data.transform, new.series), grid=data.grid, source=source)
+    if twice := [name for name, x in asked.censored.items() if own.censored.get(name, x) != x]:
+        raise InputError(f"These observations say already which cells of {listing(twice)} are censored.")
+    series = [name for name in data.series if name not in asked.columns]
+    roles = own.of_series(series).updated(asked)
+    new = from_frame(frame[[*map(str, series), *roles.columns]], roles, data.time_unit)
+    names = {role: getattr(new.source, role) for role in ("subject", "group", "known_sd", "censored")}
+    exposure = new.source.exposure if asked.exposure else data.source.exposure
+    source = replace(data.source, **names, exposure=exposure)
+    new = replace(new, transform=narrow(data.transform, new.series), grid=data.grid, source=source)
+    return replace(data, **vars(new))
 
 
-def _check_shapes(data: Observations) -> None:
+def _check_shapes(data: Samples) -> None:
     n = len(data.index)
-    if np.shape(data.values) != (n, len(data.series)):
-        raise InputError(
-            f"The values have shape {np.shape(data.values)}, but there are {n} times "
-            f"and {len(data.series)} series."
-        )
-    for name in ("subject", "group", "covariates"):
-        if getattr(data, name) is not None and len(getattr(data, name)) != n:
-            raise InputError(f"There are {n} times, but {name} has {len(getattr(data, name))} rows.")
+    for name, array in present(data, *PER_CELL):
+        if np.shape(array) != (n, len(data.series)):
+            raise InputError(
+                f"The {'values have' if name == 'values' else f'array {name} has'} shape {np.shape(array)}, "
+                f"but there are {n} times and {len(data.series)} series."
+            )
+    for name, column in present(data, *PER_ROW, *TABLES):
+        if len(column) != n:
+            raise InputError(f"There are {n} times, but {name} has {len(column)} rows.")
+    if data.censored is not None and not np.isin(data.censored, (-1, 0, 1)).all():
+        raise InputError("censored must be -1 below the value given, 1 above it, or 0 for an exact value.")
     check_distinct(data.series, "series")
 
 
-def _is_clean(data: Observations) -> bool:
+def _qualifiers_are_clean(data: Samples) -> bool:
+    for name, array in present(data, "exposure", "known_sd", "censored", "depth"):
+        if not isinstance(array, np.ndarray) or array.dtype != (np.int8 if name == "censored" else float):
+            return False
+        if not array.flags.c_contiguous or np.isinf(array).any():
+            return False
+    if data.inputs is not None and not (
+        (data.inputs.dtypes == "float64").all() and np.isfinite(data.inputs).all(axis=None)
+    ):
+        return False
+    if data.censored is not None and data.censored[np.isnan(data.values)].any():
+        return False
+    return data.known_sd is None or bool((data.known_sd >= 0).all())
+
+
+def _is_clean(data: Samples) -> bool:
     """Whether `data` is already what `from_frame` would make of it, whatever the order of its subjects."""
     index, values = data.index, data.values
     if not (isinstance(index, pd.Index) and isinstance(values, np.ndarray) and values.size):
@@ -81,69 +110,73 @@ def _is_clean(data: Observations) -> bool:
     return bool((ordered | starts).all() and one_group and starts.sum() + 1 == len(data.subjects))
 
 
-def _table(data: Observations) -> tuple[pd.DataFrame, str | None, str | None]:
-    """All columns of `data` in one table, and the names of its subject and group columns."""
-    frame = pd.DataFrame(data.values, index=pd.Index(data.index, name="time"), columns=map(str, data.series))
-    subject = None if data.subject is None else data.source.subject or "subject"
-    group = None if data.group is None else data.source.group or "group"
-    labels = {} if data.covariates is None else {str(name): x.array for name, x in data.covariates.items()}
-    labels |= {name: x for name, x in ((subject, data.subject), (group, data.group)) if name is not None}
-    check_distinct([*frame.columns, *labels])
-    return pd.concat([frame, pd.DataFrame(labels, index=frame.index)], axis=1), subject, group
-
-
-def conform(data: Observations, later: Any) -> Observations:
+def conform(data: Samples, later: Any) -> Samples:
     """The work of `Observations.conform`."""
-    subject = None if data.subject is None else data.source.subject or "subject"
-    group = None if data.group is None else data.source.group or "group"
-    covariates = [] if data.covariates is None else list(data.covariates)
-    labels = [name for name in (subject, group, *covariates) if name is not None]
-    if isinstance(later, Observations):
-        if len(later.index) == 0:
-            raise InputError("The later data have no rows.")
-        later = revise(later, None, None, [])
-        if subject is None and len(later.subjects) > 1:
-            raise InputError("The later data have several subjects, but the fitted data have none.")
-        later, steps = _remaining_steps(data.transform, in_unit(later, data.time_unit))
-        frame, own_subject, own_group = _table(later)
-        frame = frame.assign(
-            **{a: frame[b] for a, b in ((subject, own_subject), (group, own_group)) if a and b}
-        )
-    else:
-        frame, _ = columns.as_frame(later, labels, keep_empty=True)
+    theirs = other_columns(data)[1]
+    frame, own, steps = _later_table(data, later, theirs)
+    needed = inputs(steps) if steps else list(data.series)
+    frame = _with_labels(data, frame, theirs.subject, theirs.group)
+    roles = _later_roles(data, theirs, own.of_series(needed), frame)
+    table = _columns(frame, list(dict.fromkeys(needed + roles.columns)))
+    for name, known in () if data.covariates is None else data.covariates.items():
+        if known.dtype.kind == "f":
+            table[name] = columns.as_floats(table[name])
+        else:
+            table[name] = columns.as_levels(table[name], known).astype("category")
+    new = from_frame(table, roles, data.time_unit)
+    check_same_kind(new.index, data.index)
+    if new.subject is not None and new.group is not None and data.subject is not None:
+        both = pd.Series(np.r_[data.group, new.group], index=data.index.append(new.index), name=roles.group)
+        columns.check_groups(np.r_[data.subject, new.subject], both)
+    # The errors that the fit asks for are on its own scale already.
+    known_sd = keep_series(new, data.series).known_sd
+    new = new if own.known_sd else replace(new, known_sd=None)
+    for step in steps:
+        new = apply_step(new, step)
+    new = keep_series(new, data.series)
+    return replace(new, known_sd=known_sd, time_unit=data.time_unit, transform=data.transform, grid=data.grid)
+
+
+def _later_table(data: Samples, later: Any, theirs: Roles) -> tuple[pd.DataFrame, Roles, tuple[Step, ...]]:
+    """Later data as a table, the roles that they bring along, and the steps still to be applied."""
+    if not isinstance(later, Samples):
+        frame, _ = columns.as_frame(later, theirs.columns, keep_empty=True)
         mark = getattr(later, "attrs", {}).get("transform")
         if data.transform and mark is not None and mark != fingerprint(data.transform):
             raise _other_transform(mark, data.transform)
-        steps = data.transform if mark is None else ()
+        return frame, marked_roles(frame), data.transform if mark is None else ()
+    if len(later.index) == 0:
+        raise InputError("The later data have no rows.")
+    later = revise(later, Roles())
+    if theirs.subject is None and len(later.subjects) > 1:
+        raise InputError("The later data have several subjects, but the fitted data have none.")
+    later, steps = _remaining_steps(data.transform, in_unit(later, data.time_unit))
+    frame, own = to_table(later)
+    pairs = ((theirs.subject, own.subject), (theirs.group, own.group))
+    return frame.assign(**{a: frame[b] for a, b in pairs if a and b}), own, steps
 
-    needed = inputs(steps) if steps else list(data.series)
-    table = _columns(_with_labels(data, frame, subject, group), list(dict.fromkeys(needed + labels)))
-    for name in covariates:
-        assert data.covariates is not None
-        column, known = table[name], data.covariates[name]
-        if known.dtype.kind == "f":
-            table[name] = columns.as_floats(column)
-        else:
-            table[name] = columns.as_levels(column, known).astype("category")
-    new = from_frame(table, subject, group, covariates, data.time_unit)
-    check_same_kind(new.index, data.index)
-    if new.subject is not None and new.group is not None and data.subject is not None:
-        both = pd.Series(np.r_[data.group, new.group], index=data.index.append(new.index), name=group)
-        columns.check_groups(np.r_[data.subject, new.subject], both)
-    values = new.to_frame()
-    for step in steps:
-        values = step.apply(values, new.subject)
+
+def _later_roles(data: Samples, theirs: Roles, own: Roles, frame: pd.DataFrame) -> Roles:
+    """The columns that the fitted data had, or what the later data have in their place."""
+    names = set(map(fold, frame.columns))
+    depth = own.depth or (theirs.depth if fold(theirs.depth) in names else None)
+    exposure = None
+    if theirs.exposure:
+        from_depth = depth if data.source.exposure is None and fold(theirs.exposure) not in names else None
+        exposure = own.exposure or from_depth or theirs.exposure
+    # Signs that stood in the cells of the fitted data need no column in the later ones.
+    censored = {
+        series: name
+        for series, name in theirs.censored.items()
+        if fold(name) in names or name != own_column(series, "censored")
+    }
+    known_sd = theirs.known_sd | own.known_sd
     return replace(
-        new,
-        values=columns.as_matrix(values[list(data.series)]),
-        series=data.series,
-        time_unit=data.time_unit,
-        transform=data.transform,
-        grid=data.grid,
+        theirs, exposure=exposure, known_sd=known_sd, censored=censored | own.censored, depth=depth
     )
 
 
-def _remaining_steps(steps: tuple[Step, ...], later: Observations) -> tuple[Observations, tuple[Step, ...]]:
+def _remaining_steps(steps: tuple[Step, ...], later: Samples) -> tuple[Samples, tuple[Step, ...]]:
     """`later` without any climatology of its own, and the steps that it has still to go through."""
     done = later.transform
     if fingerprint(done) == fingerprint(steps) and all(map(Step.same_rule, done, steps)):
@@ -163,15 +196,18 @@ def _other_transform(theirs: str, steps: Sequence[Step]) -> InputError:
     )
 
 
-def _with_labels(
-    data: Observations, frame: pd.DataFrame, subject: str | None, group: str | None
-) -> pd.DataFrame:
+def _with_labels(data: Samples, frame: pd.DataFrame, subject: str | None, group: str | None) -> pd.DataFrame:
     """Add the subject and group columns where `data` leaves no doubt about them."""
-    present = set(map(fold, frame.columns))
-    if subject is not None and fold(subject) not in present and len(data.subjects) == 1:
+    names_here = set(map(fold, frame.columns))
+    if subject is not None and fold(subject) not in names_here and len(data.subjects) == 1:
         frame = frame.assign(**{subject: data.subjects[0]})
-        present.add(fold(subject))
-    if subject is not None and group is not None and fold(subject) in present and fold(group) not in present:
+        names_here.add(fold(subject))
+    if (
+        subject is not None
+        and group is not None
+        and fold(subject) in names_here
+        and fold(group) not in names_here
+    ):
         groups = pd.Series(data.group, index=data.subject).groupby(level=0).first()
         whose = pd.Series(columns.as_labels(frame[find(subject, frame.columns)], "subject"))
         if whose.isin(groups.index).all():
@@ -180,8 +216,8 @@ def _with_labels(
 
 
 def _columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    present = set(map(fold, frame.columns))
-    if absent := [name for name in names if fold(name) not in present]:
+    names_here = set(map(fold, frame.columns))
+    if absent := [name for name in names if fold(name) not in names_here]:
         raise InputError(
             f"The later data lack {listing(absent)}, which the fit needs. "
             f"They have {listing(list(frame.columns)) or 'no columns'}."

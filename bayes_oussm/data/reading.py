@@ -8,20 +8,23 @@ from dataclasses import fields, replace
 from typing import IO, Any
 
 from bayes_oussm.data import transforms
+from bayes_oussm.data.frames import from_frame
 from bayes_oussm.data.names import as_list, find_all, fold, listing
-from bayes_oussm.data.observations import Observations, from_frame
+from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.data.readers.features import arrange_features
 from bayes_oussm.data.readers.files import open_file
 from bayes_oussm.data.readers.header import FEATURE_IDS
 from bayes_oussm.data.readers.layout import arrange
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.readers.tables import load_table
+from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
 
 type File = str | os.PathLike[str] | IO[Any]
 type Names = str | Sequence[str] | None
 
 _TRANSFORMS = ("log", "log-ratio", "clr", "anomalies")
+_DEPTH = " depth"  # The names in a file are trimmed, so none is this one.
 
 
 def read(
@@ -33,6 +36,10 @@ def read(
     subject: str | None = None,
     group: str | None = None,
     covariates: Names = None,
+    inputs: Names = None,
+    exposure: str | None = None,
+    known_sd: Mapping[str, str | float] | None = None,
+    censored: Mapping[str, str] | None = None,
     time_unit: str | None = None,
     where: Mapping[str, Any] | None = None,
     names_from: str | None = None,
@@ -69,6 +76,16 @@ def read(
         The columns that say whose sample a row is, and which group that subject belongs to.
     covariates : sequence of str, optional
         Numeric or categorical columns that explain the mean. They are never transformed.
+    inputs : sequence of str, optional
+        Numeric columns that drive the state. No cell may be missing.
+    exposure : str, optional
+        The column with the reads, effort or trials behind each row's counts.
+    known_sd : mapping, optional
+        For some series, the column with the known error of each value, or one number for all.
+        With a log transform it must be a number, on the log scale.
+    censored : mapping, optional
+        For some series, a column with -1 or ``<`` where the truth is below the value given, 1 or ``>``
+        where it is above, and 0 or nothing where it is exact. Cells such as ``<0.5`` need no column.
     time_unit : {"second", "minute", "hour", "day", "week", "month", "year"}, optional
         The unit of the rates. Dates count in days by default.
     where : mapping, optional
@@ -80,6 +97,7 @@ def read(
         See `bayes_oussm.transforms`. A list gives one of the logs followed by "anomalies".
     reference : str or sequence of str, optional
         The columns, or a feature table's clades, whose total is the denominator of a log ratio.
+        For a feature table without a transform, that total becomes each sample's `depth`.
     pseudocount : float, optional
         What replaces a zero before a log; 0.3 by default for the two ratios.
     leap_days : {"calendar", "ordinal"}, optional
@@ -111,13 +129,17 @@ def read(
     ([0.0, 2.0], [2.25, 3.5])
     """
     given: dict[str, Any] = dict(locals(), where=dict(where or {}))
-    for key in ("time", "columns", "exclude", "covariates", "reference", "missing"):
+    for key in ("time", "columns", "exclude", "reference", "missing"):
         if given[key] is not None and key in ("time", "columns") and not as_list(given[key]):
             raise InputError(f"{option(key)} names no column.")
         given[key] = [str(item) for item in as_list(given[key])]
+    roles = Roles.of(subject, group, covariates, inputs, exposure, known_sd, censored)
+    # A number is on the scale that is modelled, so it joins the data after their transform.
+    late = {name: sd for name, sd in roles.known_sd.items() if as_list(transform) and not isinstance(sd, str)}
+    given["roles"] = replace(roles, known_sd={k: sd for k, sd in roles.known_sd.items() if k not in late})
     request = Request(**{field.name: given[field.name] for field in fields(Request)})
     steps = _steps(transform, request, pseudocount, leap_days)
-    data, chosen, totals = _read_raw(path, request, whole="clr" in steps)
+    data, chosen, totals = _read_raw(path, request, steps)
 
     zeros = {} if pseudocount is None else {"pseudocount": pseudocount}
     if "log" in steps:
@@ -128,6 +150,9 @@ def read(
         data = transforms.log_ratio(data, totals, columns=chosen, **zeros)
     if "anomalies" in steps:
         data = transforms.anomalies(data, leap_days=given["leap_days"] or "calendar")
+    if late:
+        notes = (*data.source.notes, "Known errors are on the scale after the transform.")
+        data = as_observations(replace(data, source=replace(data.source, notes=notes)), known_sd=late)
     return data
 
 
@@ -140,7 +165,7 @@ def _steps(transform: Names, request: Request, pseudocount: float | None, leap_d
             f"{option('transform')} must be {listing(_TRANSFORMS, 'or')}, or a log followed by 'anomalies'; "
             f"not {listing(as_list(transform))}."
         )
-    if bool(request.reference) != ("log-ratio" in steps):
+    if bool(request.reference) != ("log-ratio" in steps) and (steps or request.metadata is None):
         raise InputError(f"{option('reference')} and the transform 'log-ratio' need each other.")
     if pseudocount is not None and not logs:
         raise InputError(f"{option('pseudocount')} needs the transform 'log', 'log-ratio' or 'clr'.")
@@ -149,8 +174,10 @@ def _steps(transform: Names, request: Request, pseudocount: float | None, leap_d
     return steps
 
 
-def _read_raw(path: File, request: Request, whole: bool) -> tuple[Observations, list[str] | None, list[str]]:
-    """The raw series, those to keep after a transform, and the reference. `whole` keeps every taxon."""
+def _read_raw(
+    path: File, request: Request, steps: list[str]
+) -> tuple[Observations, list[str] | None, list[str]]:
+    """The raw series, those to keep after a transform, and the reference."""
     name, kind, content = open_file(path)
     what = {"text": "a text file", "excel": "a workbook", "parquet": "Parquet", "netcdf": "a NetCDF file"}[
         kind
@@ -158,7 +185,7 @@ def _read_raw(path: File, request: Request, whole: bool) -> tuple[Observations, 
     if request.metadata is None:
         request.refuse(f"a file without {option('metadata')}", "rank", "top")
         request.refuse(what, *["sheet"] * (kind != "excel"), *["encoding", "separator"] * (kind != "text"))
-    grid = None
+    grid, roles = None, request.roles
     if kind == "netcdf":
         from bayes_oussm.data.readers.netcdf import load_grid
 
@@ -172,7 +199,7 @@ def _read_raw(path: File, request: Request, whole: bool) -> tuple[Observations, 
         if request.metadata is None and fold(table.cells.columns[0]) in FEATURE_IDS:
             raise InputError(f"{name} is a feature table. Give its samples' times with {option('metadata')}.")
         if request.metadata is None:
-            frame = arrange(table, request)
+            frame, roles = arrange(table, request)
 
     if request.metadata is None:
         chosen = find_all(request.columns, frame.columns) or None
@@ -180,13 +207,19 @@ def _read_raw(path: File, request: Request, whole: bool) -> tuple[Observations, 
     else:
         request.refuse("a feature table", "names_from", "values_from")
         samples = load_table(*open_file(request.metadata), request)
-        frame, chosen, totals = arrange_features(table, samples, request)
-        if not whole:
-            frame = frame[[*chosen, *totals, *find_all(dict.fromkeys(request.labels), frame.columns)]]
+        frame, chosen, totals, depth = arrange_features(table, samples, request)
+        roles = roles.among(frame.columns)
+        if "clr" not in steps:
+            frame = frame[[*chosen, *(totals if steps else []), *roles.columns]]
+        if not steps:
+            roles = replace(roles, depth=_DEPTH)
+            frame = frame.assign(**{_DEPTH: depth})
+            table.notes += [f"Each sample's depth is its count of {listing(totals)}."] * bool(totals)
+        table.several_offsets = samples.several_offsets
         table.left_out = samples.left_out | table.left_out
         table.notes, table.warnings = samples.notes + table.notes, samples.warnings + table.warnings
     table.cells = None
-    data = from_frame(frame, request.subject, request.group, request.covariates, request.time_unit)
+    data = from_frame(frame, roles, request.time_unit)
     source = replace(
         data.source,
         name=name,
@@ -195,4 +228,4 @@ def _read_raw(path: File, request: Request, whole: bool) -> tuple[Observations, 
         warnings=tuple(table.warnings),
         several_offsets=table.several_offsets,
     )
-    return replace(data, grid=grid, source=source), chosen, totals
+    return Observations(**vars(replace(data, grid=grid, source=source))), chosen, totals

@@ -15,11 +15,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_oussm.data.describe import Source
 from bayes_oussm.data.grids import Grid
 from bayes_oussm.data.observations import Observations
+from bayes_oussm.data.samples import Source, present
 from bayes_oussm.data.steps import Step
 from bayes_oussm.errors import InputError
+
+_QUALIFIERS = ("exposure", "known_sd", "censored", "depth")
 
 
 def to_dataset(data: Observations) -> xr.Dataset:
@@ -32,6 +34,10 @@ def to_dataset(data: Observations) -> xr.Dataset:
     for name, labels in (("subject", data.subject), ("group", data.group)):
         if labels is not None:
             arrays[name] = ("row", _text(labels))
+    for name, array in present(data, *_QUALIFIERS):
+        arrays[name] = (("row", "series")[: array.ndim], array)
+    inputs = {} if data.inputs is None else dict(data.inputs.items())
+    arrays |= {f"input_{i}": ("row", column.to_numpy()) for i, column in enumerate(inputs.values())}
     covariates = {} if data.covariates is None else dict(data.covariates.items())
     for i, column in enumerate(covariates.values()):
         arrays[f"covariate_{i}"] = ("row", column.to_numpy() if column.dtype.kind == "f" else _text(column))
@@ -45,6 +51,7 @@ def to_dataset(data: Observations) -> xr.Dataset:
         "time_unit": data.time_unit,
         "dates": {"resolution": data.index.unit, "zone": _zone(data.index)} if dated else None,
         "covariates": list(covariates),
+        "inputs": list(inputs),
         "grid": list(data.grid.dims) if data.grid else None,
         "transform": [{k: v for k, v in vars(step).items() if k != "climatology"} for step in data.transform],
         "source": asdict(data.source),
@@ -74,6 +81,7 @@ def _restore(dataset: xr.Dataset) -> Observations:
             zone = zone if isinstance(zone, str) else timezone(timedelta(seconds=zone))
             index = index.tz_localize("UTC").tz_convert(zone)
     covariates = {name: array(f"covariate_{i}") for i, name in enumerate(description["covariates"])}
+    inputs = {name: array(f"input_{i}") for i, name in enumerate(description.get("inputs", ()))}
     dims = tuple(description["grid"] or ())
     return Observations(
         index=index,
@@ -89,6 +97,8 @@ def _restore(dataset: xr.Dataset) -> Observations:
         ),
         grid=Grid(dims, tuple(array(f"grid_{i}") for i in range(len(dims)))) if dims else None,
         source=Source(**_tuples(description["source"])),
+        inputs=pd.DataFrame(inputs) if inputs else None,
+        **{name: array(name) for name in _QUALIFIERS if name in dataset},
     )
 
 

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.columns import as_matrix
+from bayes_oussm.data.applying import apply_step
 from bayes_oussm.data.describe import code_warnings
 from bayes_oussm.data.names import find_all
 from bayes_oussm.data.observations import Observations, as_observations
@@ -167,9 +167,7 @@ def _apply(data: Observations, step: Step, *warnings: str) -> Observations:
             "Leave one out of the model, or use a log ratio to a reference.",
         )
     return replace(
-        data,
-        values=as_matrix(step.apply(data.to_frame(), data.subject)),
-        series=step.series,
+        apply_step(data, step),
         transform=(*narrow(data.transform, inputs([step])), step),
         source=replace(data.source, warnings=warnings),
     )

@@ -23,8 +23,8 @@ type Lineage = tuple[str, ...]
 
 def arrange_features(
     table: Table, metadata: Table, request: Request
-) -> tuple[pd.DataFrame, list[str], list[str]]:
-    """Counts and labels indexed by time, the names of the taxa chosen, and those of the reference totals.
+) -> tuple[pd.DataFrame, list[str], list[str], np.ndarray]:
+    """Counts and labels indexed by time, the taxa chosen, the reference totals, and each sample's depth.
 
     The table holds every taxon, since a centred log ratio needs them all.
     """
@@ -44,10 +44,10 @@ def arrange_features(
         counts[empty] = np.nan
 
     if request.rank is not None:
-        depth = RANKS.index(find(request.rank, RANKS, "rank")) + 1
-        if max(map(len, lineages)) < max(depth, 2):
-            raise InputError(f"{table.name} has no taxonomy that goes down to the {RANKS[depth - 1]}.")
-        names = _taxon_names([(lineage + ("",) * depth)[:depth] for lineage in lineages])
+        levels = RANKS.index(find(request.rank, RANKS, "rank")) + 1
+        if max(map(len, lineages)) < max(levels, 2):
+            raise InputError(f"{table.name} has no taxonomy that goes down to the {RANKS[levels - 1]}.")
+        names = _taxon_names([(lineage + ("",) * levels)[:levels] for lineage in lineages])
     else:
         names = _taxon_names(lineages) if taxonomy is None else ids.tolist()
     taxa = pd.DataFrame(counts.T).groupby(names, sort=False).sum(min_count=1).T
@@ -58,11 +58,12 @@ def arrange_features(
         f"all {_PREFIX.sub('', name)}": counts[:, members].sum(axis=1)
         for name, members in zip(request.reference, groups, strict=True)
     }
-    chosen = _choose(table, taxa, np.sum(list(totals.values()), axis=0) if totals else None, request)
+    depth = np.sum(list(totals.values()), axis=0) if totals else counts.sum(axis=1)
+    chosen = _choose(table, taxa, depth if totals else None, request)
     check_distinct([*taxa.columns, *totals, *frame.columns])
     present = [name for name in taxa if name in chosen or taxa[name].sum() > 0]
     values = taxa[present].assign(**totals).set_axis(frame.index)
-    return pd.concat([values, frame], axis=1), chosen, list(totals)
+    return pd.concat([values, frame], axis=1), chosen, list(totals), depth
 
 
 def _lineage(text: str) -> Lineage:

@@ -9,11 +9,14 @@ import pandas as pd
 
 from bayes_oussm.data.limits import check_memory, check_shape
 from bayes_oussm.data.names import as_list, check_distinct, find, find_all, fold, label, listing, words
+from bayes_oussm.data.qualifiers import by_series
 from bayes_oussm.data.readers.dates import looks_like_dates
 from bayes_oussm.data.readers.header import FEATURE_IDS, is_value
 from bayes_oussm.data.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
+from bayes_oussm.data.readers.remarks import read_values, remark_columns, spread_qualifiers, with_limits
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.readers.times import is_row_number, read_times, time_columns
+from bayes_oussm.data.roles import Roles
 from bayes_oussm.data.time_names import is_time_name
 from bayes_oussm.errors import InputError
 
@@ -38,7 +41,7 @@ def check_width(header: list[str], rows: list[list[str]], request: Request) -> N
         or fold(header[0]) in FEATURE_IDS
     ):
         return
-    used = set(map(fold, [*request.time, *request.labels, *request.exclude, *request.where, ""]))
+    used = set(map(fold, [*request.time, *request.roles.columns, *request.exclude, *request.where, ""]))
     numeric = {j for row in rows[:5] for j, cell in enumerate(row[: len(header)]) if is_value(cell)}
     names = [header[j] for j in numeric if fold(header[j]) not in used]
     check_shape(1, sum(not (is_time_name(name) or _is_called(name, _IDENTIFIERS)) for name in names))
@@ -87,7 +90,8 @@ def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
     `wanted` names the columns that are known to be series.
     """
     names = table.cells.columns
-    labels = [find(name, names) for name in request.labels]
+    roles = request.roles.among(names)
+    labels = roles.columns
     table.left_out |= dict.fromkeys(find_all(request.exclude, names), "as asked")
     if both := [name for name in labels + wanted if name in table.left_out]:
         raise InputError(f"{listing(both)} cannot be both used and in {option('exclude')}.")
@@ -113,21 +117,24 @@ def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
     table.notes.insert(0, f"Time is from {listing(times)}.")
     frame = pd.DataFrame(index=index)
     for name in labels:
-        frame[name] = _label_column(table, name, request)
+        frame[name] = _label_column(table, name, roles, request.missing)
     table.cells = table.cells.drop(columns=list({*times, *labels, *table.left_out}))
     return frame
 
 
-def _label_column(table: Table, name: str, request: Request) -> np.ndarray:
+def _label_column(table: Table, name: str, roles: Roles, codes: list[str]) -> np.ndarray:
     column = table.cells[name]
-    covariate = fold(name) in map(fold, request.covariates)
-    if covariate and is_numeric(column, request.missing):
-        values = to_numbers(table, column, request.missing)
+    if name in roles.censored.values():
+        return column.mask(is_missing(column, codes)).to_numpy()
+    if name not in roles.labels:
+        return to_numbers(table, column, codes)
+    role = "input" if name in roles.inputs else "covariate" if name in roles.covariates else "label"
+    if role == "input" or (role == "covariate" and is_numeric(column, codes)):
+        values = to_numbers(table, column, codes)
         absent = np.isnan(values)
     else:
-        values, absent = column.to_numpy(), is_missing(column, request.missing, NO_LABEL)
+        values, absent = column.to_numpy(), is_missing(column, codes, NO_LABEL)
     if absent.any():
-        role = "covariate" if covariate else "label"
         raise table.error(column, absent, f"the {role} is missing. Fill it in, or leave out the row.")
     return values
 
@@ -135,8 +142,8 @@ def _label_column(table: Table, name: str, request: Request) -> np.ndarray:
 def _separating(table: Table, frame: pd.DataFrame, request: Request, candidates: list[str]) -> list[str]:
     """The columns that tell apart the rows of a repeated time, which then are no replicates."""
     keys = pd.DataFrame({"time": frame.index})
-    if request.subject is not None:
-        keys["subject"] = frame[find(request.subject, frame.columns)].to_numpy()
+    if request.roles.subject is not None:
+        keys["subject"] = frame[find(request.roles.subject, frame.columns)].to_numpy()
     repeats = keys.duplicated().sum()
     found = []
     for name in candidates if repeats else ():
@@ -158,7 +165,7 @@ def check_one_course(table: Table, frame: pd.DataFrame, request: Request, unused
             f"keep one value with {option('where')}; "
             f"or give it to {option('exclude')} if the rows are replicates."
         )
-    for name in unused if request.subject is None else ():
+    for name in unused if request.roles.subject is None else ():
         if set(words(name)) & _SUBJECTS and 1 < table.cells[name].nunique() <= len(frame) / 2:
             table.warnings.append(
                 f"All rows were taken as one time course, although {name!r} has several values. "
@@ -180,8 +187,8 @@ def _reason(table: Table, name: str, request: Request) -> str | None:
     return None
 
 
-def arrange(table: Table, request: Request) -> pd.DataFrame:
-    """The series and the labels of a wide or long table, indexed by time."""
+def arrange(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
+    """The series and the other columns of a wide or long table, indexed by time, and the roles of those."""
     names = list(table.cells.columns)
     reasons = {name: _reason(table, name, request) for name in names}
     asked = request.columns + [name for name in request.reference if name not in request.columns]
@@ -204,7 +211,8 @@ def arrange(table: Table, request: Request) -> pd.DataFrame:
         values_from = numeric[0] if request.values_from is None else long[-1]
         unused = [name for name in table.cells if name not in (names_from, values_from)]
         table.left_out |= {name: reasons[name] or "not chosen" for name in unused}
-        return _widen(table, frame, request, names_from, values_from)
+        remarks = remark_columns(table, [values_from], numeric, request.roles)
+        return _widen(table, frame, request, names_from, values_from, remarks.get(values_from))
     request.refuse(f"a table without {option('names_from')}", "values_from")
 
     reference = find_all(request.reference, table.cells.columns)
@@ -222,8 +230,11 @@ def arrange(table: Table, request: Request) -> pd.DataFrame:
                 f"If it is a series, name it in {option('columns')}."
             )
     check_shape(len(frame), len(series))
-    values = {name: to_numbers(table, table.cells[name], request.missing) for name in series}
-    if not request.columns and request.subject is None and frame.index.has_duplicates:
+    remarks = remark_columns(table, series, numeric, request.roles)
+    values, sides = {}, {}
+    for name in series:
+        values[name], sides[name] = read_values(table, name, remarks.get(name), request.missing)
+    if not request.columns and request.roles.subject is None and frame.index.has_duplicates:
         # Subjects may be numbered, under a name that does not give them away.
         most = frame.index.value_counts().max()
         few = [name for name, x in values.items() if (x % 1 == 0).all() and len(np.unique(x)) == most]
@@ -232,12 +243,18 @@ def arrange(table: Table, request: Request) -> pd.DataFrame:
             f"If it numbers subjects, give {option('subject')}."
             for name in _separating(table, frame, request, few)
         ]
-    return pd.concat([pd.DataFrame(values, index=frame.index, copy=False), frame], axis=1)
+    wide = pd.concat([pd.DataFrame(values, index=frame.index, copy=False), frame], axis=1)
+    return with_limits(table, wide, by_series(request.roles.among(frame.columns), series), sides)
 
 
 def _widen(
-    table: Table, frame: pd.DataFrame, request: Request, names_from: str, values_from: str
-) -> pd.DataFrame:
+    table: Table,
+    frame: pd.DataFrame,
+    request: Request,
+    names_from: str,
+    values_from: str,
+    remarks: str | None,
+) -> tuple[pd.DataFrame, Roles]:
     """One column for each name. The k-th value of a series at one time goes into the k-th replicate."""
     names = table.cells[names_from]
     if (absent := is_missing(names, words={""})).any():
@@ -259,16 +276,24 @@ def _widen(
         check_one_course(part, frame[names == name], request, unused)
         table.warnings += [warning for warning in part.warnings if warning not in table.warnings]
 
-    keys = [frame.index.to_numpy(), *(column.to_numpy() for _, column in frame.items())]
+    roles = by_series(request.roles.among(frame.columns), series)
+    keys = [frame.index.to_numpy(), *(frame[name].to_numpy() for name in roles.labels)]
     rows = pd.Series(0, index=range(len(frame)))
     replicate = rows.groupby([*keys, names]).cumcount()
     row = rows.groupby([*keys, replicate], sort=False).ngroup().to_numpy()
     first = np.unique(row, return_index=True)[1]
     check_shape(len(first), len(series))
     check_memory(32 * len(first) * len(series), f"Spreading {table.name} into {len(series):,} series")
-    values = np.full((len(first), len(series)), np.nan)
-    values[row, pd.Index(series).get_indexer(names)] = to_numbers(
-        table, table.cells[values_from], request.missing
-    )
+    column = pd.Index(series).get_indexer(names)
+
+    def spread(cells: np.ndarray, blank: Any = np.nan) -> pd.DataFrame:
+        wide = np.full((len(first), len(series)), blank, dtype=cells.dtype)
+        wide[row, column] = cells
+        return pd.DataFrame(wide, frame.index[first], series)
+
+    values, sides = read_values(table, values_from, remarks, request.missing)
     table.notes.append(f"Long layout: series are named in {names_from!r}, with values in {values_from!r}.")
-    return pd.concat([pd.DataFrame(values, frame.index[first], series), frame.iloc[first]], axis=1)
+    own, roles = spread_qualifiers({name: spread(frame[name].to_numpy()) for name in roles.qualifiers}, roles)
+    wide = pd.concat([spread(values), frame[roles.labels].iloc[first]], axis=1).assign(**own)
+    limits = {} if sides is None else {name: x.to_numpy() for name, x in spread(sides, 0).items()}
+    return with_limits(table, wide, roles, limits)

@@ -82,7 +82,7 @@ def _variable(table: Table, dataset: xr.Dataset, request: Request, labels: list[
 def _cells(table: Table, dataset: xr.Dataset, request: Request) -> tuple[pd.DataFrame, Grid | None]:
     if len(request.time) > 1:
         raise InputError(f"{option('time')} names one dimension of a NetCDF file.")
-    labels = [find(name, map(str, dataset.variables), "variable") for name in request.labels]
+    labels = [find(name, map(str, dataset.variables), "variable") for name in request.roles.columns]
     array = _variable(table, dataset.set_coords(labels), request, labels)
     time = time_dimension(array, *request.time)
     for key, wanted in request.where.items():

@@ -60,7 +60,7 @@ def settle_decimal(table: Table, request: Request) -> str:
         if request.decimal not in _NUMBER:
             raise InputError(f"{option('decimal')} must be '.' or ',', not {request.decimal!r}.")
         return request.decimal
-    unused = {*map(fold, [*request.exclude, request.subject or "", request.group or ""])}
+    unused = {*map(fold, [*request.exclude, request.roles.subject or "", request.roles.group or ""])}
     texts = [x for name, x in table.cells.items() if x.dtype.kind == "O" and fold(name) not in unused]
     # A point is doubtful only where semicolons suggest a locale that groups thousands with it.
     marks = "[.,]" if table.separator == ";" else ","
@@ -69,7 +69,7 @@ def settle_decimal(table: Table, request: Request) -> str:
     needs = dict.fromkeys(_NUMBER, 0)
     doubt = None
     for column in filter(is_numeric, texts):
-        column = _tidy(column)
+        column = _tidy(column).str.lstrip("<>≤≥= ")
         point, comma = (column.str.fullmatch(pattern) for pattern in _NUMBER.values())
         needs["."] += int((point & ~comma).sum())
         needs[","] += int((comma & ~point).sum())

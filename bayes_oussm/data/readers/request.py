@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
 
 
@@ -15,32 +16,25 @@ from bayes_oussm.errors import InputError
 class Request:
     """The arguments of `read` that say how to get at the raw values. Lists are empty when not given."""
 
-    time: list[str]
-    columns: list[str]
-    exclude: list[str]
-    subject: str | None
-    group: str | None
-    covariates: list[str]
-    time_unit: str | None
-    where: Mapping[str, Any]
-    names_from: str | None
-    values_from: str | None
-    reference: list[str]
-    metadata: Any
-    rank: str | None
-    top: int | None
-    variable: str | None
-    sheet: str | None
-    encoding: str | None
-    separator: str | None
-    decimal: str | None
-    date_format: str | None
-    missing: list[str]
-
-    @property
-    def labels(self) -> list[str]:
-        """The columns that describe a row and are no series."""
-        return [name for name in (self.subject, self.group, *self.covariates) if name is not None]
+    roles: Roles = field(default_factory=Roles)
+    time: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
+    exclude: list[str] = field(default_factory=list)
+    time_unit: str | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)
+    names_from: str | None = None
+    values_from: str | None = None
+    reference: list[str] = field(default_factory=list)
+    metadata: Any = None
+    rank: str | None = None
+    top: int | None = None
+    variable: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    missing: list[str] = field(default_factory=list)
 
     def refuse(self, what: str, *names: str) -> None:
         """Raise if any of these options is given, since it means nothing for `what`."""

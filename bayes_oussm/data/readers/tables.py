@@ -73,7 +73,7 @@ def _text(name: str, content: bytes, request: Request) -> Table:
     check_width(header, body, request)
 
     table = Table(pd.DataFrame(), name, separator, warnings=guessed)
-    labels = {*map(fold, [*request.labels, *request.where, request.names_from or "", *request.time])}
+    labels = {*map(fold, [*request.roles.columns, *request.where, request.names_from or "", *request.time])}
     plain = [
         j
         for j, title in enumerate(header)

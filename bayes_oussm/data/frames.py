@@ -1,0 +1,137 @@
+"""From a DataFrame to checked samples, and back."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data import columns
+from bayes_oussm.data.clock import SECONDS, has_several_offsets, time_index, unit_in_name, unit_name
+from bayes_oussm.data.limits import check_shape
+from bayes_oussm.data.names import check_distinct
+from bayes_oussm.data.qualifiers import as_marks, by_series, read_cells
+from bayes_oussm.data.roles import Roles, own_column
+from bayes_oussm.data.samples import Samples, Source
+from bayes_oussm.errors import InputError
+
+
+def from_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> Samples:
+    """Sorted samples from a table with distinct text names that is indexed by time."""
+    if roles.group is not None and roles.subject is None:
+        raise InputError("A group is a set of subjects: --group (group=) needs --subject (subject=).")
+    roles = roles.among(frame.columns)
+    series = frame.columns.difference(roles.columns, sort=False).tolist()
+    if not series or len(frame) == 0:
+        raise InputError(f"The data have no {'rows' if series else 'series to model'}.")
+    check_shape(len(frame), len(series))
+    roles = by_series(roles, series)
+
+    index = time_index(frame.index, unit_name(time_unit))
+    if isinstance(index, pd.DatetimeIndex) or frame.index.dtype.kind == "m":
+        known: str | None = unit_name(time_unit) or "day"
+    else:
+        known = unit_in_name(frame.index.name)
+    source = Source(
+        subject=roles.subject,
+        group=roles.group,
+        several_offsets=getattr(index, "tz", None) is not None and has_several_offsets(frame.index),
+        exposure=roles.exposure if isinstance(roles.exposure, str) else None,
+        known_sd=tuple(roles.known_sd.items()),
+        censored=tuple(roles.censored.items()),
+    )
+    frame = frame.set_axis(index)
+    data = Samples(
+        index,
+        series=tuple(series),
+        time_unit=known,
+        source=source,
+        **_describing_rows(frame, roles),
+        **read_cells(frame, series, roles),
+    )
+    order = columns.row_order(index, None if roles.subject is None else frame[roles.subject])
+    return in_unit(data if (np.diff(order) > 0).all() else data.take(order), time_unit)
+
+
+def _describing_rows(frame: pd.DataFrame, roles: Roles) -> dict[str, Any]:
+    subject = None if roles.subject is None else columns.as_labels(frame[roles.subject], "subject")
+    group = None if roles.group is None else columns.as_labels(frame[roles.group], "group")
+    if subject is not None and group is not None:
+        columns.check_groups(subject, pd.Series(group, index=frame.index, name=roles.group))
+    covariates = {name: columns.as_covariate(frame[name]) for name in roles.covariates}
+    inputs = {name: columns.as_complete(frame[name], "input") for name in roles.inputs}
+    return {
+        "subject": subject,
+        "group": group,
+        "covariates": pd.DataFrame(covariates) if covariates else None,
+        "inputs": pd.DataFrame(inputs) if inputs else None,
+        "depth": None if roles.depth is None else columns.as_floats(frame[roles.depth]).copy(),
+    }
+
+
+def in_unit[S: Samples](data: S, time_unit: str | None) -> S:
+    """The same observations with their times counted in another unit."""
+    unit = unit_name(time_unit)
+    if unit is None or unit == data.time_unit:
+        return data
+    if data.time_unit is None or isinstance(data.index, pd.DatetimeIndex):
+        return replace(data, time_unit=unit)
+    notes = (*data.source.notes, f"Times were converted from {data.time_unit}s to {unit}s.")
+    index = data.index * SECONDS[data.time_unit] / SECONDS[unit]
+    return replace(data, index=index, time_unit=unit, source=replace(data.source, notes=notes))
+
+
+def to_table(data: Samples) -> tuple[pd.DataFrame, Roles]:
+    """Everything in `data` as the table and the roles from which `from_frame` would make it."""
+    frame = pd.DataFrame(data.values, index=pd.Index(data.index, name="time"), columns=map(str, data.series))
+    others, roles = other_columns(data)
+    check_distinct([*frame.columns, *others])
+    return pd.concat([frame, pd.DataFrame(others, index=frame.index)], axis=1), roles
+
+
+def other_columns(data: Samples) -> tuple[dict[str, Any], Roles]:
+    """The columns of `to_table` that are no series, under the names that they came with."""
+    subject = None if data.subject is None else data.source.subject or "subject"
+    group = None if data.group is None else data.source.group or "group"
+    covariates, inputs = (
+        {} if table is None else {str(name): x.array for name, x in table.items()}
+        for table in (data.covariates, data.inputs)
+    )
+    others = covariates | inputs
+    others |= {name: x for name, x in ((subject, data.subject), (group, data.group)) if name is not None}
+    series = set(data.series)
+
+    def add(name: str, column: np.ndarray) -> str:
+        while name in series or (name in others and not pd.Series(others[name]).equals(pd.Series(column))):
+            name += "_"
+        others[name] = column
+        return name
+
+    def each(array: np.ndarray | None) -> list[tuple[str, np.ndarray]]:
+        return [] if array is None else list(zip(data.series, np.asarray(array).T, strict=True))
+
+    exposure: str | dict[str, str] | None = None
+    if efforts := each(data.exposure):
+        if all(np.array_equal(x, efforts[0][1], equal_nan=True) for _, x in efforts):
+            exposure = add(data.source.exposure or "exposure", efforts[0][1])
+        else:
+            exposure = {name: add(own_column(name, "exposure"), x) for name, x in efforts}
+    known_sd: dict[str, str | float] = {}
+    given = dict(data.source.known_sd)
+    for name, sd in each(data.known_sd):
+        if isinstance(origin := given.get(name, 0.0), str):
+            known_sd[name] = add(origin, sd)
+        elif (sd != origin).any():
+            known_sd[name] = add(own_column(name, "sd"), sd)
+        elif name in given:
+            known_sd[name] = origin
+    named = dict(data.source.censored)
+    censored = {
+        name: add(named.get(name, own_column(name, "censored")), as_marks(sides.astype(int)))
+        for name, sides in each(data.censored)
+        if name in named or sides.any()
+    }
+    depth = None if data.depth is None else add("depth", data.depth)
+    return others, Roles(subject, group, list(covariates), list(inputs), exposure, known_sd, censored, depth)

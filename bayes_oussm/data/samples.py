@@ -1,0 +1,155 @@
+"""The arrays of a set of samples, and their clock: the part of `Observations` that needs no other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.clock import SECONDS, check_same_kind, time_index
+from bayes_oussm.data.grids import Grid
+from bayes_oussm.data.names import find_all
+from bayes_oussm.data.steps import Step, narrow
+from bayes_oussm.errors import InputError
+
+PER_CELL = ("values", "exposure", "known_sd", "censored")
+PER_ROW = ("subject", "group", "depth")
+TABLES = ("covariates", "inputs")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where observations came from, and what was decided on the way.
+
+    Attributes
+    ----------
+    name : str or None
+        The file's name, without its folder.
+    subject, group : str or None
+        The names of these columns, under which later data are searched.
+    left_out : tuple of (str, str)
+        Each column that was not used, with the reason.
+    notes, warnings : tuple of str
+    exposure : str or None
+    known_sd, censored : tuple of (series, column)
+        The names of these columns, likewise. A known sd may be a number.
+    several_offsets : bool
+        Whether the times were written with several offsets from UTC, and so are kept in UTC.
+    """
+
+    name: str | None = None
+    subject: str | None = None
+    group: str | None = None
+    left_out: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    several_offsets: bool = False
+    exposure: str | None = None
+    known_sd: tuple[tuple[str, str | float], ...] = ()
+    censored: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The fields of `Observations`, which documents them."""
+
+    index: pd.Index
+    values: np.ndarray
+    series: tuple[str, ...]
+    time_unit: str | None = None
+    subject: np.ndarray | None = None
+    group: np.ndarray | None = None
+    covariates: pd.DataFrame | None = None
+    transform: tuple[Step, ...] = ()
+    grid: Grid | None = None
+    source: Source = field(default_factory=Source)
+    exposure: np.ndarray | None = None
+    known_sd: np.ndarray | None = None
+    censored: np.ndarray | None = None
+    inputs: pd.DataFrame | None = None
+    depth: np.ndarray | None = None
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times as floats in `time_unit`, shape (n,)."""
+        return self.to_numbers(self.index)
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        """The subjects in the order of their rows; empty when there are none."""
+        return () if self.subject is None else tuple(dict.fromkeys(self.subject.tolist()))
+
+    def as_index(self, times: Any) -> pd.Index:
+        """One time or several that a user asks for, as an index of the same kind as `index`.
+
+        The order and the time zone stay as given. Text must be a number or an ISO date.
+        """
+        index = time_index(times, self.time_unit)
+        if len(index) == 0:
+            return self.index[:0]
+        check_same_kind(index, self.index)
+        return index
+
+    def to_numbers(self, index: pd.Index) -> np.ndarray:
+        """An index from `as_index` as floats on the clock of `times`. Dates count from the first one here."""
+        if len(index) == 0:
+            return np.empty(0)
+        check_same_kind(index, self.index)
+        if isinstance(index, pd.DatetimeIndex):
+            unit = pd.Timedelta(seconds=SECONDS[self.time_unit or "day"])
+            return np.array((index - self.index.min()) / unit, dtype=float)
+        return np.array(index, dtype=float)
+
+    def to_index(self, numbers: np.ndarray) -> pd.Index:
+        """The inverse of `to_numbers`, to the microsecond."""
+        numbers = np.array(numbers, dtype=float, ndmin=1)
+        if not isinstance(self.index, pd.DatetimeIndex):
+            return pd.Index(numbers, name="time")
+        microseconds = np.round(numbers * SECONDS[self.time_unit or "day"] * 1e6)
+        if not (np.abs(microseconds) < 2e17).all():
+            raise InputError("These times lie too far from the data to be written as dates.")
+        return pd.DatetimeIndex(self.index.min() + pd.Index(microseconds.astype("m8[us]")), name="time")
+
+    def take(self, rows: Any) -> Self:
+        """The rows picked by a slice, a mask or increasing positions."""
+        parts: dict[str, Any] = {
+            name: np.array(array[rows], order="C") for name, array in present(self, *PER_CELL, *PER_ROW)
+        }
+        parts |= {name: table.iloc[rows].reset_index(drop=True) for name, table in present(self, *TABLES)}
+        return replace(self, index=self.index[rows], **parts)
+
+    def split(self, holdout: float) -> tuple[Self, Self]:
+        """The first ceil((1 - holdout) n) times of each subject, and the rest."""
+        if not 0 <= holdout < 1:
+            raise InputError(f"holdout must be at least 0 and below 1, not {holdout}.")
+        times = pd.Series(self.times).groupby(
+            np.zeros(len(self.index)) if self.subject is None else self.subject
+        )
+        kept = times.transform("nunique").map(lambda n: math.ceil(round((1 - holdout) * n, 9)))
+        early = (times.rank(method="dense") <= kept).to_numpy()
+        return self.take(early), self.take(~early)
+
+    def select(self, series: str | Sequence[str]) -> Self:
+        """Only these series, in this order."""
+        names = find_all(series, self.series, "series")
+        if not names:
+            raise InputError("No series is left to model.")
+        return replace(keep_series(self, names), transform=narrow(self.transform, names))
+
+
+def present(data: Samples, *names: str) -> list[tuple[str, Any]]:
+    """Those of these fields that are not None, with their names."""
+    return [(name, getattr(data, name)) for name in names if getattr(data, name) is not None]
+
+
+def keep_series[S: Samples](data: S, names: Sequence[str]) -> S:
+    """These series of `data`, with its record of transforms left as it is."""
+    columns = pd.Index(data.series).get_indexer(names)
+    cells: dict[str, Any] = {
+        name: np.ascontiguousarray(x[:, columns]) for name, x in present(data, *PER_CELL)
+    }
+    return replace(data, series=tuple(names), **cells)
