@@ -19,13 +19,14 @@ from bayes_oussm.graph.ops import KernelLogLikelihood, StationaryPath
 from bayes_oussm.graph.scan import scan_terms
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.kalman.schedule import schedule
+from bayes_oussm.kalman.system import Cells, System
 
 
 class OUStateSpaceRV(SymbolicRandomVariable):
     """Its parameters are the kernel's, with the mean for the residuals, and then the order of the rows."""
 
     name = "OUStateSpace"
-    extended_signature = "[rng],[size],(m,m),(m,m),(p,m),(p),(n,p),(g),(n),(n)->[rng],(n,p)"
+    ndim_supp = 2
     _print_name = ("OUStateSpace", "\\operatorname{OUStateSpace}")
 
     @classmethod
@@ -37,12 +38,15 @@ class OUStateSpaceRV(SymbolicRandomVariable):
                 "subject=."
             )
         inputs = [pt.as_tensor(param).type() for param in params]
-        theta, diffusion, loadings, noise_var, mean, gaps, gap_index, order = inputs
+        theta, diffusion, loadings, noise_var, mean, gaps, gap_index, *order = inputs
         (n, p), m = mean.shape, theta.type.shape[0]
         next_rng, shocks = pm.Normal.dist(shape=(n, m + p), rng=rng, return_next_rng=True)
-        states = StationaryPath(m)(theta, diffusion, shocks[:, :m], gaps, gap_index)[pt.argsort(order)]
+        states = StationaryPath(m)(theta, diffusion, shocks[:, :m], gaps, gap_index)
+        states = states[pt.argsort(order[0])] if order else states
         draw = mean + states @ loadings.T + pt.sqrt(noise_var) * shocks[:, m:]
-        return cls(inputs=[rng, size, *inputs], outputs=[next_rng, draw])(rng, size, *params)
+        signature = f"[rng],[size],(m,m),(m,m),(p,m),(p),(n,p),(g),(n){',(n)' * len(order)}->[rng],(n,p)"
+        op = cls(inputs=[rng, size, *inputs], outputs=[next_rng, draw], extended_signature=signature)
+        return op(rng, size, *params)
 
 
 class ScanOUStateSpaceRV(OUStateSpaceRV):
@@ -53,8 +57,9 @@ class ScanOUStateSpaceRV(OUStateSpaceRV):
 def _log_density(
     op: OUStateSpaceRV, values: list[Any], rng: Any, size: Any, *params: Any, **_: Any
 ) -> TensorVariable:
-    theta, diffusion, loadings, noise_var, mean, gaps, gap_index, order = params
-    arguments = (theta, diffusion, loadings, noise_var, (values[0] - mean)[order], gaps, gap_index)
+    theta, diffusion, loadings, noise_var, mean, gaps, gap_index, *order = params
+    residuals = (values[0] - mean)[order[0]] if order else values[0] - mean
+    arguments = (theta, diffusion, loadings, noise_var, residuals, gaps, gap_index)
     if isinstance(op, ScanOUStateSpaceRV):
         return scan_terms(*arguments).sum()
     return KernelLogLikelihood(op.input_types[2].shape[0])(*arguments)[0]
@@ -110,6 +115,16 @@ class OUStateSpace(Continuous):
         if observed is not None:
             kwargs["observed_shape"] = observed.type.shape
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
+    @classmethod
+    def from_system(
+        cls, name: str, system: System, cells: Cells, *, engine: str = "kernel", dims: Any = None
+    ) -> TensorVariable:
+        """The observed variable for rows that are already sorted, without checks."""
+        params = [*system[:6], cells.gap_index]
+        rv = cls.rv_op(*map(pt.as_tensor, params), engine=engine)
+        values = cells.values if isinstance(cells.values, Variable) else pt.constant(cells.values)
+        return pm.modelcontext(None).register_rv(rv, name, observed=values, dims=dims)
 
     @classmethod
     def rv_op(cls, *params: Any, engine: str = "kernel", **kwargs: Any) -> TensorVariable:

@@ -30,6 +30,7 @@ class _Compiled(Op):
     """An op on float arrays and then `gap_index`, whose work is one function that Numba can compile."""
 
     __props__ = ("factors",)
+    extra_arguments: tuple[Any, ...] = ()
 
     def __init__(self, factors: int) -> None:
         self.factors = factors
@@ -51,6 +52,12 @@ class _Compiled(Op):
 
 class KernelLogLikelihood(_Compiled):
     """(theta, diffusion, loadings, noise_var, residuals, gaps, gap_index) to the value and six gradients."""
+
+    extra_arguments = (True,)
+
+    def entry(self) -> Any:
+        """The compiled code, which takes the node's inputs and `extra_arguments`."""
+        return kernel(self.factors)
 
     def make_node(self, *inputs: Any) -> Apply:
         typed = self.typed(inputs)
@@ -74,6 +81,9 @@ class KernelLogLikelihood(_Compiled):
 
 class StationaryPath(_Compiled):
     """(theta, diffusion, shocks, gaps, gap_index) to a path of the latent process."""
+
+    def entry(self) -> Any:
+        return propagator(self.factors)
 
     def make_node(self, *inputs: Any) -> Apply:
         typed = self.typed(inputs)
