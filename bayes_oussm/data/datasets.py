@@ -1,4 +1,4 @@
-"""The paper's data, or the nearest that is public. Files are downloaded on first use.
+"""The paper's data, or the nearest that is public, and two other studies. Files are downloaded on first use.
 
 The folder named by the environment variable ``BAYES_OUSSM_DATA`` is searched first.
 Each data set's ``summary()`` ends with its credit.
@@ -18,11 +18,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.downloads import Published, cache_folder
+from bayes_oussm.data.frames import from_frame
 from bayes_oussm.data.names import find
 from bayes_oussm.data.observations import Observations, as_observations
+from bayes_oussm.data.roles import Roles
 from bayes_oussm.data.transforms import log_ratio
 
-__all__ = ["GUT_SETS", "gut", "gut_counts", "sea_temperatures"]
+__all__ = ["GUT_SETS", "gut", "gut_counts", "plankton", "sea_temperatures", "travel_and_infection"]
 
 GUT_SETS = {
     "eubacterium_clostridium": ("Eubacterium", "Clostridium"),
@@ -36,10 +38,15 @@ _GUT_CREDIT = (
     "seqtime (BSD-2) and from Qiita study 550 as distributed in microbiome/data (CC0)."
 )
 _SEA_CREDIT = "Data: NOAA OI SST V2 (Reynolds et al. 2007), Tasman Sea, as distributed with m_mhw1.0 (GPL-3)."
+_IVES_CREDIT = (
+    "Data: Ives et al. 2003, Ecological Monographs 73:301, West Long Lake, from the R package MARSS (GPL-2)."
+)
+_DAVID_CREDIT = "Data: David et al. 2014, Genome Biology 15:R89, from the R package seqtime (BSD-2)."
 
 _GITHUB = "https://raw.githubusercontent.com"
+_SEQTIME = f"{_GITHUB}/hallucigenia-sparsa/seqtime/4d69d5bab975c1921b0e01dde1dc6c91c28c9c77/data"
 _CAPORASO = Published(
-    f"{_GITHUB}/hallucigenia-sparsa/seqtime/4d69d5bab975c1921b0e01dde1dc6c91c28c9c77/data/caporaso_M3FecesL6.rda",
+    f"{_SEQTIME}/caporaso_M3FecesL6.rda",
     "6352c9fc76936049355129c7ab116a5a77a833d2101ebb9d96a088c65ffe36cc",
 )
 _QIITA = Published(
@@ -57,6 +64,20 @@ _SEA = {
         "sst_2014": "59dbee840d0a9d4e6435c9b8a63a75a77c7893f213c3a8342bb7d062cd902216",
         "sst_2015": "9c16ffd91805b8e89d2a8bbf937f784201c5c50906206d638ee2f5b54c458cd7",
         "sst_2016": "d1c797df98d114b731b453672fa93d9d24d0102c3edc5daa5675c73e3c0b14d8",
+    }.items()
+}
+_IVES = Published(
+    f"{_GITHUB}/cran/MARSS/11800327da74a33fc1b1f86dbac7947fc25e3310/data/ivesDataByWeek.rda",
+    "c89ec19686a6779a846a72d464db5f72dad3283c41bc8956e511f47da45a64d4",
+)
+_DAVID = {
+    name: Published(f"{_SEQTIME}/david_stool{name}.rda", sha256)
+    for name, sha256 in {
+        "A_metadata": "71e3eb87b76ae1af97e7a4039209923f486ba71ac8e6a94d321321068df6bca8",
+        "A_otus": "0a7b6cc090d786ec7f8a397a543a09606084f0be44b9ad67d5665860e32b7cb4",
+        "B_metadata": "679e53368f05ec0128bccad3ea64db5ef018355a6505ff5f42e429cd46a81d77",
+        "B_otus": "557fafbf58b3c647cab598417c1895d8d60b1e5c0eeb930211764f9027355f0d",
+        "_lineages": "3d4f1a3780b872865f8df0cb1df0584bf8dc44249d02b87e4e11075586d57369",
     }.items()
 }
 
@@ -98,6 +119,7 @@ def gut_counts(name: str | None = None) -> Observations:
     name : str, optional
         One of `GUT_SETS`: its genera, with the count of the phylum Bacteroidetes as their exposure.
         By default all twelve genera, with that count as one more series.
+        Either way, `depth` is each sample's total of reads.
     """
     if name is not None:
         genera = GUT_SETS[find(name, GUT_SETS, "gut data set")]
@@ -106,8 +128,44 @@ def gut_counts(name: str | None = None) -> Observations:
     first = first.set_axis([int(name.removeprefix("SAMPLE_")) for name in first.columns], axis=1).T
     counts = pd.DataFrame({genus: first[_CAPORASO_ROWS.get(genus, genus)] for genus in _GENERA})
     counts["Bacteroidetes"] = first.loc[:, "Bacteroidales":"Sphingobacterium"].sum(axis=1)
+    counts["depth"] = first.sum(axis=1)
     rest = pd.DataFrame(_cached_qiita_counts(), index=_QIITA_DAYS, columns=counts.columns)
-    return _credited(pd.concat([counts, rest]).rename_axis("day"), _GUT_CREDIT)
+    return _credited(_with_depth(pd.concat([counts, rest]).rename_axis("day")), _GUT_CREDIT)
+
+
+def travel_and_infection() -> Observations:
+    """The gut genera of two people over a year, as read counts by day, with each sample's `depth`.
+
+    Subject A (329 samples) lives abroad on days 71 to 122. B (190 samples) has a Salmonella infection that
+    peaks on day 159. The genera come in the order of their mean share of a sample: `select` a few.
+    Reads without a genus go by their last known rank, as in ``unclassified Lachnospiraceae``.
+    """
+    ranks = _read_r(_DAVID["_lineages"].fetch()).set_index("V1").loc[:, "V2":"V7"].astype(str)
+    known = ranks.mask(ranks == "none")
+    genera = known["V7"].fillna("unclassified " + known.ffill(axis=1)["V7"].fillna("reads"))
+    people = []
+    for who in "AB":
+        reads = _read_r(_DAVID[f"{who}_otus"].fetch())
+        days = _read_r(_DAVID[f"{who}_metadata"].fetch()).loc["collection-day", reads.columns]
+        counts = reads.groupby(genera.loc[reads.index].to_numpy()).sum().T
+        people.append(counts.set_axis(pd.Index(days, name="day")))
+    counts = pd.concat(people)
+    depth = counts.sum(axis=1).to_numpy()
+    shares = counts.div(depth, axis=0).mean().sort_values(ascending=False, kind="stable")
+    subject = np.repeat(["A", "B"], [len(person) for person in people])
+    table = counts[shares.index[shares > 0]].copy().assign(subject=subject, depth=depth)
+    return _credited(_with_depth(table, "subject"), _DAVID_CREDIT)
+
+
+def plankton() -> Observations:
+    """Two sizes of phytoplankton and two kinds of zooplankton in West Long Lake, by week of the study.
+
+    The 269 weeks span six summers, and the winters are missing. The values are not logged: Ives et al.
+    model ``transforms.log`` of them. The input ``Phosph`` is the load of phosphorus that the lake was given.
+    """
+    table = _read_r(_IVES.fetch()).to_pandas().set_index("Study week")
+    columns = ["Large Phyto", "Small Phyto", "Daphnia", "Non-daphnia", "Phosph"]
+    return _credited(as_observations(table[columns], inputs=["Phosph"]), _IVES_CREDIT)
 
 
 def sea_temperatures() -> Observations:
@@ -135,6 +193,10 @@ def sea_temperatures() -> Observations:
     return _credited(sst.sel(lat=-42.125 + np.arange(5), lon=150.875 + np.arange(5)), _SEA_CREDIT)
 
 
+def _with_depth(table: pd.DataFrame, subject: str | None = None) -> Observations:
+    return Observations(**vars(from_frame(table, Roles(subject, depth="depth"), None)))
+
+
 def _credited(values: Any, credit: str) -> Observations:
     data = as_observations(values)
     return replace(data, source=replace(data.source, notes=(credit,)))
@@ -149,7 +211,7 @@ def _read_r(path: Path) -> Any:
 
 
 def _cached_qiita_counts() -> np.ndarray:
-    """Parsing takes ten seconds for 52 numbers, so they are kept under the hash of this module's source."""
+    """Parsing takes ten seconds for 56 numbers, so they are kept under the hash of this module's source."""
     path = _QIITA.fetch()
     cache = cache_folder() / f"gut-{hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:16]}.npy"
     with contextlib.suppress(OSError, ValueError, EOFError):
@@ -163,7 +225,7 @@ def _cached_qiita_counts() -> np.ndarray:
 
 
 def _qiita_counts(study: Any) -> np.ndarray:
-    """The counts of `_GENERA` and of Bacteroidetes on `_QIITA_DAYS`, from a phyloseq object."""
+    """The counts of `_GENERA`, of Bacteroidetes and of all reads on `_QIITA_DAYS`, from a phyloseq object."""
     samples = pd.DataFrame({str(name): np.asarray(column) for name, column in study.sam_data.items()})
     samples = samples[(samples["host_subject_id"] == "M3") & (samples["body_site"] == "UBERON:feces")]
     ids = samples.set_index("days_since_experiment_start").loc[list(_QIITA_DAYS), "X.SampleID"]
@@ -175,4 +237,4 @@ def _qiita_counts(study: Any) -> np.ndarray:
         else genus.isin(_QIITA_GENERA.get(name, [name]))
         for name in _GENERA
     ]
-    return (np.array([*members, phylum == "Bacteroidetes"]) @ reads).T
+    return np.vstack([np.array([*members, phylum == "Bacteroidetes"]) @ reads, reads.sum(axis=0)]).T

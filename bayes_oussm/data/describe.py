@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -138,7 +138,7 @@ def code_warnings(data: Samples) -> tuple[str, ...]:
     )
 
 
-def scale_warnings(data: Samples) -> tuple[str, ...]:
+def scale_warnings(data: Samples, counted: Collection[str] = ()) -> tuple[str, ...]:
     """Warnings about raw counts and proportions, which a Gaussian model fits badly."""
     counts, shares = [], []
     for name, column in zip(data.series, data.values.T, strict=True):
@@ -156,9 +156,14 @@ def scale_warnings(data: Samples) -> tuple[str, ...]:
     whole = len(data.series) > 1 and totals.size >= 5 and not (data.values < 0).any()
     if whole and any(np.allclose(totals, total, rtol=0.01) for total in (1, 100)):
         counts, shares = [], list(data.series)
+    effort = "" if data.exposure is not None or data.depth is not None else ", with --exposure for any effort"
+    advice = {
+        "raw counts": f"--family poisson or negative_binomial (family=){effort}; or",
+        "proportions": "the counts behind them, with --family binomial and --exposure; or",
+    }
     return tuple(
-        f"The values of {listing(names, most=5)} look like {kind}, but the model is Gaussian. "
-        "Consider --transform log, log-ratio or clr (transform=)."
+        f"The values of {listing(left, most=5)} look like {kind}, but the model is Gaussian. "
+        f"Consider {advice[kind]} --transform log, log-ratio or clr (transform=)."
         for kind, names in (("raw counts", counts), ("proportions", shares))
-        if names
+        if (left := [name for name in names if name not in counted])
     )

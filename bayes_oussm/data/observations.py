@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -62,7 +62,11 @@ class Observations(Samples):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Sentences on what looks wrong: codes such as -999, or counts that want a transform."""
-        raw = () if self.transform else code_warnings(self) + scale_warnings(self)
+        return self.warnings_for(())
+
+    def warnings_for(self, counted: Collection[str]) -> tuple[str, ...]:
+        """`warnings` for a model that fits the series in `counted` as counts, which need no transform."""
+        raw = () if self.transform else code_warnings(self) + scale_warnings(self, counted)
         return self.source.warnings + label_warnings(self) + raw
 
     def summary(self) -> str:

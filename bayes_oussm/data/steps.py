@@ -89,7 +89,13 @@ class Step:
         _refuse(frame, frame < 0, "is negative and has no logarithm")
         zero = frame == 0
         if self.pseudocount is None:
-            _refuse(frame, zero, "has no logarithm. Give --pseudocount (pseudocount=) to stand for zeros")
+            _refuse(
+                frame,
+                zero,
+                "has no logarithm. Give --pseudocount (pseudocount=) to stand for zeros; or fit counts "
+                "untransformed, with --family poisson or negative_binomial; or, if a zero lies below a "
+                "detection limit, write that limit as in <0.5",
+            )
         elif zero.to_numpy().any():
             _refuse(
                 frame,

@@ -69,6 +69,36 @@ def test_the_gut_sets_are_rebuilt_from_the_published_files(shared, name):
     assert_allclose(data.values, expected, rtol=0, atol=1e-10)
 
 
+def test_the_gut_counts_come_with_what_they_are_counted_against(shared):
+    everything = datasets.gut_counts()
+    data = datasets.gut_counts("proteobacteria")
+    assert len(everything.series) == 13 and everything.exposure is None
+    assert (data.values % 1 == 0).all() and (data.exposure > 0).all() and (data.depth > data.exposure.T).all()
+    ratios = np.log(np.maximum(data.values, 0.3) / data.exposure)
+    assert_allclose(ratios, pd.read_csv(shared / "paper" / "proteobacteria.csv", index_col=0), atol=1e-10)
+
+
+def test_the_plankton_are_the_published_table(shared):
+    expected = pd.read_csv(shared / "published" / "ives_plankton.csv", index_col="Study week")
+    data = datasets.plankton()
+    assert data.time_unit == "week" and len(data.series) == 4 and "Ives" in data.summary()
+    assert_array_equal(data.times, expected.index)
+    assert_allclose(data.values, expected[list(data.series)])
+    assert_allclose(data.inputs["Phosph"], expected["Phosph"])
+
+
+def test_the_two_people_are_the_published_table(shared):
+    expected = pd.read_csv(shared / "published" / "david2014.csv")
+    genera = expected.loc[:, "Bacteroides":"Collinsella"]
+    names = [" ".join(name.split("_")[::-1]) for name in genera]
+    data = datasets.travel_and_infection()
+    assert data.time_unit == "day" and data.series[:2] == ("Bacteroides", "Faecalibacterium")
+    assert_array_equal(data.subject, expected["subject"])
+    assert_array_equal(data.times, expected["day"])
+    assert_array_equal(data.select(names).depth, expected["depth"])
+    assert_array_equal(data.select(names).values, genera)
+
+
 def test_the_sea_temperatures_are_the_cells_of_the_field_files(shared):
     data = datasets.sea_temperatures()
     assert_array_equal(data.values, read(shared / "field" / "oisst_tasman_5x5_2012_2016.csv").values)

@@ -225,6 +225,13 @@ def test_suspicious_values_bring_a_warning(values, warning, cure):
     assert read(text, **cure).warnings == ()
 
 
+def test_series_that_are_fitted_as_counts_need_no_transform():
+    data = read("day,a,b\n0,1,5\n1,40,0\n2,7,31\n3,220,2\n4,13,9")
+    assert "'a' and 'b'" in data.warnings[0] and "--family poisson" in data.warnings[0]
+    assert "of 'b' look like raw counts" in data.warnings_for(["a"])[0]
+    assert data.warnings_for(data.series) == ()
+
+
 def test_a_subject_typed_in_two_ways_is_joined_or_pointed_out():
     data = read("day,who,a\n0,Zo\u00eb,1.5\n1,Zoe\u0308,2\n0,Al,3\n1,al,4", subject="who")
     assert data.subjects == ("Al", "Zoë", "al")

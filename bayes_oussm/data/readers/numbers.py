@@ -26,6 +26,7 @@ _NUMBER = {
 _NEARLY = re.compile(
     r"[<>≤≥~$€£('=\"]*\s*[-+]?(?:[\d.,' ]*\d[.,]?(?:[eE][-+]?\d+)?|inf|infinity)\s*\D{0,4}", re.I
 )
+_UNDETECTED = re.compile(r"<.*|n\.?d\.?|b\.?d\.?l?\.?|b?l?lo[dq]|blq|(?:not |un|non-?)detect\w*|trace", re.I)
 
 
 def _tidy(column: pd.Series) -> pd.Series:
@@ -103,6 +104,11 @@ def to_numbers(table: Table, column: pd.Series, codes: Sequence[str] = (), advic
             if any(re.fullmatch(pattern, cell) for pattern in _NUMBER.values()):
                 problem = f"{{}} does not fit the decimal mark {table.decimal!r}. See {option('decimal')}."
                 raise table.error(column, bad, problem)
+            if not advice and _UNDETECTED.fullmatch(cell):
+                advice = (
+                    "If it lies below a detection limit, write the limit, as in <0.5, to have it censored. "
+                    f"If it means a missing value, give it with {option('missing')}."
+                )
             advice = advice or f"If it means a missing value, give it with {option('missing')}."
             raise table.error(column, bad, f"{{}} is not a number. {advice}")
         text = text.mask(absent, "nan").str.replace(

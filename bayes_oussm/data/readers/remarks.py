@@ -76,7 +76,7 @@ def with_limits(
     total = sum(int(np.count_nonzero(x)) for x in found.values())
     table.warnings.append(
         f"Detection limits: {count(total, 'value')} of {listing(list(found))}, marked < or >, "
-        "will count as censored."
+        "will count as censored, as with --censored (censored=)."
     )
     names = {name: own_column(name, "censored") for name in found}
     if taken := [x for name, x in names.items() if x in frame and roles.censored.get(name) != x]:
