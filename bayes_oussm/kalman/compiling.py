@@ -1,11 +1,12 @@
 """How functions are compiled, cached on disk, and called by address.
 
-This file and `small` hold what relies on internals of Numba.
+This file, `calling` and `small` hold what relies on internals of Numba.
 """
 
 import hashlib
 import re
 import sys
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -90,21 +91,21 @@ class _QuickCache(caching.FunctionCache):
             super().save_overload(signature, result)
 
 
-def cached(compiler: Any, function: Callable, factors: int = 0) -> Any:
+def cached(compiler: Any, function: Callable, variant: object = "") -> Any:
     """Numba's `compiler` of `function`, with a cache file of its own.
 
     Processes that add different signatures to one cache file at once can overwrite each other's code.
     """
     digest = source_version(function.__code__.co_filename)
-    function.__qualname__ = f"{function.__name__}_{factors}_{digest:x}"
+    function.__qualname__ = f"{function.__name__}_{zlib.crc32(str(variant).encode()):x}_{digest:x}"
     with suppress(RuntimeError):  # Neither the home folder nor the installation is writable.
         compiler._cache = _QuickCache(function)
     return compiler
 
 
-def entry(function: Callable, *arguments: Any, factors: int = 0) -> Any:
+def entry(function: Callable, *arguments: Any, factors: int = 0, variant: str = "") -> Any:
     """Compile `function` for Python callers, or load it from disk. It runs without the GIL."""
-    compiled = cached(numba.njit(nogil=True, **_OPTIONS)(function), function, factors)
+    compiled = cached(numba.njit(nogil=True, **_OPTIONS)(function), function, f"{factors}{variant}")
     job = f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
     with event.install_listener("numba:compile", _Notice(job + f" at size {factors}" * bool(factors))):
         compiled.compile(arguments)
@@ -134,6 +135,16 @@ def address_of(compiled: Any) -> int:
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
 
+def emit_call(context: Any, builder: Any, address: Any, signature: Any, arguments: list[Any]) -> Any:
+    """The machine code of a call to the `entry` at `address`."""
+    convention, returns = context.call_conv, signature.return_type
+    function = builder.inttoptr(address, convention.get_function_type(returns, signature.args).as_pointer())
+    status, result = convention.call_function(builder, function, returns, signature.args, arguments)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
+
+
 def caller(signature: Any) -> Any:
     """``call(address, arguments)`` for compiled code, to run any `entry` that has `signature`.
 
@@ -143,15 +154,9 @@ def caller(signature: Any) -> Any:
     @intrinsic
     def call(typing: Any, address: Any, arguments: Any) -> tuple[Any, Callable]:
         def emit(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
-            convention, returns = context.call_conv, signature.return_type
-            kind = convention.get_function_type(returns, signature.args)
             given = zip(cgutils.unpack_tuple(builder, values[1]), arguments, signature.args, strict=True)
             cast = [context.cast(builder, *argument) for argument in given]
-            function = builder.inttoptr(values[0], kind.as_pointer())
-            status, result = convention.call_function(builder, function, returns, signature.args, cast)
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return result
+            return emit_call(context, builder, values[0], signature, cast)
 
         return signature.return_type(types.intp, arguments), emit
 
