@@ -1,0 +1,149 @@
+"""The methods of a fit that describe its dynamics in the series' own terms."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Dynamics:
+    """A part of `Fit`, which gives it `model`, `method`, `best_point` and `uncertain_points`.
+
+    All answers are on the scale of the signal: logarithms for Poisson and negative binomial counts, logits
+    for the binomial, and otherwise the data as they were fitted. A posterior gives medians. Each estimate
+    has the `_lower` and `_upper` end of a central interval of probability `level`, from the posterior or from
+    the normal approximation at an interior maximum of the likelihood; other point fits have none. Under
+    partial pooling the answers are the population's, unless a `subject` is named.
+    """
+
+    def interactions(
+        self, *, lag: float | None = None, level: float = 0.95, subject: str | None = None
+    ) -> pd.DataFrame:
+        """Who drives whom. It needs as many factors as series, and loadings that are far from singular.
+
+        Parameters
+        ----------
+        lag : float, optional
+            Give the effects over this time, exp(-Z Θ Z⁻¹ lag), as a model in discrete time has them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `source` and `target`. `effect` is the entry (target, source) of -Z Θ Z⁻¹: the
+            target's change per unit of time while the source is one unit above its mean. `p_positive` is the
+            probability that it is above zero.
+        """
+        from bayes_oussm.results.dynamics.system import interaction_table
+
+        return interaction_table(self, lag, level, subject)
+
+    def stability(
+        self,
+        *,
+        lag: float | None = None,
+        standardized: bool = False,
+        level: float = 0.95,
+        subject: str | None = None,
+    ) -> pd.DataFrame:
+        """How stable the whole is, by measures of A = -Z Θ Z⁻¹ on the space that the loadings span.
+
+        Parameters
+        ----------
+        lag : float, optional
+            The time step of `interaction_share`. By default, the median gap between samples.
+        standardized : bool
+            Measure each series in its standard deviation, for series whose units cannot be compared.
+
+        Returns
+        -------
+        DataFrame
+            The `estimate`, `lower`, `upper` and `unit` of `slowest_rate`; `reactivity`, the largest
+            eigenvalue of (A + Aᵀ) / 2; `amplification`, the largest ‖exp(A t)‖, and `amplification_time`;
+            `stochastic_invariability` and `deterministic_invariability`; and `interaction_share`,
+            det(exp(A lag))^(2/m). Where the series do not show all of the state there are only the first
+            and the last, and ``attrs["note"]`` says why.
+        """
+        from bayes_oussm.results.dynamics.system import stability_table
+
+        return stability_table(self, lag, standardized, level, subject)
+
+    def response(
+        self,
+        name: str,
+        times: Any = None,
+        *,
+        dose: float | None = None,
+        duration: float | None = None,
+        level: float = 0.95,
+        subject: str | None = None,
+    ) -> xr.Dataset:
+        """Every series' deviation from equilibrium after an event, a rise of an input, or a shock.
+
+        Parameters
+        ----------
+        name : str
+            An event, with any lasting shift that it leaves; an input; or a series. A shock raises that series
+            and, if the factors do not let it move alone, moves the others as little as they can.
+        times : array_like, optional
+            Since the start, and not on the data's clock; 0 is just after a pulse. By default, until it fades.
+        dose : float, optional
+            By default the event's median dose, the input's standard deviation, or a shock of 1.
+        duration : float, optional
+            By default the median length of the event's courses. An input stays raised.
+
+        Returns
+        -------
+        xarray.Dataset
+            `response` on (time, series), and `fold_change` where the coordinate `scale` is logarithmic.
+            The attributes say what was done.
+        """
+        from bayes_oussm.results.dynamics import disturbances
+
+        return disturbances.response(self, self._cause(name, dose, duration), times, level, subject)
+
+    def recovery(
+        self,
+        name: str,
+        *,
+        share: float = 0.1,
+        dose: float | None = None,
+        duration: float | None = None,
+        level: float = 0.95,
+        subject: str | None = None,
+    ) -> pd.DataFrame:
+        """How far each series strays in the `response` to `name`, and how long it takes to come back.
+
+        Returns
+        -------
+        DataFrame
+            A row for each series. `peak` is its largest deviation, with its sign and `p_positive`, and
+            `peak_time` counts from the start. `recovery_time` counts from the end until the deviation stays
+            within `share` of the peak, and `time_to_usual` until it stays within one standard deviation of
+            the undisturbed signal. Either is infinite if the `shift` that a lasting event leaves is larger.
+            On a logarithmic `scale`, `peak_fold` and `shift_fold` give the changes as factors.
+        """
+        from bayes_oussm.results.dynamics import disturbances
+
+        return disturbances.recovery(self, self._cause(name, dose, duration), share, level, subject)
+
+    def equilibrium(self, name: str, *, dose: float | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Where the series would settle if a course never ended, or an input stayed raised by `dose`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each series, with the `change` of its level, Z Θ⁻¹ B × dose, and `p_positive`; and
+            `fold_change` on a logarithmic `scale`. It is the same for all subjects, whatever their speed.
+        """
+        from bayes_oussm.results.dynamics import disturbances
+
+        return disturbances.equilibrium(self, self._cause(name, dose, None), level)
+
+    def _cause(self: Any, name: str, dose: float | None, duration: float | None) -> Any:
+        from bayes_oussm.results.dynamics.disturbances import Cause
+
+        return Cause.of(self.model, name, dose, duration)
