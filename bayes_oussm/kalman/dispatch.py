@@ -1,0 +1,44 @@
+"""From a family's code to its site, in compiled code.
+
+The sites are compiled once for every size of the filter, which finds them in a table from the linker.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from bayes_oussm.kalman.compiling import inlined
+from bayes_oussm.kalman.families import FAMILIES
+from bayes_oussm.kalman.families.sites import Site, call_site
+
+_SYMBOL = "bayes_oussm_site_addresses"
+_ADDRESSES = np.zeros(len(FAMILIES), np.intp)
+LOG_CONCAVE = np.array([family.log_concave for family in FAMILIES.values()])
+
+
+@cache
+def link_families() -> None:
+    """Compile or load every site. Code that uses `family_site` can be compiled or loaded only after."""
+    _ADDRESSES[:] = [family.address() for family in FAMILIES.values()]
+    binding.add_symbol(_SYMBOL, _ADDRESSES.ctypes.data)
+
+
+@intrinsic
+def _address(typing: Any, code: Any) -> tuple[Any, Callable]:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> ir.Value:
+        kind = ir.ArrayType(cgutils.intp_t, len(FAMILIES))
+        table = builder.module.globals.get(_SYMBOL) or ir.GlobalVariable(builder.module, kind, _SYMBOL)
+        return builder.load(builder.gep(table, [cgutils.intp_t(0), values[0]]))
+
+    return types.intp(types.intp), emit
+
+
+@inlined
+def family_site(code: int, arguments: tuple[float, ...]) -> Site:
+    return call_site(_address(code), arguments)

@@ -1,0 +1,105 @@
+"""What a family tells the filter about a cell: L = log ∫ p(y | η) N(η; mean, var) dη, and its derivatives."""
+
+import math
+from typing import NamedTuple
+
+from numba import types
+
+from bayes_oussm.kalman.compiling import caller, step
+
+
+class Site(NamedTuple):
+    """The first two derivatives in the mean update the state. The rest serve the adjoint."""
+
+    value: float
+    slope: float
+    curve: float
+    third: float
+    fourth: float
+    value_by_noise: float  # The derivatives of the first three in H,
+    slope_by_noise: float
+    curve_by_noise: float
+    value_by_shape: float  # and in the family's shape.
+    slope_by_shape: float
+    curve_by_shape: float
+
+
+# y, mean, var, noise_var, shape, trials, censored
+ARGUMENTS = (types.float64,) * 7
+call_site = caller(types.NamedUniTuple(types.float64, len(Site._fields), Site)(*ARGUMENTS))
+
+# A quadrature ends where its integrand has fallen by this many log units.
+DEPTH = 27.0
+
+
+@step
+def constant(value: float) -> Site:
+    """The site of a cell that says nothing about η: a certain one, or at -inf an impossible one."""
+    return Site(value, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+@step
+def by_variance(slope: float, curve: float, third: float, fourth: float) -> tuple[float, float, float]:
+    """The derivatives of value, slope and curve in the variance, since exp L solves the heat equation."""
+    return 0.5 * (curve + slope * slope), 0.5 * third + slope * curve, 0.5 * fourth + curve**2 + slope * third
+
+
+@step
+def with_normal_noise(
+    value: float,
+    slope: float,
+    curve: float,
+    third: float,
+    fourth: float,
+    by_shape: tuple[float, float, float],
+) -> Site:
+    """The site of a family whose H adds to the variance of η."""
+    a, b, c = by_variance(slope, curve, third, fourth)
+    return Site(value, slope, curve, third, fourth, a, b, c, by_shape[0], by_shape[1], by_shape[2])
+
+
+@step
+def moved(
+    value: float, slope: float, curve: float, shift: float, widening: float
+) -> tuple[float, float, float]:
+    """Value, slope and curve at another mean and variance, if p(y | η) has the shape of a normal density."""
+    shrink = 1.0 / (1.0 - widening * curve)
+    gain = slope * shift + 0.5 * (curve * shift * shift + widening * slope * slope)
+    return value + 0.5 * math.log(shrink) + shrink * gain, shrink * (slope + curve * shift), shrink * curve
+
+
+@step
+def censor(side: float, value: float, by_noise: float, by_shape: float, edge: Site) -> Site:
+    """The site of a tail with the log-probability `value`, whose derivative in the mean is ±exp(`edge`)."""
+    slope = side * math.exp(edge.value - value)
+    excess = edge.slope - slope
+    curve = slope * excess
+    third = curve * excess + slope * (edge.curve - curve)
+    fourth = third * excess + 2.0 * curve * (edge.curve - curve) + slope * (edge.third - third)
+    slope_by_noise = slope * (edge.value_by_noise - by_noise)
+    slope_by_shape = slope * (edge.value_by_shape - by_shape)
+    curve_by_noise = slope_by_noise * (excess - slope) + slope * edge.slope_by_noise
+    curve_by_shape = slope_by_shape * (excess - slope) + slope * edge.slope_by_shape
+    return Site(
+        value,
+        slope,
+        curve,
+        third,
+        fourth,
+        by_noise,
+        slope_by_noise,
+        curve_by_noise,
+        by_shape,
+        slope_by_shape,
+        curve_by_shape,
+    )
+
+
+@step
+def spacing(precision: float) -> float:
+    """The trapezoid rule's step for a peak of this precision, beside a wall like exp(-exp(x)).
+
+    The rule's error is then about 1e-11 wherever its nodes lie, so the result is smooth in the parameters
+    and has the derivatives of the integral itself.
+    """
+    return 1.0 / math.sqrt(precision / 0.8**2 + 1.0 / 0.4**2)
