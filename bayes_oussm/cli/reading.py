@@ -19,7 +19,13 @@ _DATA, _TRANSFORM, _FORMAT = "Choosing the data", "Transforming the data", "When
 
 # Each is an argument of `bayes_oussm.read`: name, type, placeholder, panel, help.
 _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
-    ("time", str, "COL", _DATA, "The time column, or several as in year,month,day. Found where evident."),
+    (
+        "time",
+        str,
+        "COL",
+        _DATA,
+        "The time column; several, as in year,month,day; or header. Found where evident.",
+    ),
     ("columns", str, "A,B", _DATA, "The series or taxa to model. By default, every column of numbers."),
     ("exclude", str, "A,B", _DATA, "Columns to leave out."),
     ("subject", str, "COL", _DATA, "The column that says whose sample a row is."),
@@ -45,7 +51,8 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
     ),
     ("names_from", str, "COL", _DATA, "In a long table, the column that names the series."),
     ("values_from", str, "COL", _DATA, "In a long table, the column with the values."),
-    ("metadata", Path, "FILE", _DATA, "The sample metadata of a QIIME or BIOM-style feature table."),
+    ("metadata", Path, "FILE", _DATA, "The sample metadata of a feature table, with the times."),
+    ("taxonomy", Path, "FILE", _DATA, "The lineages of the features, if the table has none."),
     ("rank", str, "RANK", _DATA, "Sum a feature table by phylum, class, order, family, genus or species."),
     ("top", int, "N", _DATA, "Keep the N most abundant taxa."),
     ("variable", str, "NAME", _DATA, "The variable of a NetCDF file."),
@@ -56,7 +63,7 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
         str,
         "A,B",
         _TRANSFORM,
-        "The columns or clades whose total divides the others in a log ratio.",
+        "The columns or clades whose total divides the others in a log ratio; or a feature table's depth.",
     ),
     ("pseudocount", float, "X", _TRANSFORM, "What replaces a zero before a log; 0.3 for log-ratio and clr."),
     (
@@ -73,17 +80,24 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
         _FORMAT,
         "A further code for a missing value, as in --missing=-999. Repeatable.",
     ),
-    ("date_format", str, "FORMAT", _FORMAT, "dmy, mdy, ymd, or a strptime format."),
+    (
+        "date_format",
+        str,
+        "FORMAT",
+        _FORMAT,
+        "dmy, mdy, ymd or a strptime format; for numbers unix, excel or number.",
+    ),
+    ("header", str, "A,B", _FORMAT, "A name for each column of a file that has none."),
     ("decimal", str, "MARK", _FORMAT, "The decimal mark: . or ,"),
     ("separator", str, "CHAR", _FORMAT, "What separates the cells: one character, tab or space."),
     ("encoding", str, "NAME", _FORMAT, "The encoding of a text file, such as cp1251."),
 )
-_LISTS = ("time", "columns", "exclude", "covariates", "inputs", "transform", "reference")
+_LISTS = ("time", "columns", "exclude", "covariates", "inputs", "transform", "reference", "header")
 _FILE = Annotated[
     Path,
     typer.Argument(
         metavar="FILE",
-        help="CSV, TSV, Excel, Parquet, a QIIME table or NetCDF; - for standard input.",
+        help="CSV, TSV, Excel, Parquet, NetCDF, BIOM or QIIME 2; - for standard input.",
         show_default=False,
     ),
 ]
@@ -107,7 +121,8 @@ class Loader:
     @property
     def paths(self) -> list[Path]:
         """Every file that is read, none of which a command may overwrite."""
-        return [path for path in (self.path, self.options.get("metadata")) if path and str(path) != "-"]
+        paths = (self.path, self.options.get("metadata"), self.options.get("taxonomy"))
+        return [path for path in paths if path and str(path) != "-"]
 
     def __call__(self) -> Observations:
         from bayes_oussm.data.reading import read

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.columns import as_matrix
 from bayes_oussm.data.names import listing
-from bayes_oussm.data.samples import Samples, keep_series
+from bayes_oussm.data.samples import Samples, dates_of, keep_series
 from bayes_oussm.data.steps import Step, inputs
 from bayes_oussm.errors import InputError
 
@@ -19,7 +19,8 @@ def apply_step[S: Samples](data: S, step: Step) -> S:
     """The series that `step` gives. A limit is transformed as a value is, and stays a limit."""
     data = keep_series(data, inputs([step]))
     _check_meaning(data, step)
-    frame = pd.DataFrame(data.values, index=data.index, columns=list(data.series))
+    index = dates_of(data) if step.kind == "anomalies" else data.index
+    frame = pd.DataFrame(data.values, index=index, columns=list(data.series))
     values = as_matrix(step.apply(frame, data.subject))
     return replace(keep_series(data, step.series), values=values, depth=None)
 

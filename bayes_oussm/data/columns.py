@@ -11,10 +11,11 @@ import pandas as pd
 
 from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.grids import Grid, flatten
-from bayes_oussm.data.names import check_distinct, fold, label, listing
+from bayes_oussm.data.names import check_distinct, label, listing
+from bayes_oussm.data.strays import check_time_is_index
 from bayes_oussm.errors import InputError
 
-_TIME_NAMES = ("time", "date", "datetime", "timestamp", "day", "days", "year")
+_MOST_CODES = 12  # Whole numbers written as text may be the codes of as many levels as there are months.
 
 
 def as_frame(
@@ -49,14 +50,9 @@ def as_frame(
         data = data.reset_index(levels)
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in data.columns]
     check_distinct(names)
-    if data.index.name is None and data.index.dtype.kind == "i":
-        for name in names:
-            if fold(name) in _TIME_NAMES and name not in labels:
-                raise InputError(
-                    f"The column {name!r} looks like the time, but times are taken from the index, "
-                    f"which holds row numbers. Use frame.set_index({name!r}), or give the index a name."
-                )
-    return data.set_axis(names, axis=1), grid
+    frame = data.set_axis(names, axis=1)
+    check_time_is_index(frame, list(labels))
+    return frame, grid
 
 
 def cell_name(column: pd.Series, row: int) -> str:
@@ -74,7 +70,9 @@ def as_floats(column: pd.Series) -> np.ndarray:
         numbers = np.full(len(column), np.nan)
         for row, (cell, absent) in enumerate(zip(column.tolist(), column.isna().tolist(), strict=True)):
             try:
-                numbers[row] = np.nan if absent else float(cell)
+                numbers[row] = (
+                    np.nan if absent else float(cell.replace("−", "-") if isinstance(cell, str) else cell)
+                )
             except (TypeError, ValueError, OverflowError):
                 raise InputError(f"{cell_name(column, row)}: {cell!r} is not a number.") from None
     if np.isinf(numbers).any():
@@ -114,17 +112,30 @@ def as_levels(column: pd.Series, known: pd.Series) -> pd.Series:
 
 
 def as_covariate(column: pd.Series) -> np.ndarray:
-    """Floats for a column of numbers, text for any other, with no cell missing."""
+    """Floats for a column of numbers, however they are held, and text for any other, with no cell missing."""
     column = column.infer_objects()
     if column.dtype.kind == "b" or column.dtype == "category":
         return as_labels(column, "covariate")
     if column.dtype.kind == "O":
         # One stray word must not turn a measurement into a factor with hundreds of levels.
         levels = pd.Series(column.dropna().astype(str).unique())
-        numeric = pd.to_numeric(levels, errors="coerce").notna()
-        if numeric.all() or numeric.sum() < 5 or numeric.mean() < 0.5:
+        numeric = pd.to_numeric(levels.str.replace("−", "-"), errors="coerce").notna()
+        if are_codes(column) if numeric.all() else numeric.sum() < 5 or numeric.mean() < 0.5:
             return as_labels(column, "covariate")
     return as_complete(column, "covariate")
+
+
+def is_text(values: Any) -> bool:
+    """Whether every one of these values is a string."""
+    return pd.api.types.infer_dtype(values) == "string"
+
+
+def are_codes(column: pd.Series) -> bool:
+    """Whether a column is text that holds a few whole numbers, each of them often, or padded ones as 007."""
+    levels = column.dropna().unique()
+    if not is_text(levels) or not all(x.isdecimal() for x in levels):
+        return False
+    return len(levels) <= min(_MOST_CODES, len(column) / 2) or any(x != str(int(x)) for x in levels)
 
 
 def as_complete(column: pd.Series, role: str) -> np.ndarray:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import SECONDS, show_time, unit_in_name
+from bayes_oussm.data.calendars import unit_seconds
+from bayes_oussm.data.clock import show_time, unit_in_name
 from bayes_oussm.data.columns import as_levels
 from bayes_oussm.data.names import fold, label, listing
 from bayes_oussm.data.observations import Observations
@@ -116,7 +117,11 @@ def _at(data: Observations, column: pd.Series, index: pd.Index) -> np.ndarray:
     own = data.to_numbers(data.as_index(column.index))
     unit = unit_in_name(column.index.name) if column.index.dtype.kind in "iuf" else None
     if unit and data.time_unit and unit != data.time_unit:
-        own = own * SECONDS[unit] / SECONDS[data.time_unit]
+        own = (
+            own
+            * unit_seconds(unit, data.source.calendar)
+            / unit_seconds(data.time_unit, data.source.calendar)
+        )
     if np.array_equal(own, wanted):
         return column.to_numpy()
     if len(np.unique(own)) < len(own):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -11,8 +12,8 @@ from bayes_oussm.data.clock import SECONDS, show_time
 from bayes_oussm.data.names import fold, listing
 from bayes_oussm.data.samples import Samples
 
-_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)
-_CODES_ABOVE = (99.99, 999.0, 999.9, 9999.0, 99999.0)
+# Runs of nines, eights or sevens, and the ends of the integer types.
+_CODE = re.compile(r"-?(?:9[9.]*9|888+|777+|3276[78]|214748364[78])|-[19]|255|65535")
 
 
 def count(n: float, noun: str) -> str:
@@ -77,6 +78,9 @@ def _times(data: Samples) -> list[str]:
     if (gaps > 0).any():
         line += f"; typical gap {count(float(np.median(gaps[gaps > 0])), unit)}"
         line += f", longest {count(float(gaps.max()), unit)}"
+    if calendar := data.source.calendar:
+        ends = calendar.dates([times.min(), times.max()], data.time_unit)
+        line += f"\nDates: {show_time(ends[0])} to {show_time(ends[1])}, on the calendar {calendar.name!r}"
     repeats = int((gaps == 0).sum())
     return [line] + [f"Replicates: {count(repeats, 'row')} at the time of an earlier row"] * (repeats > 0)
 
@@ -118,24 +122,43 @@ def cycle_warnings(data: Samples, periods: Sequence[float]) -> tuple[str, ...]:
 
 def code_warnings(data: Samples) -> tuple[str, ...]:
     """Warnings about values such as -999 that lie far from the rest of their series."""
+    columns = dict(zip(data.series, data.values.T, strict=True))
+    for table in (data.covariates, data.inputs):
+        columns |= (
+            {} if table is None else {name: x.to_numpy() for name, x in table.items() if x.dtype == float}
+        )
     found: dict[float, list[str]] = {}
-    for name, column in zip(data.series, data.values.T, strict=True):
-        column = column[~np.isnan(column)]
-        for extreme in {column.min(), column.max()} if column.size else ():
-            if abs(extreme) < 1e19 and not np.isclose(extreme, _CODES + _CODES_ABOVE, rtol=1e-7).any():
-                continue
-            rest = column[column != extreme]
-            if (
-                not rest.size
-                or np.abs(rest - extreme).min() > np.ptp(rest)
-                or extreme <= -999 < 0 <= rest.min()
-            ):
-                found.setdefault(float(extreme), []).append(name)
+    for name, column in columns.items():
+        for code in _codes(column[~np.isnan(column)]):
+            found.setdefault(code, []).append(name)
     return tuple(
-        f"The value {code:g} in {listing(names)} looks like a code for a missing value. "
-        f"If it is, give --missing={code:g} (missing=[{code:g}])."
+        f"The value {code:.10g} in {listing(names)} looks like a code for a missing value. "
+        f"If it is, give --missing={code:.10g} (missing=[{code:.10g}])."
         for code, names in found.items()
     )
+
+
+def _codes(column: np.ndarray) -> list[float]:
+    """The outermost values that are written like codes and stand apart from all the others."""
+    ends: dict[float, int] = {}
+    while column.size and len(ends) < 4:
+        text = {x: f"{x:.7g}" if x % 1 else f"{x:.0f}" for x in (column.min(), column.max())}
+        coded = [x for x in text if abs(x) >= 1e19 or _CODE.fullmatch(text[x])]
+        if not coded:
+            break
+        code = max(coded, key=abs)
+        ends[float(text[code]) if code % 1 else float(code)] = int((column == code).sum())
+        column = column[column != code]
+    if not column.size:
+        return [code for code in ends if abs(code) >= 99]
+
+    def stands_apart(code: float, times: int) -> bool:
+        gap, spread = np.abs(column - code).min(), np.ptp(column)
+        if abs(code) < 99.5 and code != -99:  # These are common enough as true values.
+            return bool(spread > 0 and gap > spread * (1 if times > 1 else 3))
+        return bool(gap > spread / (3 if times > 2 else 1) or code <= -99 < 0 <= column.min())
+
+    return [code for code, times in ends.items() if stands_apart(code, times)]
 
 
 def scale_warnings(data: Samples, counted: Collection[str] = ()) -> tuple[str, ...]:

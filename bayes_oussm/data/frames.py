@@ -9,16 +9,47 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data import columns
-from bayes_oussm.data.clock import SECONDS, has_several_offsets, time_index, unit_in_name, unit_name
+from bayes_oussm.data.calendars import Calendar, calendar_of, unit_seconds
+from bayes_oussm.data.clock import has_several_offsets, time_index, unit_in_name, unit_name
+from bayes_oussm.data.coded_times import decode
 from bayes_oussm.data.limits import check_shape
 from bayes_oussm.data.names import check_distinct
 from bayes_oussm.data.qualifiers import as_marks, by_series, read_cells
 from bayes_oussm.data.roles import Roles, own_column
 from bayes_oussm.data.samples import Samples, Source
+from bayes_oussm.data.strays import frame_warnings
 from bayes_oussm.errors import InputError
 
+_INDEX_ADVICE = "Convert dates with pandas.to_datetime, or name an index of plain numbers for its unit."
 
-def from_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> Samples:
+
+def from_own_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> Samples:
+    """`from_frame` for a user's DataFrame, whose index and columns no reader has looked at."""
+    calendar = calendar_of(frame.index)
+    if calendar is not None:
+        frame = frame.set_axis(pd.Index(calendar.numbers(frame.index, "day"), name="day"))
+    index = time_index(frame.index, unit_name(time_unit))
+    reading = None
+    if index.dtype.kind == "f" and frame.index.dtype.kind != "m" and len(index) > 1 and calendar is None:
+        reading = decode(
+            index.to_numpy(), str(frame.index.name or "index"), unit_name(time_unit), _INDEX_ADVICE
+        )
+    data = from_frame(frame if reading is None else frame.set_axis(reading.index), roles, time_unit, calendar)
+    warnings = frame_warnings(frame, index, list(data.series), data.subject is not None)
+    warnings += [
+        f"The covariate {name!r} is text, so its numbers were taken as the names of levels. "
+        "For a slope, convert it with astype(float); to keep the levels, with astype('category')."
+        for name in roles.among(frame.columns).covariates
+        if columns.are_codes(frame[name]) and frame[name].nunique() > 2
+    ]
+    notes = data.source.notes + (reading.notes if reading else ())
+    warnings += reading.warnings if reading else ()
+    return replace(data, source=replace(data.source, notes=notes, warnings=tuple(warnings)))
+
+
+def from_frame(
+    frame: pd.DataFrame, roles: Roles, time_unit: str | None, calendar: Calendar | None = None
+) -> Samples:
     """Sorted samples from a table with distinct text names that is indexed by time."""
     if roles.group is not None and roles.subject is None:
         raise InputError("A group is a set of subjects: --group (group=) needs --subject (subject=).")
@@ -41,6 +72,7 @@ def from_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> Samp
         exposure=roles.exposure if isinstance(roles.exposure, str) else None,
         known_sd=tuple(roles.known_sd.items()),
         censored=tuple(roles.censored.items()),
+        calendar=calendar,
     )
     frame = frame.set_axis(index)
     data = Samples(
@@ -79,7 +111,8 @@ def in_unit[S: Samples](data: S, time_unit: str | None) -> S:
     if data.time_unit is None or isinstance(data.index, pd.DatetimeIndex):
         return replace(data, time_unit=unit)
     notes = (*data.source.notes, f"Times were converted from {data.time_unit}s to {unit}s.")
-    index = data.index * SECONDS[data.time_unit] / SECONDS[unit]
+    calendar = data.source.calendar
+    index = data.index * unit_seconds(data.time_unit, calendar) / unit_seconds(unit, calendar)
     return replace(data, index=index, time_unit=unit, source=replace(data.source, notes=notes))
 
 
@@ -99,7 +132,8 @@ def other_columns(data: Samples) -> tuple[dict[str, Any], Roles]:
         {} if table is None else {str(name): x.array for name, x in table.items()}
         for table in (data.covariates, data.inputs)
     )
-    others = covariates | inputs
+    # Levels that are written like numbers must stay levels.
+    others = {name: pd.Categorical(x) if columns.is_text(x) else x for name, x in covariates.items()} | inputs
     others |= {name: x for name, x in ((subject, data.subject), (group, data.group)) if name is not None}
     series = set(data.series)
 

@@ -11,13 +11,16 @@ import pandas as pd
 
 from bayes_oussm.data import columns
 from bayes_oussm.data.applying import apply_step
-from bayes_oussm.data.clock import check_same_kind, unit_name
+from bayes_oussm.data.calendars import calendar_of, on_calendar
+from bayes_oussm.data.clock import check_same_kind, time_index, unit_name
+from bayes_oussm.data.coded_times import decode
 from bayes_oussm.data.frames import from_frame, in_unit, other_columns, to_table
 from bayes_oussm.data.names import check_distinct, find, find_all, fold, listing
 from bayes_oussm.data.qualifiers import by_series
 from bayes_oussm.data.roles import Roles, marked_roles, own_column
-from bayes_oussm.data.samples import PER_CELL, PER_ROW, TABLES, Samples, keep_series, present
+from bayes_oussm.data.samples import PER_CELL, PER_ROW, TABLES, Samples, dates_of, keep_series, present
 from bayes_oussm.data.steps import Step, fingerprint, inputs, narrow
+from bayes_oussm.data.strays import TAKEN
 from bayes_oussm.errors import InputError
 
 
@@ -48,7 +51,9 @@ def revise[S: Samples](data: S, asked: Roles) -> S:
     new = from_frame(frame[[*map(str, series), *roles.columns]], roles, data.time_unit)
     names = {role: getattr(new.source, role) for role in ("subject", "group", "known_sd", "censored")}
     exposure = new.source.exposure if asked.exposure else data.source.exposure
-    source = replace(data.source, **names, exposure=exposure)
+    settled = tuple(TAKEN.format(name) for name in asked.columns)
+    warnings = tuple(warning for warning in data.source.warnings if not warning.startswith(settled))
+    source = replace(data.source, **names, exposure=exposure, warnings=warnings)
     new = replace(new, transform=narrow(data.transform, new.series), grid=data.grid, source=source)
     return replace(data, **vars(new))
 
@@ -96,7 +101,8 @@ def _is_clean(data: Samples) -> bool:
     if (index.dtype.kind == "M" and data.time_unit is None) or not np.isfinite(data.times).all():
         return False
     for _, column in () if data.covariates is None else data.covariates.items():
-        if columns.as_covariate(column.set_axis(index)).dtype.kind == "f" and column.dtype != np.float64:
+        levels = column.astype("category") if columns.is_text(column) else column
+        if columns.as_covariate(levels.set_axis(index)).dtype.kind == "f" and column.dtype != np.float64:
             return False
     ordered = np.diff(data.times) >= 0
     if data.subject is None:
@@ -123,7 +129,7 @@ def conform(data: Samples, later: Any) -> Samples:
             table[name] = columns.as_floats(table[name])
         else:
             table[name] = columns.as_levels(table[name], known).astype("category")
-    new = from_frame(table, roles, data.time_unit)
+    new = from_frame(table, roles, data.time_unit, data.source.calendar)
     check_same_kind(new.index, data.index)
     if new.subject is not None and new.group is not None and data.subject is not None:
         both = pd.Series(np.r_[data.group, new.group], index=data.index.append(new.index), name=roles.group)
@@ -144,7 +150,11 @@ def _later_table(data: Samples, later: Any, theirs: Roles) -> tuple[pd.DataFrame
         mark = getattr(later, "attrs", {}).get("transform")
         if data.transform and mark is not None and mark != fingerprint(data.transform):
             raise _other_transform(mark, data.transform)
-        return frame, marked_roles(frame), data.transform if mark is None else ()
+        return (
+            frame.set_axis(_on_clock(data, frame.index)),
+            marked_roles(frame),
+            data.transform if mark is None else (),
+        )
     if len(later.index) == 0:
         raise InputError("The later data have no rows.")
     later = revise(later, Roles())
@@ -152,8 +162,23 @@ def _later_table(data: Samples, later: Any, theirs: Roles) -> tuple[pd.DataFrame
         raise InputError("The later data have several subjects, but the fitted data have none.")
     later, steps = _remaining_steps(data.transform, in_unit(later, data.time_unit))
     frame, own = to_table(later)
+    if data.source.calendar and later.source.calendar not in (None, data.source.calendar):
+        frame = frame.set_axis(_on_clock(data, dates_of(later)))
     pairs = ((theirs.subject, own.subject), (theirs.group, own.group))
     return frame.assign(**{a: frame[b] for a, b in pairs if a and b}), own, steps
+
+
+def _on_clock(data: Samples, index: pd.Index) -> pd.Index:
+    """The index of later data, read as that of `data` was: on its calendar, or as dates in numbers."""
+    if data.source.calendar is not None and index.dtype.kind == "O":
+        return pd.Index(on_calendar(index, data.source.calendar, data.time_unit))
+    if other := calendar_of(index):
+        raise InputError(f"The later data are on the calendar {other.name!r}, but the fitted data are not.")
+    if data.index.dtype.kind == "M" and index.dtype.kind != "m" and len(index):
+        times = time_index(index)
+        if times.dtype.kind == "f" and (reading := decode(times.to_numpy(), "date", None, "Give dates.")):
+            return reading.index
+    return index
 
 
 def _later_roles(data: Samples, theirs: Roles, own: Roles, frame: pd.DataFrame) -> Roles:
@@ -184,7 +209,7 @@ def _remaining_steps(steps: tuple[Step, ...], later: Samples) -> tuple[Samples, 
     if len(done) > len(steps) or not all(map(Step.same_rule, done, steps)):
         raise _other_transform(fingerprint(done), steps)
     if done and done[-1].kind == "anomalies":
-        seasonal = narrow(done, later.series)[-1].seasonal(later.index, later.subject)
+        seasonal = narrow(done, later.series)[-1].seasonal(dates_of(later), later.subject)
         later, done = replace(later, values=later.values + seasonal), done[:-1]
     return later, steps[len(done) :]
 

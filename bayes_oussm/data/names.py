@@ -31,6 +31,8 @@ def find(name: object, among: Iterable[str], what: str = "column") -> str:
     if str(name) in among:
         return str(name)
     alike = [entry for entry in among if fold(entry) == fold(name)]
+    # The first name of a header may or may not be given with the comment mark before it.
+    alike = alike or [entry for entry in among if fold(entry).lstrip("#% ") == fold(name).lstrip("#% ") != ""]
     if len(alike) == 1:
         return alike[0]
     if alike:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_oussm.data import columns
 from bayes_oussm.data.describe import code_warnings, label_warnings, scale_warnings, summarise
-from bayes_oussm.data.frames import from_frame, in_unit, other_columns
+from bayes_oussm.data.frames import from_own_frame, in_unit, other_columns
 from bayes_oussm.data.later import conform, revise
 from bayes_oussm.data.roles import MARKED, Roles, marked_roles
 from bayes_oussm.data.samples import Samples
@@ -139,5 +139,5 @@ def as_observations(
     if isinstance(data, Observations):
         return in_unit(revise(data, roles), time_unit)
     frame, grid = columns.as_frame(data, roles.columns)
-    samples = from_frame(frame, marked_roles(frame).updated(roles.among(frame.columns)), time_unit)
+    samples = from_own_frame(frame, marked_roles(frame).updated(roles.among(frame.columns)), time_unit)
     return Observations(**vars(replace(samples, grid=grid)))

@@ -11,11 +11,11 @@ from bayes_oussm.data import transforms
 from bayes_oussm.data.frames import from_frame
 from bayes_oussm.data.names import as_list, find_all, fold, listing
 from bayes_oussm.data.observations import Observations, as_observations
-from bayes_oussm.data.readers.features import arrange_features
-from bayes_oussm.data.readers.files import open_file
-from bayes_oussm.data.readers.header import FEATURE_IDS
+from bayes_oussm.data.readers.across import turn
+from bayes_oussm.data.readers.files import FORMAT_NAMES, open_file
 from bayes_oussm.data.readers.layout import arrange
 from bayes_oussm.data.readers.request import Request, Table, option
+from bayes_oussm.data.readers.signatures import needs_metadata
 from bayes_oussm.data.readers.tables import load_table
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
@@ -49,10 +49,12 @@ def read(
     pseudocount: float | None = None,
     leap_days: str | None = None,
     metadata: File | None = None,
+    taxonomy: File | None = None,
     rank: str | None = None,
     top: int | None = None,
     variable: str | None = None,
     sheet: str | None = None,
+    header: Sequence[str] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -67,9 +69,10 @@ def read(
     Parameters
     ----------
     path : path, open file, or "-" for standard input
-        Delimited text, Excel, Parquet or NetCDF, compressed with gzip or not.
+        Delimited text, Excel, Parquet, NetCDF, BIOM or a QIIME 2 artifact; compressed or not.
     time : str or sequence of str, optional
-        The time column; or a date and a time of day; or year, month and day.
+        The time column; or a date and a time of day; or year, month and day; or "header", where the
+        times run across the columns.
     columns, exclude : sequence of str, optional
         The series to keep, in this order, or the columns to leave out. By default every column of numbers.
     subject, group : str, optional
@@ -103,17 +106,22 @@ def read(
     leap_days : {"calendar", "ordinal"}, optional
         How anomalies number the days of a year.
     metadata : path, optional
-        The sample metadata of a QIIME or BIOM-style feature table, with the time, subject and covariates.
+        The sample metadata of a feature table, with the time, subject and covariates.
+    taxonomy : path, optional
+        The lineage of each feature: a QIIME 2 artifact, or a table as QIIME, mothur or DADA2 writes it.
     rank : str, optional
-        Sum features by "kingdom", "phylum", "class", "order", "family", "genus" or "species".
+        Sum features by "domain", "kingdom", "phylum", "class", "order", "family", "genus" or "species".
     top : int, optional
         Keep this many taxa, those with the largest mean share of a sample.
     variable, sheet : str, optional
         The variable of a NetCDF file, or the sheet of a workbook.
+    header : sequence of str, optional
+        A name for each column, for a table that has none or in place of its own.
     encoding, separator, decimal : str, optional
         For text in which they are not evident.
     date_format : str, optional
-        "dmy", "mdy", "ymd" or a strptime format.
+        "dmy", "mdy", "ymd" or a strptime format. For times that are numbers: "unix" (since 1970), "excel"
+        (a spreadsheet's days), or "number" to take them as they are.
     missing : sequence of str or float, optional
         Further codes for a missing value, such as -999.
 
@@ -129,7 +137,7 @@ def read(
     ([0.0, 2.0], [2.25, 3.5])
     """
     given: dict[str, Any] = dict(locals(), where=dict(where or {}))
-    for key in ("time", "columns", "exclude", "reference", "missing"):
+    for key in ("time", "columns", "exclude", "reference", "missing", "header"):
         if given[key] is not None and key in ("time", "columns") and not as_list(given[key]):
             raise InputError(f"{option(key)} names no column.")
         given[key] = [str(item) for item in as_list(given[key])]
@@ -174,52 +182,54 @@ def _steps(transform: Names, request: Request, pseudocount: float | None, leap_d
     return steps
 
 
+def _no_metadata(name: str) -> InputError:
+    return InputError(
+        f"{name} is a feature table: it names samples, not times. Give their times with {option('metadata')}."
+    )
+
+
 def _read_raw(
     path: File, request: Request, steps: list[str]
 ) -> tuple[Observations, list[str] | None, list[str]]:
     """The raw series, those to keep after a transform, and the reference."""
     name, kind, content = open_file(path)
-    what = {"text": "a text file", "excel": "a workbook", "parquet": "Parquet", "netcdf": "a NetCDF file"}[
-        kind
-    ]
+    what = FORMAT_NAMES[kind]
     if request.metadata is None:
-        request.refuse(f"a file without {option('metadata')}", "rank", "top")
+        if kind == "biom":
+            raise _no_metadata(name)
         request.refuse(what, *["sheet"] * (kind != "excel"), *["encoding", "separator"] * (kind != "text"))
-    grid, roles = None, request.roles
+    request.refuse(what, *["variable"] * (kind != "netcdf"), *["header"] * (kind not in ("text", "excel")))
+    grid, calendar, roles = None, None, request.roles
     if kind == "netcdf":
         from bayes_oussm.data.readers.netcdf import load_grid
 
-        request.refuse(what, "metadata", "names_from", "values_from", "decimal", "date_format")
+        request.refuse(what, "metadata", "taxonomy", "rank", "top")
+        request.refuse(what, "names_from", "values_from", "decimal", "date_format")
         table = Table(None, name)
-        frame, grid = load_grid(table, content, request)
-    else:
-        request.refuse(what, "variable")
+        frame, grid, calendar = load_grid(table, content, request)
+    elif request.metadata is None:
         table = load_table(name, kind, content, request)
         del content
-        if request.metadata is None and fold(table.cells.columns[0]) in FEATURE_IDS:
-            raise InputError(f"{name} is a feature table. Give its samples' times with {option('metadata')}.")
-        if request.metadata is None:
-            frame, roles = arrange(table, request)
-
+        if needs_metadata(table, request):
+            raise _no_metadata(name)
+        request.refuse(f"a file without {option('metadata')}", "taxonomy", "rank", "top")
+        frame, roles = arrange(table, turn(table, request))
     if request.metadata is None:
         chosen = find_all(request.columns, frame.columns) or None
         totals = find_all(request.reference, frame.columns)
     else:
+        from bayes_oussm.data.readers.features import load_features
+
         request.refuse("a feature table", "names_from", "values_from")
-        samples = load_table(*open_file(request.metadata), request)
-        frame, chosen, totals, depth = arrange_features(table, samples, request)
+        table, taxa = load_features(name, kind, content, request, every="clr" in steps)
+        frame, chosen, totals = taxa.frame, taxa.chosen, taxa.totals
         roles = roles.among(frame.columns)
-        if "clr" not in steps:
-            frame = frame[[*chosen, *(totals if steps else []), *roles.columns]]
         if not steps:
             roles = replace(roles, depth=_DEPTH)
-            frame = frame.assign(**{_DEPTH: depth})
+            frame = frame.drop(columns=totals).assign(**{_DEPTH: taxa.depth})
             table.notes += [f"Each sample's depth is its count of {listing(totals)}."] * bool(totals)
-        table.several_offsets = samples.several_offsets
-        table.left_out = samples.left_out | table.left_out
-        table.notes, table.warnings = samples.notes + table.notes, samples.warnings + table.warnings
     table.cells = None
-    data = from_frame(frame, roles, request.time_unit)
+    data = from_frame(frame, roles, request.time_unit, calendar)
     source = replace(
         data.source,
         name=name,

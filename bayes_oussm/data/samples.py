@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.calendars import Calendar, on_calendar
 from bayes_oussm.data.clock import SECONDS, check_same_kind, time_index
 from bayes_oussm.data.grids import Grid
 from bayes_oussm.data.names import find_all
@@ -39,6 +40,8 @@ class Source:
         The names of these columns, likewise. A known sd may be a number.
     several_offsets : bool
         Whether the times were written with several offsets from UTC, and so are kept in UTC.
+    calendar : Calendar or None
+        For times that are numbers on a model's calendar, its name and the date that they count from.
     """
 
     name: str | None = None
@@ -51,6 +54,7 @@ class Source:
     exposure: str | None = None
     known_sd: tuple[tuple[str, str | float], ...] = ()
     censored: tuple[tuple[str, str], ...] = ()
+    calendar: Calendar | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,8 @@ class Samples:
 
         The order and the time zone stay as given. Text must be a number or an ISO date.
         """
+        if self.source.calendar is not None:
+            times = on_calendar(times, self.source.calendar, self.time_unit)
         index = time_index(times, self.time_unit)
         if len(index) == 0:
             return self.index[:0]
@@ -139,6 +145,15 @@ class Samples:
         if not names:
             raise InputError("No series is left to model.")
         return replace(keep_series(self, names), transform=narrow(self.transform, names))
+
+
+def dates_of(data: Samples) -> pd.Index:
+    """The times as dates: those of pandas, or those of cftime on a model's calendar."""
+    if data.source.calendar is not None:
+        return data.source.calendar.dates(data.index, data.time_unit)
+    if not isinstance(data.index, pd.DatetimeIndex):
+        raise InputError("Day-of-year anomalies need dates, but the times are numbers.")
+    return data.index
 
 
 def present(data: Samples, *names: str) -> list[tuple[str, Any]]:

@@ -118,8 +118,13 @@ def _refuse(frame: pd.DataFrame, bad: pd.DataFrame, problem: str) -> None:
 
 def day_of_year(index: pd.Index, leap_days: str | None) -> np.ndarray:
     """Positions from 0 to 365. By the calendar, 1 March is 60 in every year."""
-    day = np.asarray(index.day_of_year) - 1
-    return day if leap_days == "ordinal" else day + (~index.is_leap_year & (day >= LEAP_DAY))
+    if isinstance(index, pd.DatetimeIndex):
+        day = np.asarray(index.day_of_year) - 1
+        skips = ~index.is_leap_year & (day >= LEAP_DAY)
+    else:
+        day = np.array([date.dayofyr for date in index]) - 1
+        skips = np.array([date.month > 2 and date.replace(month=3, day=1).dayofyr == 60 for date in index])
+    return day if leap_days == "ordinal" else day + skips
 
 
 def narrow(steps: Sequence[Step], series: Sequence[str]) -> tuple[Step, ...]:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_oussm.data.calendars import Calendar
 from bayes_oussm.data.grids import Grid
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.data.samples import Source, present
@@ -83,6 +84,8 @@ def _restore(dataset: xr.Dataset) -> Observations:
     covariates = {name: array(f"covariate_{i}") for i, name in enumerate(description["covariates"])}
     inputs = {name: array(f"input_{i}") for i, name in enumerate(description.get("inputs", ()))}
     dims = tuple(description["grid"] or ())
+    source = _tuples(description["source"])
+    source["calendar"] = Calendar(**source["calendar"]) if source.get("calendar") else None
     return Observations(
         index=index,
         values=array("value"),
@@ -96,7 +99,7 @@ def _restore(dataset: xr.Dataset) -> Observations:
             for i, step in enumerate(description["transform"])
         ),
         grid=Grid(dims, tuple(array(f"grid_{i}") for i in range(len(dims)))) if dims else None,
-        source=Source(**_tuples(description["source"])),
+        source=Source(**source),
         inputs=pd.DataFrame(inputs) if inputs else None,
         **{name: array(name) for name in _QUALIFIERS if name in dataset},
     )

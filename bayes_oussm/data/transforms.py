@@ -17,6 +17,7 @@ from bayes_oussm.data.applying import apply_step
 from bayes_oussm.data.describe import code_warnings
 from bayes_oussm.data.names import find_all
 from bayes_oussm.data.observations import Observations, as_observations
+from bayes_oussm.data.samples import dates_of
 from bayes_oussm.data.steps import LEAP_DAY, PSEUDOCOUNT, Step, day_of_year, inputs, narrow
 from bayes_oussm.errors import InputError
 
@@ -119,14 +120,16 @@ def anomalies(data: Any, *, leap_days: Literal["calendar", "ordinal"] = "calenda
     data = as_observations(data)
     if leap_days not in ("calendar", "ordinal"):
         raise InputError(f"--leap-days (leap_days=) must be 'calendar' or 'ordinal', not {leap_days!r}.")
-    if not isinstance(data.index, pd.DatetimeIndex):
-        raise InputError("Day-of-year anomalies need dates, but the times are numbers.")
-    day = day_of_year(data.index, leap_days)
+    dates = dates_of(data)
+    day = day_of_year(dates, leap_days)
+    year = dates.year if isinstance(dates, pd.DatetimeIndex) else dates.map(lambda date: date.year)
     frame = pd.DataFrame(data.values)
-    if leap_days == "calendar" and {LEAP_DAY - 1, LEAP_DAY + 1} <= set(day.tolist()):
+    # In a model's years of 360 or 366 days, the sixtieth is as common as any other.
+    rare = 2 * len(set(year[day == LEAP_DAY])) <= len(set(year)) or data.source.calendar is None
+    if leap_days == "calendar" and rare and {LEAP_DAY - 1, LEAP_DAY + 1} <= set(day.tolist()):
         frame.loc[day == LEAP_DAY] = np.nan
     whose = np.zeros(len(day), dtype=int) if data.subject is None else pd.factorize(data.subject)[0]
-    years = frame.notna().groupby([whose, day, data.index.year]).any().groupby(level=[0, 1]).sum().to_numpy()
+    years = frame.notna().groupby([whose, day, year]).any().groupby(level=[0, 1]).sum().to_numpy()
     alone = (years == 1).sum() / max(years.sum(), 1)
     if alone > 0.5:
         raise InputError(

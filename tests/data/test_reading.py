@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import bayes_oussm as bo
 from bayes_oussm import InputError
 from bayes_oussm.cli.reading import Loader, reads_data
-from bayes_oussm.data.readers import tables
+from bayes_oussm.data.readers import delimited
 
 DATES = pd.to_datetime(["1968-12-05", "1968-12-09", "1969-01-17", "1969-02-02", "1969-02-02", "1969-03-21"])
 TABLE = pd.DataFrame(
@@ -258,7 +258,7 @@ def test_the_path_for_large_files_reads_and_refuses_alike(monkeypatch):
         "day"
     )
     frame.iloc[::7, 2] = np.nan
-    monkeypatch.setattr(tables, "_LARGE", 0)
+    monkeypatch.setattr(delimited, "_LARGE", 0)
     assert_array_equal(read(frame.to_csv()).values, frame)
     with pytest.raises(InputError, match="line 402, column 'b'"):
         read(frame.to_csv() + "400,1,oops,2\n")

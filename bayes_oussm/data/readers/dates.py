@@ -9,7 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.clock import time_index
+from bayes_oussm.data.coded_times import week_starts
+from bayes_oussm.data.names import words
 from bayes_oussm.data.readers.request import Table, option
+from bayes_oussm.data.strays import IDENTIFIERS, is_called
+from bayes_oussm.data.time_names import speaks_of_time
 from bayes_oussm.errors import InputError
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch. A word may be cut short.
@@ -42,6 +46,10 @@ _ISO = (
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "jst": 9, "aest": 10, "aedt": 11}
 _ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 ORDERS = ("dmy", "mdy", "ymd")
+# With any sign, bracket or unit, and thousands in groups: 1,234.5 and (2010.5) are no dates.
+_NUMBER = re.compile(r"\W*(?:[\d ]*|\d{1,3}(?:[,.'’\s]\d{3})+)[.,]?\d*(?:e\W?\d+)?\W*", re.I)
+_WEEK = r"^(\d{4})[-/ _.]?(?:[Ww]|KW|wk) ?(\d\d?)(?:-([1-7]))?$"
+_BARE_WEEK = r"^(\d{4})[-/ _.]?(\d\d?)()$"
 
 
 def month_number(word: str) -> int | None:
@@ -104,11 +112,43 @@ def looks_like_dates(column: pd.Series) -> bool:
         return column.dtype.kind == "M"
     cells = column[column != ""]
     sample = cells.iloc[:: len(cells) // 20 + 1].tolist()
-    dated = sum(
-        not re.fullmatch(r"[-+]?[\d ]*[.,]?\d*(e[-+]?\d+)?", cell, re.I) and bool(_fields(cell))
-        for cell in sample
-    )
-    return 2 * dated > len(sample)
+    named = speaks_of_time(column.name)
+    labels = not named and is_called(str(column.name), IDENTIFIERS)
+    return 2 * sum(_is_date(cell, named, labels) for cell in sample) > len(sample)
+
+
+def _is_date(cell: str, named: bool, labels: bool) -> bool:
+    """Names of samples such as 1101_3 and 2-4-11 can be read as dates, so a date must be a usual one."""
+    if _NUMBER.fullmatch(cell):
+        return False
+    if re.match(_WEEK, cell):
+        return True
+    if (found := _fields(cell)) is None:
+        return False
+    if named or ":" in cell or re.fullmatch(_ISO, cell):
+        return True
+    year = next(iter(found[0].values()))[0]
+    if re.search(r"\d_\d|^\d{4}\W\d$", cell) or not (year < 100 or 1700 <= year <= 2200):
+        return False
+    return not labels or bool(re.search(r"[^\W\d_]{3}|/", cell) or (year > 99 and len(words(cell)) == 3))
+
+
+def parse_weeks(table: Table, column: pd.Series, date_format: str | None) -> pd.Index | None:
+    """Weeks such as 2024-W05; also 2024-05, where the column's name or the format says so. Else None."""
+    said = set(words(column.name))
+    declared = re.fullmatch(r"%[GY]\W?W?%V", date_format or "")
+    if date_format is not None and not declared:
+        return None
+    weekly = declared or said & {"week", "wk", "yearweek", "isoweek", "epiweek"}
+    first = str(column.iloc[0])
+    pattern = _BARE_WEEK if weekly and re.match(_BARE_WEEK, first) else _WEEK
+    if not declared and (_NUMBER.fullmatch(first) or not re.match(pattern, first)):
+        return None
+    year, week, day = column.astype(str).str.extract(pattern).apply(pd.to_numeric).to_numpy(dtype=float).T
+    if (bad := ~(week <= 53)).any():
+        raise table.error(column, bad, "{} is not a year and a week, such as 2024-W05.")
+    starts = week_starts(year.astype(int), week.astype(int), said)
+    return starts + (np.nan_to_num(day, nan=1) - 1).astype("m8[D]")
 
 
 def full_years(years: np.ndarray) -> np.ndarray:
@@ -193,7 +233,15 @@ def _choose(table: Table, column: pd.Series, readings: dict[str, np.ndarray]) ->
 
 def _by_format(table: Table, column: pd.Series, date_format: str) -> pd.Index:
     if "%" not in date_format:
-        raise InputError(f"{option('date_format')} must be dmy, mdy, ymd or a format such as '%d.%m.%Y'.")
+        raise InputError(
+            f"{option('date_format')} must be dmy, mdy, ymd, unix, excel, number, "
+            "or a format such as '%d.%m.%Y'."
+        )
+    if re.search("%[UW]", date_format) and not re.search("%[aAuw]", date_format):
+        # strptime ignores a week that comes without a weekday.
+        return _by_format(table, column + (" 0" if "%U" in date_format else " 1"), f"{date_format} %w")
+    if re.fullmatch(r"(%[dmyY]){3}", date_format):  # A spreadsheet drops the leading zero of 010224.
+        column = column.str.zfill(8 if "%Y" in date_format else 6)
     try:
         dates = pd.to_datetime(column, format=date_format, errors="coerce", utc="%z" in date_format.lower())
     except (ValueError, re.error) as error:

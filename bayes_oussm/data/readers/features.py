@@ -1,88 +1,88 @@
-"""QIIME and BIOM-style feature tables, with the metadata of their samples."""
+"""From a feature table and the metadata of its samples to taxa over time."""
 
 from __future__ import annotations
 
-import re
-from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from bayes_oussm.data.names import check_distinct, find, find_all, fold, listing
+from bayes_oussm.data.limits import check_memory, check_shape
+from bayes_oussm.data.names import check_distinct, find_all, listing
+from bayes_oussm.data.readers import lineages
+from bayes_oussm.data.readers.counts import Counts, from_table, unmatched, with_taxonomy
+from bayes_oussm.data.readers.files import open_file
 from bayes_oussm.data.readers.layout import check_one_course, samples
-from bayes_oussm.data.readers.numbers import to_numbers
 from bayes_oussm.data.readers.request import Request, Table, option
+from bayes_oussm.data.readers.tables import load_table
 from bayes_oussm.errors import InputError
 
-RANKS = ("kingdom", "phylum", "class", "order", "family", "genus", "species")
-_TAXONOMY = ("taxonomy", "taxon", "consensus lineage", "consensuslineage")
-_PREFIX = re.compile(r"^(?:[a-z]|D_\d+)?__")
 
-type Lineage = tuple[str, ...]
+@dataclass(frozen=True)
+class Taxa:
+    """The taxa of a feature table.
 
-
-def arrange_features(
-    table: Table, metadata: Table, request: Request
-) -> tuple[pd.DataFrame, list[str], list[str], np.ndarray]:
-    """Counts and labels indexed by time, the taxa chosen, the reference totals, and each sample's depth.
-
-    The table holds every taxon, since a centred log ratio needs them all.
+    Attributes
+    ----------
+    frame : DataFrame
+        Counts, reference totals and labels, indexed by time.
+    chosen, totals : list of str
+        The taxa to model, and the reference totals.
+    depth : ndarray
+        Each sample's total, or that of the reference.
     """
-    ids = table.cells.iloc[:, 0].astype(str)
-    taxonomy = next((name for name in table.cells.columns[1:] if fold(name) in _TAXONOMY), None)
-    lineages = [_lineage(text) for text in (ids if taxonomy is None else table.cells[taxonomy])]
-    columns = [name for name in table.cells.columns[1:] if name != taxonomy]
 
-    key = _join(table, metadata, columns)
+    frame: pd.DataFrame
+    chosen: list[str]
+    totals: list[str]
+    depth: np.ndarray
+
+
+def load_features(
+    name: str, kind: str, content: bytes | Path, request: Request, every: bool
+) -> tuple[Table, Taxa]:
+    """The taxa asked for, or `every` one that occurs; and a table that holds what is to be said."""
+    beside = replace(request, header=[], metadata=None, columns=[])
+    metadata = load_table(*open_file(request.metadata), beside)
+    if kind == "biom":
+        from bayes_oussm.data.readers.biom import load_biom
+
+        table, counts = Table(None, name), load_biom(name, content)
+    else:
+        table = load_table(name, kind, content, request)
+        counts, request = from_table(table, metadata, request)
+        table.cells = None
+    if request.taxonomy is not None:
+        taxonomy = load_table(*open_file(request.taxonomy), Request(encoding=request.encoding), plain=True)
+        counts = with_taxonomy(counts, taxonomy, table)
+
+    key = _join(table, metadata, counts)
     every_id = metadata.cells[key].astype(str)
     frame = samples(metadata, request, [])
-    check_one_course(metadata, frame, request, [name for name in metadata.cells if name != key])
-    metadata.left_out |= {name: "metadata not asked for" for name in metadata.cells if name != key}
-    counts = np.array([_counts(table, name, request) for name in every_id[metadata.cells.index]])
-    if (empty := counts.sum(axis=1) == 0).any():
-        table.notes.append(f"Samples without any reads count as missing: {empty.sum()}.")
-        counts[empty] = np.nan
-
-    if request.rank is not None:
-        levels = RANKS.index(find(request.rank, RANKS, "rank")) + 1
-        if max(map(len, lineages)) < max(levels, 2):
-            raise InputError(f"{table.name} has no taxonomy that goes down to the {RANKS[levels - 1]}.")
-        names = _taxon_names([(lineage + ("",) * levels)[:levels] for lineage in lineages])
-    else:
-        names = _taxon_names(lineages) if taxonomy is None else ids.tolist()
-    taxa = pd.DataFrame(counts.T).groupby(names, sort=False).sum(min_count=1).T
-    groups = [_members(name, lineages, names) for name in request.reference]
-    if groups and (np.sum(groups, axis=0) > 1).any():
-        raise InputError(f"The reference groups {listing(request.reference)} overlap.")
-    totals = {
-        f"all {_PREFIX.sub('', name)}": counts[:, members].sum(axis=1)
-        for name, members in zip(request.reference, groups, strict=True)
-    }
-    depth = np.sum(list(totals.values()), axis=0) if totals else counts.sum(axis=1)
-    chosen = _choose(table, taxa, depth if totals else None, request)
-    check_distinct([*taxa.columns, *totals, *frame.columns])
-    present = [name for name in taxa if name in chosen or taxa[name].sum() > 0]
-    values = taxa[present].assign(**totals).set_axis(frame.index)
-    return pd.concat([values, frame], axis=1), chosen, list(totals), depth
+    unused = [name for name in metadata.cells if name != key]
+    check_one_course(metadata, frame, request, unused)
+    matrix = counts.matrix[:, pd.Index(counts.samples).get_indexer(every_id[metadata.cells.index])]
+    taxa = _taxa(table, replace(counts, matrix=matrix), frame, request, every)
+    table.several_offsets = metadata.several_offsets
+    table.left_out = metadata.left_out | dict.fromkeys(unused, "metadata not asked for") | table.left_out
+    table.notes = metadata.notes + table.notes
+    table.warnings = metadata.warnings + table.warnings
+    return table, taxa
 
 
-def _lineage(text: str) -> Lineage:
-    return tuple(_PREFIX.sub("", level.strip()) for level in re.split(r"[;|]", text))
-
-
-def _join(table: Table, metadata: Table, columns: list[str]) -> str:
-    """Keep the rows of `metadata` that are samples of `table`, and give the column that names them."""
-    shared = {name: cells.astype(str).isin(columns) for name, cells in metadata.cells.items()}
+def _join(table: Table, metadata: Table, counts: Counts) -> str:
+    """Keep the rows of `metadata` that are samples of `counts`, and give the column that names them."""
+    check_distinct(counts.samples, "sample")
+    shared = {name: cells.astype(str).isin(counts.samples) for name, cells in metadata.cells.items()}
     key = max(shared, key=lambda name: metadata.cells[name][shared[name]].nunique())
     ids = metadata.cells[key].astype(str)
     if not shared[key].any():
-        raise InputError(
-            f"No column of {metadata.name} names samples of {table.name} such as {listing(columns[:2])}. "
-            "A feature table has a row for each feature and a column for each sample."
-        )
+        raise unmatched(table.name, metadata.name, counts.samples[:2])
     if (twice := ids.duplicated() & shared[key]).any():
         raise metadata.error(ids, twice, "the sample {} comes twice.")
-    if unknown := sorted(set(columns) - set(ids)):
+    if unknown := sorted({*counts.samples, *counts.strangers} - set(ids)):
         table.warnings.append(f"{listing(unknown, most=3)} are not in {metadata.name} and were left out.")
     if not shared[key].all():
         table.notes.append(f"Rows of {metadata.name} without counts: {(~shared[key]).sum()}.")
@@ -90,64 +90,100 @@ def _join(table: Table, metadata: Table, columns: list[str]) -> str:
     return key
 
 
-def _counts(table: Table, sample: str, request: Request) -> np.ndarray:
-    counts = to_numbers(table, table.cells[sample], request.missing)
-    if not (counts >= 0).all():
-        raise table.error(
-            table.cells[sample], ~(counts >= 0), "{} is no count. Write 0 for an absent feature."
+def _taxa(table: Table, counts: Counts, frame: pd.DataFrame, request: Request, every: bool) -> Taxa:
+    texts = counts.lineages or counts.features
+    parsed = {text: lineages.parse(text) for text in set(texts)}
+    levels = [parsed[text] for text in texts]
+    own = _own_reads(table, counts, levels)
+    inner = own.sum(axis=1) < 1
+    if request.rank is not None:
+        names = lineages.taxon_names(lineages.cut(levels, texts, request.rank, table.name))
+    elif counts.lineages is None:
+        left = [(*x, (None, "")) if own_rest else x for x, own_rest in zip(levels, inner, strict=True)]
+        names = lineages.taxon_names(left)
+    else:
+        names = counts.features
+    if len(set(counts.features)) < len(counts.features) and request.rank is None:
+        table.notes.append("Features of the same name were summed.")
+    codes, taxa = pd.factorize(np.array(names, dtype=object))
+    grouping = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    sums = _summed(grouping @ own, counts.matrix)
+    reads = np.ones(len(codes)) @ own @ counts.matrix
+    if (empty := reads == 0).any():
+        table.notes.append(f"Samples without any reads count as missing: {empty.sum()}.")
+
+    groups = [lineages.members(name, levels, names) for name in request.reference]
+    if groups and (np.sum(groups, axis=0) > 1).any():
+        raise InputError(f"The reference groups {listing(request.reference)} overlap.")
+    totals = {
+        f"all {lineages.bare(name)}": _summed(
+            sparse.csr_array(group[None] * 1.0) @ own, counts.matrix
+        ).toarray()[0]
+        for name, group in zip(request.reference, groups, strict=True)
+    }
+    depth = np.sum(list(totals.values()), axis=0) if totals else reads
+    shares = pd.Series(sums @ (1 / np.where(empty, 1, reads)), taxa)
+    # What is left of a clade after its descendants is no taxon of the file's, unless something is left.
+    real = (shares > 0) | (grouping @ ~inner > 0)
+    reasons = dict.fromkeys(taxa[real & (shares == 0)], "never counted")
+    for i in np.flatnonzero(np.isclose(sums.sum(axis=1), depth.sum())) if totals else ():
+        if np.allclose(sums[[i]].toarray()[0], depth, rtol=1e-12, atol=0):
+            reasons[taxa[i]] = "the reference"
+    chosen = _choose(table, shares[real], reasons, request)
+    kept = [name for name in taxa if name in chosen or shares[name] > 0] if every else chosen
+    check_shape(len(frame), len(kept))
+    check_memory(32 * len(frame) * len(kept), f"Reading {table.name}")
+    check_distinct([*kept, *totals, *frame.columns])
+    values = pd.DataFrame(sums[pd.Index(taxa).get_indexer(kept)].toarray().T, frame.index, kept).assign(
+        **totals
+    )
+    values.loc[empty] = np.nan
+    return Taxa(pd.concat([values, frame], axis=1), chosen, list(totals), np.where(empty, np.nan, depth))
+
+
+def _own_reads(table: Table, counts: Counts, levels: list[lineages.Lineage]) -> sparse.csr_array:
+    """The matrix that takes each row to the reads that no other row counts as well."""
+    identity = sparse.eye_array(len(levels), format="csr")
+    if counts.lineages not in (None, counts.features):
+        return identity
+    tree = lineages.children(levels)
+    nested = lineages.holds_descendants(tree, counts.matrix.sum(axis=1), counts.features)
+    if nested:
+        table.notes.append(f"Each row of {table.name} already holds its descendants.")
+        return identity - tree
+    if nested is None:
+        table.warnings.append(
+            f"Some lineages of {table.name} lie within others, and their rows were taken to count different "
+            "reads. If a row already holds its descendants, keep only the rows of one rank in the file."
         )
-    return counts
+    return identity
 
 
-def _taxon_names(lineages: list[Lineage]) -> list[str]:
-    """The last name of each lineage, with as many above it as it takes to tell it from others."""
-    known = {lineage: [level for level in lineage if level] or ["Unassigned"] for lineage in lineages}
-
-    def name(lineage: Lineage, parents: int) -> str:
-        *above, last = known[lineage]
-        if len(lineage) == len(RANKS) and lineage[-1].islower() and lineage[-2]:
-            last = f"{above.pop()} {last}"  # A species epithet means nothing without its genus.
-        last = last if lineage[-1] else f"unclassified {last}"
-        return f"{last} ({' '.join(above[-parents:])})" if parents and above else last
-
-    names = {lineage: name(lineage, 0) for lineage in known}
-    for parents in range(1, len(RANKS)):
-        uses = Counter(names.values())
-        names |= {lineage: name(lineage, parents) for lineage in known if uses[names[lineage]] > 1}
-    return [names[lineage] for lineage in lineages]
-
-
-def _members(group: str, lineages: list[Lineage], names: list[str]) -> np.ndarray:
-    """The features in a clade of any rank, or in one of the taxa."""
-    levels = dict.fromkeys(level for lineage in lineages for level in lineage if level)
-    found = find(_PREFIX.sub("", group), levels | dict.fromkeys(names), "taxon")
-    if found not in levels:
-        return np.array(names) == found
-    rank = "kpcofgs".find(group[0].replace("d", "k")) if group[1:3] == "__" else -1
-    depths = [
-        next((i for i, level in enumerate(lineage) if level == found and rank in (-1, i)), None)
-        for lineage in lineages
-    ]
-    clades = {lineage[: i + 1] for lineage, i in zip(lineages, depths, strict=True) if i is not None}
-    if len(clades) != 1:
-        options = listing(sorted(f"{found} ({clade[-2]})" for clade in clades if len(clade) > 1), "or")
-        raise InputError(f"The reference {group!r} fits {len(clades)} clades. Name one: {options or found}.")
-    return np.array([depth is not None for depth in depths])
+def _summed(weights: sparse.csr_array, matrix: sparse.csc_array) -> sparse.csr_array:
+    """Weighted sums of rows. A difference that the file's rounding explains is zero."""
+    weights.eliminate_zeros()  # A parent cancels its children here, so its value stays exactly the file's.
+    sums = sparse.csr_array(weights @ matrix)
+    taken = sparse.csr_array(weights < 0, dtype=float)
+    if not taken.nnz:
+        return sums
+    digits = next(
+        (n for n in range(9) if np.allclose(matrix.data, matrix.data.round(n), rtol=1e-12, atol=0)), 9
+    )
+    rounding = (taken.sum(axis=1) + (taken.sum(axis=1) > 0)) * 10.0**-digits / 2 * (digits > 0)
+    entries = sums.tocoo()
+    noise = rounding[entries.row] * 1.001 + 1e-6 * (taken @ matrix).max(axis=1).toarray().ravel()[
+        entries.row
+    ] * (digits > 0)
+    entries.data[entries.data <= noise] = 0
+    return sparse.csr_array(entries)
 
 
-def _choose(table: Table, taxa: pd.DataFrame, reference: np.ndarray | None, request: Request) -> list[str]:
+def _choose(table: Table, shares: pd.Series, reasons: dict[str, str], request: Request) -> list[str]:
     """The taxa asked for, or the most abundant by their mean share of a sample, or all that occur."""
     if request.columns and request.top is not None:
         raise InputError(f"Give {option('columns')} or {option('top')}, not both.")
-    shares = taxa.div(taxa.sum(axis=1), axis=0).mean().fillna(0)
-    reasons = {name: "never counted" for name in taxa if shares[name] == 0}
-    if reference is not None:
-        reasons |= {
-            name: "the reference" for name in taxa if np.array_equal(taxa[name], reference, equal_nan=True)
-        }
-    chosen = find_all(request.columns, taxa.columns, "taxon") or [
-        name for name in taxa if name not in reasons
-    ]
+    chosen = find_all(request.columns, shares.index, "taxon")
+    chosen = chosen or [name for name in shares.index if name not in reasons]
     if request.top is not None:
         if not 1 <= request.top <= len(chosen):
             raise InputError(
@@ -156,5 +192,6 @@ def _choose(table: Table, taxa: pd.DataFrame, reference: np.ndarray | None, requ
         chosen = shares[chosen].nlargest(request.top).index.tolist()
     if not chosen:
         raise InputError(f"No taxon of {table.name} is left to model.")
-    table.left_out |= {name: reasons.get(name, "not chosen") for name in taxa if name not in chosen}
+    used = set(chosen)
+    table.left_out |= {name: reasons.get(name, "not chosen") for name in shares.index if name not in used}
     return chosen

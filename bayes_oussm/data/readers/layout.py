@@ -17,19 +17,20 @@ from bayes_oussm.data.readers.remarks import read_values, remark_columns, spread
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.readers.times import is_row_number, read_times, time_columns
 from bayes_oussm.data.roles import Roles
+from bayes_oussm.data.strays import (
+    IDENTIFIERS,
+    PEOPLE,
+    REPLICATES,
+    SUBJECTS,
+    is_called,
+    numbers_things,
+    subject_warnings,
+)
 from bayes_oussm.data.time_names import is_time_name
 from bayes_oussm.errors import InputError
 
-_SUBJECTS = {"subject", "patient", "participant", "individual", "animal", "mouse", "host", "site", "station"}
-_REPLICATES = {"replicate", "rep"}
-_IDENTIFIERS = _SUBJECTS | _REPLICATES | {"id", "sample", "group", "batch", "plot"}
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "flag", "flags"}
-_SERIES = {"series", "variable", "name", "parameter", "taxon", "species", "genus", "key", "measure"}
-
-
-def _is_called(name: str, nouns: set[str]) -> bool:
-    parts = set(words(name))
-    return bool(parts & nouns) and parts <= nouns | {"id", "no", "number", "name", "code"}
+SERIES_NAMES = {"series", "variable", "name", "parameter", "taxon", "species", "genus", "key", "measure"}
 
 
 def check_width(header: list[str], rows: list[list[str]], request: Request) -> None:
@@ -38,13 +39,15 @@ def check_width(header: list[str], rows: list[list[str]], request: Request) -> N
         request.columns
         or request.metadata is not None
         or request.names_from
+        or not (request.time or any(map(is_time_name, header)))  # The header may hold the times.
+        or request.time == ["header"]
         or fold(header[0]) in FEATURE_IDS
     ):
         return
     used = set(map(fold, [*request.time, *request.roles.columns, *request.exclude, *request.where, ""]))
     numeric = {j for row in rows[:5] for j, cell in enumerate(row[: len(header)]) if is_value(cell)}
     names = [header[j] for j in numeric if fold(header[j]) not in used]
-    check_shape(1, sum(not (is_time_name(name) or _is_called(name, _IDENTIFIERS)) for name in names))
+    check_shape(1, sum(not (is_time_name(name) or is_called(name, IDENTIFIERS)) for name in names))
 
 
 def matches(values: pd.Index, wanted: Any, name: str) -> np.ndarray:
@@ -84,6 +87,14 @@ def _compare(values: pd.Index, bound: Any) -> np.ndarray:
     return (local > period.end_time).astype(int) - (local < period.start_time)
 
 
+def keep_rows(table: Table, name: str, wanted: Any, codes: list[str]) -> None:
+    """Keep the rows in which this column has what is `wanted`."""
+    column = table.cells[name]
+    numeric = is_numeric(column, codes) and not is_called(name, IDENTIFIERS)
+    values = pd.Index(to_numbers(table, column, codes) if numeric else column)
+    table.cells = table.cells[matches(values, wanted, name)]
+
+
 def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
     """Keep the rows asked for in `table`; give their subject, group and covariates, indexed by time.
 
@@ -104,10 +115,7 @@ def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
         if times == [name] or fold(key) != fold(name):
             on_time.append((key, value))
             continue
-        column = table.cells[name]
-        numeric = is_numeric(column, request.missing) and not _is_called(name, _IDENTIFIERS)
-        values = pd.Index(to_numbers(table, column, request.missing) if numeric else column)
-        table.cells = table.cells[matches(values, value, name)]
+        keep_rows(table, name, value, request.missing)
         if name not in labels + wanted + times:
             table.left_out[name] = "used to choose rows"
     index = read_times(table, times, request)
@@ -122,21 +130,22 @@ def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
     return frame
 
 
-def _label_column(table: Table, name: str, roles: Roles, codes: list[str]) -> np.ndarray:
+def _label_column(table: Table, name: str, roles: Roles, codes: list[str]) -> Any:
     column = table.cells[name]
     if name in roles.censored.values():
         return column.mask(is_missing(column, codes)).to_numpy()
     if name not in roles.labels:
         return to_numbers(table, column, codes)
     role = "input" if name in roles.inputs else "covariate" if name in roles.covariates else "label"
-    if role == "input" or (role == "covariate" and is_numeric(column, codes)):
+    declared = table.types.get(name) or ("numeric" if is_numeric(column, codes) else "categorical")
+    if role == "input" or (role == "covariate" and declared == "numeric"):
         values = to_numbers(table, column, codes)
         absent = np.isnan(values)
     else:
         values, absent = column.to_numpy(), is_missing(column, codes, NO_LABEL)
     if absent.any():
         raise table.error(column, absent, f"the {role} is missing. Fill it in, or leave out the row.")
-    return values
+    return pd.Categorical(values) if role == "covariate" and declared == "categorical" else values
 
 
 def _separating(table: Table, frame: pd.DataFrame, request: Request, candidates: list[str]) -> list[str]:
@@ -148,7 +157,7 @@ def _separating(table: Table, frame: pd.DataFrame, request: Request, candidates:
     found = []
     for name in candidates if repeats else ():
         column = table.cells[name]
-        if _is_called(name, _REPLICATES) or is_missing(column).any() or 2 * column.nunique() > len(column):
+        if is_called(name, REPLICATES) or is_missing(column).any() or 2 * column.nunique() > len(column):
             continue
         if 2 * keys.assign(other=column.to_numpy()).duplicated().sum() < repeats:
             found.append(name)
@@ -157,20 +166,30 @@ def _separating(table: Table, frame: pd.DataFrame, request: Request, candidates:
 
 def check_one_course(table: Table, frame: pd.DataFrame, request: Request, unused: list[str]) -> None:
     """Refuse to take the rows of several subjects or series for replicates."""
-    if found := _separating(table, frame, request, unused):
-        name = max(found, key=lambda name: bool(set(words(name)) & _SUBJECTS))
+    found = _separating(table, frame, request, unused)
+    several = [
+        name
+        for name in (unused if request.roles.subject is None else ())
+        if (is_called(name, SUBJECTS) or set(words(name)) & SUBJECTS)
+        and 1 < table.cells[name].nunique() <= len(frame) / 2
+        and is_missing(table.cells[name]).mean() < 0.5
+    ]
+    shared = [
+        x for x in several if is_called(x, PEOPLE) and table.cells[x].groupby(frame.index).nunique().max() > 1
+    ]
+    if found or shared:
+        name = max(shared + found, key=lambda name: name in several)
         raise InputError(
             f"Times repeat in {table.name}, and the column {name!r} tells those rows apart. Name it with "
             f"{option('subject')} if it holds subjects, or with {option('names_from')} if it names series; "
             f"keep one value with {option('where')}; "
             f"or give it to {option('exclude')} if the rows are replicates."
         )
-    for name in unused if request.roles.subject is None else ():
-        if set(words(name)) & _SUBJECTS and 1 < table.cells[name].nunique() <= len(frame) / 2:
-            table.warnings.append(
-                f"All rows were taken as one time course, although {name!r} has several values. "
-                f"If they are subjects, give {option('subject')}."
-            )
+    table.warnings += [
+        f"All rows were taken as one time course, although {name!r} has several values. "
+        f"If they are subjects, give {option('subject')}."
+        for name in several
+    ]
 
 
 def _reason(table: Table, name: str, request: Request) -> str | None:
@@ -180,9 +199,11 @@ def _reason(table: Table, name: str, request: Request) -> str | None:
         return "row numbers"
     if is_time_name(name) or looks_like_dates(column):
         return "another time"
-    if _is_called(name, _IDENTIFIERS):
+    if is_called(name, IDENTIFIERS) or numbers_things(column):
         return "an identifier"
-    if _is_called(name, _REMARKS) or not is_numeric(column, request.missing):
+    if table.types.get(name) == "categorical":
+        return "declared categorical"
+    if is_called(name, _REMARKS) or not is_numeric(column, request.missing):
         return "text"
     return None
 
@@ -200,7 +221,9 @@ def arrange(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
 
     names_from = None if request.names_from is None else long[0]
     if names_from is None and (len(numeric) == 1 or long):
-        evident = [name for name in others if _is_called(name, _SERIES) and table.cells[name].nunique() > 1]
+        evident = [
+            name for name in others if is_called(name, SERIES_NAMES) and table.cells[name].nunique() > 1
+        ]
         evident = [name for name in evident if 2 * table.cells[name].nunique() <= len(frame)]
         names_from = evident[0] if len(evident) == 1 else None
     if names_from is not None:
@@ -234,15 +257,8 @@ def arrange(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
     values, sides = {}, {}
     for name in series:
         values[name], sides[name] = read_values(table, name, remarks.get(name), request.missing)
-    if not request.columns and request.roles.subject is None and frame.index.has_duplicates:
-        # Subjects may be numbered, under a name that does not give them away.
-        most = frame.index.value_counts().max()
-        few = [name for name, x in values.items() if (x % 1 == 0).all() and len(np.unique(x)) == most]
-        table.warnings += [
-            f"{name!r} was taken as a series, but it tells apart the rows of repeated times. "
-            f"If it numbers subjects, give {option('subject')}."
-            for name in _separating(table, frame, request, few)
-        ]
+    if not request.columns and request.roles.subject is None:
+        table.warnings += subject_warnings(values, frame.index)
     wide = pd.concat([pd.DataFrame(values, index=frame.index, copy=False), frame], axis=1)
     return with_limits(table, wide, by_series(request.roles.among(frame.columns), series), sides)
 

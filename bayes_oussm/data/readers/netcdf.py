@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_oussm.data.clock import unit_in_name
+from bayes_oussm.data.calendars import Calendar
+from bayes_oussm.data.clock import time_index, unit_name
+from bayes_oussm.data.coded_times import decode
 from bayes_oussm.data.grids import Grid, flatten, time_dimension
-from bayes_oussm.data.limits import check_table
-from bayes_oussm.data.names import find, find_all, listing
+from bayes_oussm.data.limits import check_memory, check_table
+from bayes_oussm.data.names import as_list, find, find_all, fold, listing
+from bayes_oussm.data.readers.conventions import counts_time, decode_times, stations, valid_values
 from bayes_oussm.data.readers.layout import matches
 from bayes_oussm.data.readers.numbers import without_codes
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.errors import InputError
 
-# What NetCDF stores in cells that were never written, when a file declares no fill value.
-_DEFAULT_FILL = "9.969209968386869e36"
+type Loaded = tuple[pd.DataFrame, Grid | None, Calendar | None]
 
 
-def load_grid(table: Table, content: bytes | Path, request: Request) -> tuple[pd.DataFrame, Grid | None]:
+def load_grid(table: Table, content: bytes | Path, request: Request) -> Loaded:
     """The cells that have values and the labels, indexed by time. `table` collects what is to be said."""
     if isinstance(content, Path):
         with content.open("rb") as stream:
@@ -33,44 +36,47 @@ def load_grid(table: Table, content: bytes | Path, request: Request) -> tuple[pd
     options: dict = {"engine": "scipy"} if start == b"CDF" else {"engine": "h5netcdf", "phony_dims": "sort"}
     try:
         with xr.open_dataset(source, decode_times=False, decode_timedelta=False, **options) as dataset:
-            return _cells(table, _decode_times(table, dataset), request)
+            return _cells(table, dataset, request)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, KeyError, IndexError) as error:
         raise InputError(f"{table.name} is not a NetCDF file, or it is damaged ({error}).") from error
 
 
-def _decode_times(table: Table, dataset: xr.Dataset) -> xr.Dataset:
-    """Dates where the calendar is the real one. A model's 360-day years stay numbers in their own unit."""
-    coder = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="us")
-    for name, axis in list(dataset.coords.items()):
-        if " since " in str(axis.attrs.get("units")) and axis.dims == (name,):
-            try:
-                dataset = dataset.assign_coords({name: coder.decode(axis.variable).load()})
-            except (ValueError, OverflowError):
-                table.notes.append(f"{name!r} is not on the usual calendar and counts {axis.attrs['units']}.")
-    return dataset
+def _time_variable(dataset: xr.Dataset, array: xr.DataArray, asked: list[str]) -> str | None:
+    """The variable that holds the times of `array`: a dimension's own, or one along it as ``time(obs)``."""
+    along = [str(x) for x, axis in dataset.variables.items() if axis.ndim == 1 and axis.dims[0] in array.dims]
+    along = [name for name in along if name != array.name]
+    if asked and fold(asked[0]) in map(fold, along):
+        return find(asked[0], along, "variable")
+    along = [name for name in along if not asked or fold(dataset[name].dims[0]) == fold(asked[0])]
+    declared = [name for name in along if counts_time(dataset[name])]
+    called = [name for name in along if fold(name) in ("time", "t", "date")]
+    for found in (
+        [x for x in called if x in declared],
+        [x for x in declared if x in array.dims],
+        declared,
+        called,
+    ):
+        if len(found) == 1:
+            return found[0]
+    return None
 
 
 def _variable(table: Table, dataset: xr.Dataset, request: Request, labels: list[str]) -> xr.DataArray:
     if request.variable is not None:
         return dataset[find(request.variable, map(str, dataset.data_vars), "variable")]
-    if "format-version" in dataset.attrs and "generated-by" in dataset.attrs:
-        raise InputError(
-            f"{table.name} is a binary BIOM file. Run `biom convert --to-tsv --header-key taxonomy`."
-        )
-    bounds = {axis.attrs.get("bounds") for axis in dataset.coords.values()}
-    names = []
-    for name, array in dataset.data_vars.items():
-        try:
-            time_dimension(array, *request.time)
-        except InputError:
-            continue
-        if array.dtype.kind in "iuf" and name not in bounds and name not in labels:
-            names.append(str(name))
+    bounds = {axis.attrs.get(key) for axis in dataset.variables.values() for key in ("bounds", "climatology")}
+    names = [
+        str(name)
+        for name, array in dataset.data_vars.items()
+        if array.dtype.kind in "iuf" and name not in bounds and name not in labels and not counts_time(array)
+        if "instance_dimension" not in array.attrs and _time_variable(dataset, array, request.time)
+    ]
     if not names:
         raise InputError(
-            f"{table.name} has no variable with a time dimension. Name one with {option('time')}."
+            f"{table.name} has no variable along one axis of times. Name that axis with {option('time')}: "
+            f"{listing(list(dataset.dims), 'or')}."
         )
     if len(names) > 1:
         raise InputError(
@@ -79,21 +85,94 @@ def _variable(table: Table, dataset: xr.Dataset, request: Request, labels: list[
     return dataset[names[0]]
 
 
-def _cells(table: Table, dataset: xr.Dataset, request: Request) -> tuple[pd.DataFrame, Grid | None]:
+def _times(table: Table, axis: xr.DataArray, request: Request) -> tuple[pd.Index, Calendar | None]:
+    check_table(axis.size, 1, table.name)
+    index, calendar = decode_times(table, axis)
+    if index.dtype.kind == "f" and calendar is None and len(index):
+        advice = f"Give {axis.name!r} an attribute 'units', such as 'days since 2000-01-01'."
+        if reading := decode(index.to_numpy(), str(index.name), unit_name(request.time_unit), advice):
+            table.notes += reading.notes
+            table.warnings += reading.warnings
+            return reading.index, None
+    return (time_index(index) if index.dtype.kind == "O" else index), calendar
+
+
+def _within(index: pd.Index, wanted: Any, calendar: Calendar | None) -> np.ndarray:
+    """`matches` for times. On a model's calendar, a bound that is written like a year or a date is one."""
+    if calendar is None:
+        return matches(index, wanted, "time")
+    keep = np.zeros(len(index), dtype=bool)
+    for item in as_list(wanted):
+        ends = (item.start, item.stop) if isinstance(item, slice) else (str(item).split("..", 1) * 2)[:2]
+        texts = ["" if end is None else str(end).strip() for end in ends]
+        low, high = spans = [calendar.span(text, str(index.name)) for text in texts]
+        # No run reaches the year 3600, which is a number of days.
+        reach = max(calendar.dates([index.max()], str(index.name))[0].year + 1, 2500)
+        dated = all(
+            not text or (span and int(text[:4]) <= reach) for span, text in zip(spans, texts, strict=True)
+        )
+        rows = (index >= (low[0] if low else -np.inf)) & (index < (high[1] if high else np.inf))
+        if dated and rows.any():
+            keep |= rows
+        elif dated:
+            first, last = calendar.dates([index.min(), index.max()], str(index.name))
+            raise InputError(f"Nothing has time = {'..'.join(texts)}: it runs from {first} to {last}.")
+        else:
+            keep |= matches(index, item, "time")
+    return keep
+
+
+def _cells(table: Table, dataset: xr.Dataset, request: Request) -> Loaded:
     if len(request.time) > 1:
         raise InputError(f"{option('time')} names one dimension of a NetCDF file.")
-    labels = [find(name, map(str, dataset.variables), "variable") for name in request.roles.columns]
-    array = _variable(table, dataset.set_coords(labels), request, labels)
-    time = time_dimension(array, *request.time)
+    array = _variable(
+        table,
+        dataset,
+        request,
+        [x for x in map(str, dataset.variables) if fold(x) in map(fold, request.roles.columns)],
+    )
+    axis = _time_variable(dataset, array, request.time) or time_dimension(array, *request.time)
+    if axis not in dataset.variables:
+        raise InputError(f"The dimension {axis!r} has no coordinate, so the times are unknown.")
+    time = str(dataset[axis].dims[0])
+    index, calendar = _times(table, dataset[axis], request)
+    places = stations(dataset, time)
+    along = {str(x): dataset[x] for x, other in dataset.variables.items() if other.dims == (time,)}
+    along |= {name: xr.DataArray(variable) for name, variable in places.items()}
+    labels = {
+        name: along[name]
+        for name in (find(x, along, "variable along the time") for x in request.roles.columns)
+    }
+    rows = np.ones(len(index), dtype=bool)
     for key, wanted in request.where.items():
-        dim = time if key == "time" else find(key, map(str, array.dims), "dimension")
-        array = array.isel({dim: np.flatnonzero(matches(array[dim].to_index(), wanted, dim))})
-    check_table(array.sizes[time], 1, table.name)
-    unit = unit_in_name(str(array[time].attrs.get("units", "")).partition(" since ")[0]) or unit_in_name(time)
-    table.notes.insert(0, f"The variable is {array.name!r}, and time is from {time!r}.")
-    frame, grid = flatten(array, time=time, labels=labels, keep_empty=True)
-    cells = frame.drop(columns=labels, errors="ignore")
-    values = without_codes(cells.to_numpy(dtype=float), [*request.missing, _DEFAULT_FILL])
+        name = (
+            axis if key == "time" else find(key, dict.fromkeys([*map(str, array.dims), *along]), "dimension")
+        )
+        if name in (axis, time):
+            rows &= _within(index, wanted, calendar)
+        elif name in along:
+            rows &= matches(pd.Index(along[name].to_numpy()), wanted, name)
+        else:
+            array = array.isel({name: np.flatnonzero(matches(array[name].to_index(), wanted, name))})
+    if (
+        places
+        and request.roles.subject is None
+        and len(set(next(iter(places.values())).to_numpy()[rows])) > 1
+    ):
+        raise InputError(
+            f"{table.name} holds the records of several stations. Give {next(iter(places))!r} as "
+            f"{option('subject')}, or keep one with {option('where')}."
+        )
+    array = array if rows.all() else array.isel({time: np.flatnonzero(rows)})
+    table.notes.insert(0, f"The variable is {array.name!r}, and time is from {axis!r}.")
+    check_memory(24 * array.size, f"An array of {array.size:,} cells")
+    valid = valid_values(array.load())
+    if invalid := int(np.isnan(valid).sum() - array.isnull().sum()):
+        said = table.warnings if 2 * invalid > np.isfinite(valid).sum() + invalid else table.notes
+        said.append(f"Cells of {array.name!r} that are unwritten or outside its valid range: {invalid:,}.")
+    array = array.copy(data=valid).assign_coords({time: np.arange(rows.sum())})
+    cells, grid = flatten(array, time=time, keep_empty=True)
+    values = without_codes(cells.to_numpy(dtype=float), request.missing)
     reasons = dict.fromkeys(cells.columns[np.isnan(values).all(axis=0)], "no values")
     reasons |= dict.fromkeys(find_all(request.exclude, cells.columns, "cell"), "as asked")
     series = find_all(request.columns, cells.columns, "cell") or [
@@ -102,5 +181,8 @@ def _cells(table: Table, dataset: xr.Dataset, request: Request) -> tuple[pd.Data
     series += [name for name in find_all(request.reference, cells.columns, "cell") if name not in series]
     used = set(series)
     table.left_out |= {name: reasons.get(name, "not chosen") for name in cells if name not in used}
-    kept = pd.DataFrame(values[:, cells.columns.get_indexer(series)], frame.index, series, copy=False)
-    return pd.concat([kept, frame.drop(columns=cells.columns)], axis=1).rename_axis(unit or "time"), grid
+    kept = pd.DataFrame(values[:, cells.columns.get_indexer(series)], index[rows], series, copy=False)
+    columns = {
+        name: (valid_values(x) if x.dtype.kind in "iuf" else x.to_numpy())[rows] for name, x in labels.items()
+    }
+    return kept.assign(**columns), grid, calendar

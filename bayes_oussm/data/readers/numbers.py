@@ -33,7 +33,7 @@ def _tidy(column: pd.Series) -> pd.Series:
     """Full-width digits, no-break spaces and the typographic minus in their ASCII forms."""
     if column.str.isascii().all():
         return column
-    return column.str.normalize("NFKC").str.replace(r"[−–](?=[0-9.,])", "-", regex=True)
+    return column.str.normalize("NFKC").str.replace(r"[−–‐‒—] ?(?=[0-9.,])", "-", regex=True)
 
 
 def is_missing(column: pd.Series, codes: Sequence[str] = (), words: set[str] = MISSING) -> np.ndarray:
@@ -104,6 +104,8 @@ def to_numbers(table: Table, column: pd.Series, codes: Sequence[str] = (), advic
             if any(re.fullmatch(pattern, cell) for pattern in _NUMBER.values()):
                 problem = f"{{}} does not fit the decimal mark {table.decimal!r}. See {option('decimal')}."
                 raise table.error(column, bad, problem)
+            if re.fullmatch(r"\([\d.,' ]+\)|[\d.,' ]+[-−–]", cell):
+                advice = f"If it is negative, as in accounts, write -{cell.strip('()-−– ')}."
             if not advice and _UNDETECTED.fullmatch(cell):
                 advice = (
                     "If it lies below a detection limit, write the limit, as in <0.5, to have it censored. "

@@ -26,10 +26,12 @@ class Request:
     values_from: str | None = None
     reference: list[str] = field(default_factory=list)
     metadata: Any = None
+    taxonomy: Any = None
     rank: str | None = None
     top: int | None = None
     variable: str | None = None
     sheet: str | None = None
+    header: list[str] = field(default_factory=list)
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -52,7 +54,8 @@ def option(name: str) -> str:
 class Table:
     """Cells under distinct names, as trimmed text or already typed, indexed by their line in the file.
 
-    The reader adds to `notes`, `warnings` and `left_out` as it takes its decisions.
+    The reader adds to `notes`, `warnings` and `left_out` as it takes its decisions. `types` holds the
+    types that the file declares for its columns, and `day_zero` the date that a workbook counts from.
     """
 
     cells: pd.DataFrame
@@ -60,6 +63,8 @@ class Table:
     separator: str | None = None
     decimal: str = "."
     several_offsets: bool = False
+    day_zero: str | None = None
+    types: dict[str, str] = field(default_factory=dict)
     unnamed: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -7,25 +7,21 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import has_several_offsets, time_index, unit_in_name
-from bayes_oussm.data.names import find_all, fold, listing, words
-from bayes_oussm.data.readers.dates import (
-    calendar_dates,
-    looks_like_dates,
-    month_number,
-    note_century,
-    parse_dates,
-)
+from bayes_oussm.data import coded_times
+from bayes_oussm.data.clock import has_several_offsets, unit_in_name, unit_name
+from bayes_oussm.data.names import find_all, fold, listing
+from bayes_oussm.data.readers.date_parts import combine, evident_parts, is_time_of_day, seconds_of
+from bayes_oussm.data.readers.dates import looks_like_dates, parse_dates, parse_weeks
 from bayes_oussm.data.readers.numbers import is_missing, is_numeric, to_numbers
 from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, is_time_name
+from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
 
-_TIME_OF_DAY = r"[0-9]+:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?: ?[AaPp][Mm])?"
-
-
-def _is_time_of_day(column: pd.Series) -> bool:
-    return column.dtype.kind == "O" and column.iloc[:50].str.fullmatch(_TIME_OF_DAY).mean() > 0.5
+_OF_NUMBERS = ("number", "unix", "excel")
+_ADVICE = (
+    f"Say what they are with {option('date_format')}: a format such as %Y%m, %G%V (year and week) or %y%m%d; "
+    "unix; or number."
+)
 
 
 def is_row_number(table: Table, name: str) -> bool:
@@ -45,19 +41,16 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
         return find_all(request.time, table.cells.columns)
     cells = table.cells.drop(columns=taken)
     dated = [name for name, column in cells.items() if looks_like_dates(column)]
+    clock = [name for name, column in cells.items() if is_time_of_day(column)]
     named = [name for name in cells if name not in dated and (is_time_name(name) or calendar_part(name))]
-    clock = [name for name, column in cells.items() if _is_time_of_day(column)]
-    parts = {calendar_part(name): name for name in named if name not in clock}
-    calendar = []
-    if "year" in parts and ("month" in parts or "day of year" in parts):
-        days = ["month", "day"] if "month" in parts else ["day of year"]
-        wanted = ["year", *days] + ["hour", "minute", "second"] * (days[-1] in parts)
-        calendar = [parts[part] for part in wanted if part in parts]
+    calendar, hours = evident_parts(cells.drop(columns=dated + clock))
     rivals = [name for name in named if name not in calendar + clock and is_time_name(name)]
     rivals = [name for name in rivals if is_numeric(cells[name]) or cells[name].dtype.kind == "m"]
     if len(dated) == 1 and len(clock) < 2:
-        if "hour" in parts and not clock and not cells[dated[0]].astype(str).str.contains(":").any():
-            clock = [parts[part] for part in ("hour", "minute", "second") if part in parts]
+        days = cells[dated[0]]
+        if hours and not clock and not days.astype(str).str.contains(":").any():
+            # Beside dates that never repeat, "hours" are as likely to be those of sleep or of sunshine.
+            clock = hours if days.duplicated().any() or not fold(hours[0]).endswith("s") else []
         rivals = [name for name in rivals if name not in clock and calendar_part(name) in (None, "day")]
         if all(_in_step(table, dated[0], name, request) for name in rivals):
             return dated + clock
@@ -74,12 +67,13 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
     for name in cells.columns[:2]:
         if is_row_number(table, name):
             continue
-        if name in table.unnamed or fold(name) in ("t", "index", "tag", "yr"):
+        if fold(name) in ("t", "index", "tag", "yr") or (name in table.unnamed and is_numeric(cells[name])):
             return [name]
         break
     raise InputError(
         f"No time column is evident in {table.name}. Name it with {option('time')}: "
-        f"{listing(list(table.cells.columns), 'or')}."
+        f"{listing(list(table.cells.columns), 'or')}. If the times run across the columns, give --time header"
+        + ("." if request.metadata else f"; if another file has them, give it as {option('metadata')}.")
     )
 
 
@@ -102,89 +96,53 @@ def read_times(table: Table, names: list[str], request: Request) -> pd.Index:
     for name in names:
         if (absent := is_missing(table.cells[name])).any():
             raise table.error(table.cells[name], absent, "the time is missing. Every row needs a time.")
-    column = table.cells[names[0]]
     if len(names) > 1:
-        return _combine(table, names, request)
+        return combine(table, names, request.date_format, lambda name: read_times(table, [name], request))
+    column = table.cells[names[0]]
     if column.dtype.kind in "Mm":
         return pd.Index(column)
-    if _is_time_of_day(column):
-        return pd.to_timedelta(_seconds(table, column), unit="s")
+    if is_time_of_day(column):
+        return pd.to_timedelta(seconds_of(table, column), unit="s")
+    if request.date_format in _OF_NUMBERS:
+        return _from_numbers(table, column, request)
+    if (weeks := parse_weeks(table, column, request.date_format)) is not None:
+        return weeks
     if request.date_format or looks_like_dates(column) or not is_numeric(column):
         dates = parse_dates(table, column.astype(str), request.date_format)
         table.several_offsets = dates.tz is not None and has_several_offsets(column)
         return dates
+    return _from_numbers(table, column, request)
+
+
+def _from_numbers(table: Table, column: pd.Series, request: Request) -> pd.Index:
+    name = str(column.name)
     numbers = to_numbers(table, column, advice="Times must be all numbers or all dates.")
-    if (absent := np.isin(numbers, pd.to_numeric(request.missing, errors="coerce"))).any():
-        raise table.error(column, absent, "the time is missing. Every row needs a time.")
-    if (dates := _packed_dates(numbers, names[0])) is not None:
-        table.notes.append(f"The numbers in {names[0]!r} were read as dates, such as {dates[0].date()}.")
-        return dates
-    return pd.Index(numbers, name=names[0] if unit_in_name(names[0]) else calendar_part(names[0]) or names[0])
-
-
-def _packed_dates(numbers: np.ndarray, name: str) -> pd.DatetimeIndex | None:
-    """20240131 and 202401 as dates: as numbers, they would jump at the end of each month or year."""
-    if DATE_WORDS & set(words(name)) and 10_000 < numbers.min() <= numbers.max() < 80_000:
-        # A spreadsheet's count of days, which shows when a cell loses its date format.
-        return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("ms")
-    if (numbers % 1).any() or not 1e5 < numbers.min() <= numbers.max() < 1e14:
-        return None
-    text = pd.Index(numbers.astype(np.int64)).astype(str)
-    spelling = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(len(text[0]))
-    if spelling is None or text.str.len().nunique() > 1 or unit_in_name(name) in ("second", "minute"):
-        return None
-    dates = pd.to_datetime(text, format=spelling, errors="coerce")
-    return dates if ((dates.year >= 1700) & (dates.year <= 2200)).all() else None
-
-
-def _seconds(table: Table, column: pd.Series) -> np.ndarray:
-    if (bad := ~column.str.fullmatch(_TIME_OF_DAY)).any():
-        raise table.error(column, bad, "{} is not a time of day such as 14:30.")
-    fields = column.str.extract(r"(\d+):(\d+)(?::([\d.]+))?").astype(float).fillna(0).to_numpy(copy=True)
-    twelve, late = (column.str.contains(mark, case=False).to_numpy() for mark in ("m", "pm"))
-    fields[:, 0] = np.where(twelve, fields[:, 0] % 12 + 12 * late, fields[:, 0])
-    if (bad := (fields >= [1e6, 60, 61]).any(axis=1)).any():
-        raise table.error(column, bad, "{} is not a time of day such as 14:30.")
-    return fields @ [3600, 60, 1]
-
-
-def _combine(table: Table, names: list[str], request: Request) -> pd.Index:
-    """A date and a time of day; or year, month, day and so on, known by name or else by their order."""
-    cells = table.cells
-    clock = [name for name in names if _is_time_of_day(cells[name])]
-    dated = [name for name in names if looks_like_dates(cells[name])]
-    rest = [name for name in names if name not in clock + dated]
-    order = ["year", "month", "day"] * (not dated) + ["hour", "minute", "second"]
-    roles = [calendar_part(name) for name in rest] if all(map(calendar_part, rest)) else order[: len(rest)]
-    parts = dict(zip(roles, rest, strict=False))
-    whole = len(dated) == 1 and set(parts) <= set(order) if dated else "year" in parts
-    if not whole or len(parts) < len(rest) or len(clock) > 1:
-        raise InputError(f"{listing(names)} are not a date and a time of day, nor a year, month and day.")
-
-    def part(role: str, low: int, high: int) -> np.ndarray:
-        if role not in parts:
-            return np.full(len(cells), low)
-        column = cells[parts[role]]
-        if role == "month" and column.dtype.kind == "O":
-            column = column.map({cell: str(month_number(cell) or cell) for cell in column.unique()})
-        numbers = to_numbers(table, column, advice=f"It should be the {role}.")
-        if (bad := (numbers < low) | (numbers > high) | ((numbers % 1 != 0) & (role != "second"))).any():
-            raise table.error(column, bad, f"{{}} is not a whole {role} from {low} to {high}.")
-        return numbers if role == "second" else numbers.astype(int)
-
-    if dated:
-        dates = read_times(table, dated, request)
-    else:
-        year = part("year", 0, 9999)
-        yearly = "day of year" if "day of year" in parts else "day" if "month" not in parts else ""
-        days = calendar_dates(
-            year, part("month", 1, 12), np.ones_like(year) if yearly else part("day", 1, 31)
+    coded = np.isin(numbers, pd.to_numeric(request.missing, errors="coerce"))
+    if coded.any():
+        # Day 99 is a day like any other, even where 99 marks a missing value of a series.
+        rest = numbers[~coded]
+        reach = np.diff(np.unique(rest)).max(initial=0)
+        absent = coded & (
+            (numbers < rest.min(initial=np.inf) - reach) | (numbers > rest.max(initial=0) + reach)
         )
-        if np.isnat(days).any():
-            raise table.error(cells[parts["day"]], np.isnat(days), "that month has no day {}.")
-        if (year < 100).any():
-            note_century(table, days)
-        dates = pd.DatetimeIndex(days + (part(yearly, 1, 366) - 1).astype("m8[D]"))
-    seconds = 3600 * part("hour", 0, 24) + 60 * part("minute", 0, 59) + part("second", 0, 60)
-    seconds = seconds + (_seconds(table, cells[clock[0]]) if clock else 0)
-    return time_index(dates + pd.Index(np.round(seconds * 1e6).astype("m8[us]")))
+        if absent.any():
+            raise table.error(column, absent, "the time is missing. Every row needs a time.")
+    declared = request.date_format
+    reading: coded_times.Reading | None = None
+    if declared == "unix":
+        reading = coded_times.unix_dates(numbers, name)
+    elif declared == "excel" or (declared is None and coded_times.is_serial(numbers, name)):
+        reading = coded_times.serial_dates(numbers, name, table.day_zero or "1899-12-30")
+        if declared is None and table.day_zero is None and numbers.max() < 25_000:
+            table.warnings.append(
+                f"{reading.notes[0]} R and Stata count days from other dates: if these do, give "
+                f"{option('date_format')} number."
+            )
+    elif declared is None:
+        reading = coded_times.decode(numbers, name, unit_name(request.time_unit), _ADVICE)
+    if reading is None:
+        part = None if unit_in_name(name) else calendar_part(name)
+        return pd.Index(numbers, name=part or name)
+    table.notes += reading.notes
+    table.warnings += reading.warnings
+    return reading.index

@@ -1,0 +1,149 @@
+"""The rows under a header, without those that are no data: units, directives, totals and footnotes."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.names import check_distinct, fold
+from bayes_oussm.data.readers.header import COMMENT, is_value, unit_share
+from bayes_oussm.data.readers.request import Table
+
+HEAD_ROWS = 300
+BYTES_PER_TEXT_CELL = 90
+_MOST_EXTRA_ROWS = 8
+_SUMMARY = re.compile(
+    r"(?:grand |column |overall |annual )?(?:totals?|sums?|means?|average|avg|median|min(?:imum)?|"
+    r"max(?:imum)?|sd|se|st(?:an)?d(?:ard)?\.? ?(?:dev\w*|err\w*)?|count|n|all|summe|gesamt\w*|mittel\w*|"
+    r"totale|totaal|somme|moyenne|suma|promedio|итого|всего|合計|合计|总计|합계|σ)(?: .{0,20})?\W*"
+)
+# The words that QIIME 2 takes for missing in a column whose scheme is INSDC:missing.
+_INSDC = ["not applicable", "missing", "not collected", "not provided", "restricted access"]
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
+    """Which cells are empty, in a column of text or of floats."""
+    return (column.isna() if column.dtype.kind == "f" else column == "").to_numpy()
+
+
+def name_columns(table: Table, cells: pd.DataFrame, header: list[str], titles: list[list[str]]) -> None:
+    """Put `cells` into `table` under the header's names, without empty columns and rows that are no data."""
+    filled = np.array([~is_blank(column) for _, column in cells.items()]).T.reshape(cells.shape)
+    used = filled.any(axis=1)
+    cells, filled = cells[used], filled[used]
+    directives = cells.iloc[:_MOST_EXTRA_ROWS]
+    directives = directives[directives[0].astype(str).str.startswith("#q2:")]
+    skipped = _no_data(cells, filled, header)
+    totals = _summaries(cells, filled, skipped)
+    filled[skipped | totals] = False
+    for j in range(len(header), cells.shape[1]):
+        if filled[:, j].any():
+            raise table.error(
+                cells[j].rename(j + 1), filled[:, j], "{} lies beyond the header's last column."
+            )
+    names = {j: " ".join(title.split()) for j, title in enumerate(header) if title or filled[:, j].any()}
+    table.unnamed = [f"column {j + 1}" for j, title in names.items() if not title]
+    names = {j: title or f"column {j + 1}" for j, title in names.items()}
+    if above := sum(map(any, titles)):
+        table.notes.append(f"Skipped {above} line{'s' * (above > 1)} above the header of {table.name}.")
+    note_skipped(table, "units, comments or footnotes", cells.index[skipped].tolist())
+    note_skipped(table, "totals or other summaries", cells.index[totals].tolist())
+    cells = cells[~(skipped | totals)]
+    last = max(names, default=0)
+    if last and names[last] == names.get(0) and cells[last].equals(cells[0]):
+        del names[last]  # A wide table repeats its first column for the eye.
+    check_distinct(names.values())
+    table.cells = cells[list(names)].set_axis(list(names.values()), axis=1)
+    for _, row in directives.iterrows():
+        _obey(table, row[0], {name: fold(row[j]) for j, name in names.items() if j})
+
+
+def note_skipped(table: Table, what: str, lines: list[int]) -> None:
+    """Say which lines were left out, if any were."""
+    if lines:
+        listed = ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)
+        table.notes.append(f"Skipped as {what} in {table.name}: line {listed}.")
+
+
+def _obey(table: Table, directive: str, settings: dict[str, str]) -> None:
+    """What QIIME 2's metadata declare of their columns."""
+    for name, setting in settings.items():
+        if fold(directive) == "#q2:types" and setting in ("categorical", "numeric"):
+            table.types[name] = setting
+        elif fold(directive) == "#q2:missing" and setting == "insdc:missing":
+            column = table.cells[name]
+            table.cells[name] = column.mask(column.astype(str).str.lower().isin(_INSDC), "")
+
+
+def _row(cells: pd.DataFrame, position: int) -> list[str]:
+    return ["" if cell != cell else str(cell) for cell in cells.iloc[position].tolist()]
+
+
+def _no_data(cells: pd.DataFrame, filled: np.ndarray, header: list[str]) -> np.ndarray:
+    """Comments, a header that comes again, the rows of units under it, and footnotes."""
+    first = cells[0].astype(str)
+    skipped = np.array(first.str.match(COMMENT), dtype=bool)
+    again = np.ones(len(cells), dtype=bool)
+    for j, title in enumerate(header[:20]):
+        again &= (cells[j] == title).to_numpy()
+    skipped |= again
+    leading = np.flatnonzero(~skipped)[:_MOST_EXTRA_ROWS]
+    rows = [_row(cells, position) for position in leading]
+    wordy = [unit_share(row) >= 0.5 or not any(re.match(r"\W*\d", cell) for cell in row) for row in rows]
+    if False in wordy and any(map(is_value, rows[count := wordy.index(False)])):
+        # Further down, a row of words and blanks is a sample without values, unless the first cell is empty.
+        for i, row in enumerate(rows[:count]):
+            skipped[leading[i]] = (i == 0 and sum(map(bool, row)) > 1) or not row[0] or unit_share(row) >= 0.5
+    for position in range(len(cells) - 1, 0, -1):
+        footnote = filled[position].sum() == 1 and re.match(r"\W*[^\W\d]|\W+$", str(first.iloc[position]))
+        if not (footnote or skipped[position]):
+            break
+        skipped[position] = True
+    return skipped
+
+
+def _summaries(cells: pd.DataFrame, filled: np.ndarray, skipped: np.ndarray) -> np.ndarray:
+    """The last rows, if they sum up the others. A series or a subject may be called Total too."""
+    found = np.zeros(len(cells), dtype=bool)
+    rows = np.flatnonzero(~skipped)
+    if len(rows) < 3:
+        return found
+    top = _row(cells, rows[0])
+    lead = int(filled[rows[0]].argmax())
+    for end in range(len(rows) - 1, max(len(rows) - _MOST_EXTRA_ROWS, 1), -1):
+        row = _row(cells, rows[end])
+        place = next((j for j, cell in enumerate(row[:5]) if _SUMMARY.fullmatch(fold(cell))), None)
+        if place is None:
+            summary = not row[lead] and _adds_up(cells.iloc[rows[: end + 1]])
+        else:
+            # It stands where the other rows have their time, or its time is blank.
+            dated = [
+                j for j, cell in enumerate(top[:5]) if re.search(r"\d", cell) and filled[rows[:2], j].all()
+            ]
+            timeless = bool(dated) and not row[dated[0]]
+            summary = is_value(top[place]) or _is_spelt_date(top[place]) or timeless
+            summary = summary or _adds_up(cells.iloc[rows[: end + 1]])
+        if not summary:
+            break
+        found[rows[end]] = True
+    return found
+
+
+def _is_spelt_date(cell: str) -> bool:
+    return bool(re.search(r"(?<!\d)(?:19|20)\d\d(?!\d)|\d\W[^\W\d]{3,}\W+\d", cell))
+
+
+def _adds_up(cells: pd.DataFrame) -> bool:
+    """Whether the last row holds the sums, or else the means, of most columns in which it has a number."""
+    numbers = cells.iloc[:, :30].apply(
+        lambda column: pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+    )
+    last = numbers.iloc[-1].dropna()
+    last = last[(last != 0) & np.isfinite(last)]
+    above = numbers.iloc[:-1][last.index]
+    shares = [
+        np.isclose(x, last, rtol=2e-3).sum() for x in (above.sum(), above.mean().mask(above.std() == 0))
+    ]
+    return bool(2 * max(shares) > len(last))

@@ -1,0 +1,131 @@
+"""What the attributes of a NetCDF variable declare under the CF conventions: times, gaps and stations."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_oussm.data.calendars import REAL, Calendar
+from bayes_oussm.data.clock import SECONDS, unit_in_name
+from bayes_oussm.data.readers.request import Table
+from bayes_oussm.errors import InputError
+
+# What NetCDF stores in cells that were never written, when a file declares no fill value.
+_DEFAULT_FILL = {"i1": -127, "u1": 255, "i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_DEFAULT_FILL |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
+_FLOAT_FILL = 9.969209968386869e36
+_FRACTIONS = {"milli": 1e-3, "ms": 1e-3, "micro": 1e-6, "us": 1e-6, "nano": 1e-9, "ns": 1e-9}
+_CALENDAR_NAMES = {"360": "360_day", "365": "noleap", "no_leap": "noleap", "366": "all_leap"}
+_ORIGIN = re.compile(
+    r"(-?\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?(?:[ T]+(\d\d?)(?::(\d\d?))?(?::([\d.]+))?)?"
+    r"\s*(?:Z|UTC|GMT)?\s*(?:([-+]?)(\d\d?):?(\d\d)?)?"
+)
+
+
+def counts_time(variable: xr.DataArray) -> bool:
+    """Whether a variable declares that it holds times."""
+    attrs = variable.attrs
+    marks = {str(attrs.get("axis")), str(attrs.get("standard_name"))}
+    return " since " in str(attrs.get("units")) or bool(marks & {"T", "time"})
+
+
+def decode_times(table: Table, axis: xr.DataArray) -> tuple[pd.Index, Calendar | None]:
+    """Dates where the calendar is the real one; else numbers named for their unit, and the calendar."""
+    if axis.dtype.kind not in "iuf":
+        return pd.Index(axis.to_numpy().astype(str)), None
+    numbers = valid_values(axis)
+    if np.isnan(numbers).any():
+        raise InputError(
+            f"{table.name}: the time {np.isnan(numbers).argmax() + 1} of {axis.name!r} is missing."
+        )
+    word, _, origin = (part.strip() for part in str(axis.attrs.get("units", "")).partition(" since "))
+    fraction = next((size for prefix, size in _FRACTIONS.items() if word.lower().startswith(prefix)), None)
+    unit = "second" if fraction else unit_in_name(f"time {word}") or {"a": "year", "y": "year"}.get(word)
+    if unit is None or " as " in word:
+        if word and " as " not in word:
+            table.warnings.append(
+                f"The unit {word!r} of {axis.name!r} is not known, so times are plain numbers."
+            )
+        return pd.Index(numbers, name="date" if " as " in word else str(axis.name)), None
+    scaled = pd.Index(numbers * (fraction or 1), name=unit)
+    name = str(axis.attrs.get("calendar", "standard")).strip().lower()
+    start = _ORIGIN.fullmatch(origin)
+    if start is None or name == "none":
+        table.notes += [f"{axis.name!r} counts {axis.attrs['units']}, which gives no dates."] * bool(origin)
+        return scaled, None
+    year, month, day, hour, minute = (
+        int(x or default) for x, default in zip(start.groups(), "11100", strict=False)
+    )
+    name = "months" if name in REAL and unit in ("month", "year") else _CALENDAR_NAMES.get(name, name)
+    day = min(day, 30) if name == "months" else day
+    calendar = Calendar(
+        name, f"{year:04}-{month:02}-{day:02} {hour:02}:{minute:02}:{float(start[6] or 0):09.6f}"
+    )
+    try:
+        anchor = np.floor(scaled.min())
+        first = calendar.dates([anchor, scaled.max()], unit)[0]
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"{table.name}: {axis.attrs['units']!r} on the calendar {name!r} gives no dates ({error})."
+        ) from None
+    if name not in REAL or not 1582 < first.year < 9999:
+        return scaled, calendar
+    east = (-1 if start[7] == "-" else 1) * (60 * int(start[8] or 0) + int(start[9] or 0))
+    elapsed = np.round((numbers - anchor / (fraction or 1)) * (fraction or 1) * SECONDS[unit] * 1e6)
+    return pd.DatetimeIndex(
+        np.datetime64(first.isoformat(), "us") + (elapsed - 6e7 * east).astype("m8[us]")
+    ), None
+
+
+def valid_values(array: xr.DataArray) -> np.ndarray:
+    """An unpacked variable as floats, with NaN where it was never written or lies outside its valid range."""
+    values = array.to_numpy().astype(float)
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    scale = float(np.ravel(array.encoding.get("scale_factor", 1))[0])
+    offset = float(np.ravel(array.encoding.get("add_offset", 0))[0])
+    unsigned = str(array.encoding.get("_Unsigned")).lower() == "true"
+    whole = stored.kind in "iu"
+    slack = abs(scale) / 2 if whole else 0.0
+    bad = np.isclose(values, _FLOAT_FILL, rtol=1e-5, atol=0)
+    if whole and array.encoding.get("_FillValue") is None and not unsigned:
+        bad |= np.abs(values - (_DEFAULT_FILL[stored.str[1:]] * scale + offset)) <= slack
+    declared = np.ravel(array.attrs.get("valid_range", [None, None]))
+    ends = [array.attrs.get(key, end) for key, end in zip(("valid_min", "valid_max"), declared, strict=False)]
+    for sign, end in zip((-1, 1), ends, strict=False):
+        bound = np.ravel(end)[:1]
+        if bound.dtype.kind not in "iuf" or not bound.size:
+            continue
+        # A range is in packed units, unless it is in floats while the stored values are whole.
+        packed = bound.dtype.kind in "iu" or not whole
+        limit = float(bound[0]) % 2 ** (8 * stored.itemsize) if unsigned and packed else float(bound[0])
+        limit = limit * scale + offset if packed else limit
+        room = slack if whole else abs(limit) * 1e-7
+        bad |= (values - limit) * (-sign if packed and scale < 0 else sign) > room
+    values[bad] = np.nan
+    return values
+
+
+def stations(dataset: xr.Dataset, dim: str) -> dict[str, xr.Variable]:
+    """Where several stations' records lie along `dim`, whatever describes a station, for each record."""
+    for name, variable in dataset.variables.items():
+        if "instance_dimension" in variable.attrs and variable.dims == (dim,):
+            of, which = str(variable.attrs["instance_dimension"]), variable.to_numpy().astype(int)
+        elif variable.attrs.get("sample_dimension") == dim and variable.sum() == dataset.sizes[dim]:
+            of, which = (
+                str(variable.dims[0]),
+                np.repeat(np.arange(variable.size), variable.to_numpy().astype(int)),
+            )
+        else:
+            continue
+        own = {key: x for key, x in dataset.variables.items() if x.dims == (of,) and key != name}
+        own = dict(sorted(own.items(), key=lambda item: "cf_role" not in item[1].attrs))
+        found = {str(key): xr.Variable(dim, _text(x.to_numpy())[which]) for key, x in own.items()}
+        return found | ({} if of in found else {of: xr.Variable(dim, which)})
+    return {}
+
+
+def _text(values: np.ndarray) -> np.ndarray:
+    return np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values
