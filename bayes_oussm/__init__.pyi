@@ -8,12 +8,12 @@ from .criticism.comparison import Comparison as Comparison
 from .criticism.comparison import compare as compare
 from .criticism.future import leave_future_out as leave_future_out
 from .criticism.prior import prior_predictive as prior_predictive
-from .criticism.prior import prior_sensitivity as prior_sensitivity
 from .data.observations import Observations as Observations
 from .data.reading import read as read
 from .errors import InputError as InputError
 from .graph.distribution import OUStateSpace as OUStateSpace
 from .kalman.parameters import Parameters as Parameters
+from .loading import load as load
 from .oussm import OUSSM as OUSSM
 from .planning.design import Design as Design
 from .planning.design import design as design
@@ -24,7 +24,7 @@ from .results.known_parameters import simulate as simulate
 from .results.known_parameters import smooth as smooth
 from .results.point_fit import PointFit as PointFit
 from .results.posterior import Posterior as Posterior
-from .results.saving import load as load
+from .results.sensitivity import prior_sensitivity as prior_sensitivity
 from .views.page import report as report
 
 __version__: str

@@ -10,13 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.fitting.optimum import default_starts, maximise, search_likelihood, search_posterior
-from bayes_oussm.fitting.problem import CENTRE
+from bayes_oussm.fitting.modes import central_point, default_starts
+from bayes_oussm.fitting.optimum import maximise
+from bayes_oussm.fitting.sampling import sample
 from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.kalman.parameters import Parameters
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.results.assembly import point_facts, posterior_parts
 from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.known_parameters import as_point
 from bayes_oussm.results.point_fit import PointFit
 from bayes_oussm.results.posterior import Posterior
 
@@ -29,7 +32,8 @@ log = logging.getLogger("bayes_oussm")
 class OUSSM(Specification):
     """The factor Ornstein-Uhlenbeck state-space model of a set of data.
 
-    The latent state follows dx = -Θ x dt + dW, and is observed as y = μ + Z x + ε with independent noise.
+    The latent state follows dx = (-Θ x + B u) dt + dW, for known pushes u. Each value follows its family
+    around the signal μ + Z x. The defaults give the paper's model: no pushes, and independent Gaussian noise.
 
     Parameters
     ----------
@@ -37,18 +41,42 @@ class OUSSM(Specification):
         One column for each series, NaN where missing. Times may be uneven or repeated.
     factors : int
         m, the dimension of the state. It may exceed the number of series.
-    priors : dict or "flat", optional
-        Unnamed PyMC distributions in the data's units, by the names in `prior_names`; or numbers that rescale
-        the default priors, as `series_mean`, `series_sd` and `rate_range`. See docs/priors.md.
-    engine : {"kernel", "scan"}
-        What evaluates the likelihood in MAP, NUTS and `to_pymc`. The search for maxima always uses the
-        kernel.
+    family : {"gaussian", "student_t", "poisson", "negative_binomial", "binomial"} or dict by series
+        `noise_var` is a Student t's squared scale, and the normal overdispersion of a Poisson or binomial
+        signal.
+    exposure : str, optional
+        The column of reads, effort or area, whose log is added to the signal of counts; a binomial's trials.
+        For a feature table, each sample's depth by default.
+    known_sd : dict from series to a column or a number, optional
+        A known error, whose square is added to the noise variance.
+    censored : dict from series to a column, optional
+        -1 where the truth lies below the value given, 1 above it, and 0 where it is exact.
+    outliers : bool
+        Whether each row may be unrelated to the state, as a mislabelled sample is. See `Fit.outliers`.
+    fixed : dict, optional
+        Values of `noise_sd`, `mean`, `df`, `size` or `outlier_probability` that are not estimated: one for
+        all series, or a dict by series.
+    dynamics : {"paper", "stable"}
+        The paper's constraint on Θ, or every stationary process, as when one series drives another.
+    initial : {"stationary", "free"}
+        "free" gives the state at each subject's first time a mean and covariance of its own.
+    events : DataFrame or path, optional
+        Courses and pulses that push the state: `name`, `start`, and optionally `end`, `dose`, `subject` and
+        `lasting`. See docs/events.md.
+    inputs : sequence of str, optional
+        Columns that drive the state, each held from its row to the next.
     subject : str, optional
-        The column that says whose sample a row is. Each subject has its own path and mean.
+        The column that says whose sample a row is. Each subject has its own path.
+    means : {"separate", "pooled", "shared"}
+        Whether the subjects' levels are unrelated, drawn from one population, or equal.
     pooling : {"shared", "partial"}
-        Whether subjects share their rates, or each has a speed of its own around the population's.
+        Whether subjects share their dynamics, or each differs from the population in what is `varying`.
+    varying : sequence of {"speed", "amplitude", "noise"}
+        All three by default.
     group : str, optional
-        Under partial pooling, a column that puts the subjects into two groups, for `Posterior.contrast`.
+        Under partial pooling, a column that puts the subjects into groups, for `Posterior.contrast`.
+    reference_group : str, optional
+        The group that the others are set against; the first in alphabetical order by default.
     covariates : sequence of str, optional
         Numeric or categorical columns on which the mean depends.
     period : float or sequence of float, optional
@@ -57,6 +85,12 @@ class OUSSM(Specification):
         The pairs of sine and cosine for each period; one by default.
     trend : bool
         Whether the mean has a linear trend.
+    priors : dict or "flat", optional
+        Unnamed PyMC distributions in the data's units, by the names in `prior_names`; or numbers that rescale
+        the default priors, as `series_mean`, `series_sd` and `rate_range`. See docs/priors.md.
+    engine : {"kernel", "scan"}
+        What evaluates the likelihood in MAP, NUTS and `to_pymc`. The search for maxima always uses the
+        kernel.
     time_unit : str, optional
         The unit of the rates. Dates count in days by default.
 
@@ -70,13 +104,11 @@ class OUSSM(Specification):
     """
 
     def to_pymc(self) -> pm.Model:
-        """A plain PyMC model with named dims, whose initial point is a mode of the default posterior."""
+        """A plain PyMC model with named dims, whose initial point is a mode of the posterior."""
         from bayes_oussm.model.pymc_model import build
 
-        rng = np.random.default_rng(0)
         with one_blas_thread():
-            search, modes = search_posterior(*search_likelihood(self, None, rng, None), CENTRE, rng)
-        return build(self, search.space.to_user(search.space.decode(modes[0].x)))
+            return build(self, start=central_point(self)).model
 
     def fit_mle(
         self,
@@ -147,8 +179,6 @@ class OUSSM(Specification):
         leave_one_out : bool
             Store the terms that ``az.loo`` needs, which take 8 bytes for each draw and row.
         """
-        from bayes_oussm.fitting.sampling import sample
-
         seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, least=0)
         settings: dict[str, Any] = {
             "draws": draws,
@@ -158,7 +188,7 @@ class OUSSM(Specification):
             "starts": starts,
         }
         with one_blas_thread():
-            idata, facts = sample(
+            drawn = sample(
                 self,
                 **settings,
                 start=self._given(start),
@@ -167,6 +197,7 @@ class OUSSM(Specification):
                 progress=progress,
                 leave_one_out=leave_one_out,
             )
+            idata, facts = posterior_parts(self, drawn, leave_one_out, seed, cores)
         return Posterior(self, idata, self._recorded("nuts", seed, settings, facts))
 
     def _maximised(
@@ -175,16 +206,7 @@ class OUSSM(Specification):
         seed = whole_number("seed", seed, least=0)
         with one_blas_thread():
             optimum = maximise(self, method, starts, seed, cores, self._given(start))
-        facts = {
-            "log_likelihood": self.rows.log_likelihood(optimum.point),
-            "converged": bool(optimum.converged),
-            "maxima": {
-                "below": np.abs(optimum.heights).tolist(),
-                "starts": optimum.found.tolist(),
-                "rates": optimum.rates.tolist(),
-            },
-            "warnings": optimum.warnings,
-        }
+            facts = point_facts(self, optimum, method, seed)
         return PointFit(
             self,
             optimum.point,
@@ -216,16 +238,9 @@ class OUSSM(Specification):
             return None
         if not isinstance(start, Fit | Parameters):
             raise InputError(f"start must be a fit or Parameters, not {type(start).__name__}.")
-        params = (start.params if isinstance(start, Fit) else start).canonical()
-        if len(params.loadings) != len(self.data.series) or params.factors > self.factors:
+        point = start.best_point if isinstance(start, Fit) else as_point(start)
+        if len(point.loadings) != len(self.data.series) or len(point.theta) > self.factors:
             raise InputError(
                 f"start must have {len(self.data.series)} series and at most {self.factors} factors."
             )
-        mean, coefficients = self.least_squares
-        speed = np.ones(len(self.subjects) * self.rows.apart)
-        rest = [mean, coefficients, speed, 0.3 * speed[:1], np.zeros(int(bool(self.groups)))]
-        if isinstance(start, Fit) and [x.shape for x in start.best_point[4:]] == [x.shape for x in rest]:
-            rest = list(start.best_point[4:])
-        elif len(mean) == 1:
-            rest[0] = params.mean[None]
-        return Point(params.theta, params.diffusion, params.loadings, params.noise_var, *rest)
+        return point

@@ -69,7 +69,7 @@ def _parts(value: Any) -> Any:
         case Fit():
             return value.model, value.method, value.settings, value.points
         case Specification():
-            return value.data, value.factors, value.engine, value.pooling, value.regression, value.priors
+            return value.data, value.factors, value.options, value.regression, value.drives, value.priors
         case partial():
             return value.func, value.args, value.keywords
         case FunctionType():

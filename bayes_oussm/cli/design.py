@@ -108,7 +108,7 @@ def _pilot(
             "--noise-share and --one-series go with --rates. A fit has its own noise and series."
         )
 
-    from bayes_oussm.results.saving import load
+    from bayes_oussm.loading import load
     from bayes_oussm.views.folder import FIT
 
     fit = load(saved / FIT if saved.is_dir() else saved)

@@ -124,7 +124,7 @@ def _open(
     """The fit, and the real path of the output once it is known to be writable and no input."""
     check_overwrite(out, overwrite)
 
-    from bayes_oussm.results.saving import load
+    from bayes_oussm.loading import load
     from bayes_oussm.views.folder import FIT, checked_target
 
     path = saved / FIT if saved.is_dir() else saved

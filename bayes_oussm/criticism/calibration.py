@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.batch.runner import run_many
-from bayes_oussm.criticism.prior import draw_prior
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.errors import InputError, tails, whole_number
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.pymc_model import draw_prior
 from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.findings import listed
 

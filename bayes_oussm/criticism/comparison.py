@@ -21,10 +21,10 @@ from bayes_oussm.criticism.future import leave_future_out
 from bayes_oussm.criticism.verdicts import choices, doubts, explain
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.loading import load
 from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
-from bayes_oussm.results.saving import load
 
 log = logging.getLogger("bayes_oussm")
 

@@ -7,21 +7,14 @@ This one lets the starts of a search run on every core.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numba import types
 
-from bayes_oussm.fitting.density import log_density
-from bayes_oussm.fitting.problem import Problem
-from bayes_oussm.kalman.compiling import address_of, caller, entry, step, unchecked
+from bayes_oussm.graph.machine import CODE, MATRIX, VECTOR, call_function
+from bayes_oussm.kalman.compiling import entry, step, unchecked
 
 RUNNING, CONVERGED, STUCK = range(3)
-
-_VECTOR, _MATRIX, _INDEX = types.float64[::1], types.float64[:, ::1], types.intp[::1]
-_FIELDS = (types.intp,) * 3 + (_MATRIX, _INDEX, types.intp, _MATRIX, _VECTOR, _INDEX, _INDEX) + (_VECTOR,) * 3
-_PROBLEM = types.NamedTuple((*_FIELDS, _MATRIX, *[types.float64] * 4), Problem)
-call_density = caller(types.float64(_PROBLEM, _VECTOR, _VECTOR))
 
 
 @step
@@ -46,7 +39,8 @@ def combine(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
 @step
 def line_search(
     density: int,
-    problem: Problem,
+    code: np.ndarray,
+    memory: np.ndarray,
     x: np.ndarray,
     value: float,
     slope: float,
@@ -62,7 +56,7 @@ def line_search(
     for trial in range(40):
         for k in range(len(x)):
             at[k] = x[k] + length * direction[k]
-        new = call_density(density, (problem, at, gradient))
+        new = call_function(density, (code, memory, at, gradient))
         if new > value + 1e-4 * length * slope:
             if dot(gradient, direction) < 0.9 * slope or trial > 20:
                 return length, new
@@ -93,20 +87,26 @@ def update_inverse(inverse: np.ndarray, move: np.ndarray, fall: np.ndarray, scra
 
 
 def climb(
-    density: int, problem: Problem, x: np.ndarray, inverse: np.ndarray, steps: int, tolerance: float
+    density: int,
+    code: np.ndarray,
+    memory: np.ndarray,
+    x: np.ndarray,
+    inverse: np.ndarray,
+    steps: int,
+    tolerance: float,
 ) -> tuple[float, int]:
     """Up to `steps` of BFGS, updating `x` and the `inverse` curvature in place: the value, and a status."""
     size, calm = len(x), 0
     gradient, new_gradient, at = np.empty(size), np.empty(size), np.empty(size)
     direction, scratch = np.empty(size), np.empty(size)
-    value = call_density(density, (problem, x, gradient))
+    value = call_function(density, (code, memory, x, gradient))
     if value == -np.inf:
         return value, STUCK
     for _ in range(steps):
         combine(gradient, inverse, direction)
         slope = dot(gradient, direction)
         length, new = (
-            line_search(density, problem, x, value, slope, direction, at, new_gradient)
+            line_search(density, code, memory, x, value, slope, direction, at, new_gradient)
             if slope > 0
             else (0.0, value)
         )
@@ -124,16 +124,7 @@ def climb(
     return value, RUNNING
 
 
-class Compiled(NamedTuple):
-    """Entry points that trust their caller to pass C-contiguous arrays."""
-
-    density: Callable
-    address: int
-    climb: Callable
-
-
 @cache
-def compiled() -> Compiled:
-    density = entry(log_density, _PROBLEM, _VECTOR, _VECTOR)
-    climber = entry(climb, types.intp, _PROBLEM, _VECTOR, _MATRIX, types.intp, types.float64)
-    return Compiled(unchecked(density), address_of(density), unchecked(climber))
+def climber() -> Callable:
+    """The compiled `climb`. It trusts its caller to pass C-contiguous arrays."""
+    return unchecked(entry(climb, types.intp, CODE, VECTOR, VECTOR, MATRIX, types.intp, types.float64))

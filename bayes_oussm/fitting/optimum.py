@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.fitting.problem import LIKELIHOOD, MODE
-from bayes_oussm.fitting.search import Maximum, Search
-from bayes_oussm.fitting.space import Space
-from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.errors import InputError
+from bayes_oussm.fitting.coordinates import curvature
+from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
+from bayes_oussm.fitting.modes import search_likelihood, search_posterior
+from bayes_oussm.fitting.search import Search
+from bayes_oussm.kalman.parameters import sorted_eigenvalues
+from bayes_oussm.model.point import Point, canonical, diffusion_of
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.model.variables import canonical, variables
-from bayes_oussm.results import findings
+from bayes_oussm.model.variables import variables
 
-# A parameter is on its boundary if it is below NEAR, in standard units, and zero costs less than FREE log
+# A parameter is on its boundary if it is below NEAR, in its natural unit, and zero costs less than FREE log
 # units.
 NEAR, FREE = 1e-3, 1e-5
 
@@ -24,52 +24,14 @@ NEAR, FREE = 1e-3, 1e-5
 class Optimum(NamedTuple):
     """A point fit as plain arrays."""
 
-    point: Point  # canonical, in the user's units
+    point: Point  # canonical
     standard_errors: dict[str, np.ndarray]  # by variable; empty where they do not apply
     heights: np.ndarray  # of the distinct maxima, relative to the best
     found: np.ndarray  # how many starts reached each
     rates: np.ndarray  # (maxima, m)
     converged: bool
-    warnings: list[str]
-
-
-def default_starts(model: Specification) -> int:
-    """24 for each factor, up to 120; on large data as few as 24 in all."""
-    return min(24 * model.factors, 120, max(24, int(1.6e7 / (model.data.values.size * model.factors))))
-
-
-def search_likelihood(
-    model: Specification,
-    starts: int | None,
-    rng: np.random.Generator,
-    cores: int | None,
-    given: Point | None = None,
-) -> tuple[Search, list[Maximum]]:
-    """The maxima of the likelihood. A `given` point, in the user's units, may have fewer factors."""
-    search = Search(Space(model, LIKELIHOOD), cores)
-    count = (
-        default_starts(model) if starts is None else whole_number("starts", starts, least=int(given is None))
-    )
-    points = []
-    if given is not None:
-        given = search.space.to_standard(given)
-        sizes = [0.0] + [0.1, 0.3] * (1 + count // 16) * (len(given.theta) < model.factors)
-        points = [search.starts.grown(given, rng, size=size) for size in sizes]
-    maxima = search.run(count, rng, points)
-    if not maxima:
-        raise InputError(
-            "The likelihood could not be evaluated at any start. Look for series that copy each other."
-        )
-    return search, maxima
-
-
-def search_posterior(
-    likelihood: Search, maxima: list[Maximum], kind: int, rng: np.random.Generator
-) -> tuple[Search, list[Maximum]]:
-    """The default posterior's modes, from the likelihood's `maxima` and half as many starts again."""
-    search = Search(Space(likelihood.space.model, kind), likelihood.cores)
-    leaders = [likelihood.space.decode(maximum.x) for maximum in maxima[:6]]
-    return search, search.run(sum(maximum.found for maximum in maxima) // 2, rng, leaders)
+    exact: np.ndarray  # the Gaussian or Student t series whose estimated noise has vanished
+    on_edge: bool  # whether the last diagonal entry of Θ has
 
 
 def maximise(
@@ -84,64 +46,80 @@ def maximise(
     rng = np.random.default_rng(seed)
     search, maxima = search_likelihood(model, starts, rng, cores, given)
     if method == "map" and not model.priors.flat:
-        search, maxima = search_posterior(search, maxima, MODE, rng)
-    space = search.space
-    points = [space.to_user(space.decode(maximum.x)) for maximum in maxima]
-    if method == "map" and not (model.priors.is_default and model.engine == "kernel"):
-        from bayes_oussm.fitting.through_pymc import refine
+        from bayes_oussm.fitting.posterior_space import PosteriorSpace
 
-        maxima, points = refine(model, maxima, points, jacobian=False)
+        search, maxima = search_posterior(PosteriorSpace(model, sampled=False), (search, maxima), rng)
+        if model.engine == "scan":
+            search = Search(PosteriorSpace(model, sampled=False, engine="scan"), 1)
+            maxima = search.polished(maxima)
+    points = search.space.decode(np.array([maximum.x for maximum in maxima]))
 
-    point, exact, on_edge = _onto_boundary(space, points[0])
-    (stack, anchors), interior = canonical(point.at(None)), not (exact.any() or on_edge)
-    errors = _standard_errors(space, maxima[0].x, anchors) if method == "mle" and interior else {}
-    heights = np.array([maximum.value - maxima[0].value for maximum in maxima])
-    found, rates = (
-        np.array([maximum.found for maximum in maxima]),
-        sorted_eigenvalues(Point.stack(points).theta).real,
+    point, exact, on_edge = onto_boundary(model, points.at(0))
+    stack, anchors = canonical(point.at(None), model.options.dynamics)
+    errors = {}
+    if isinstance(search.space, LikelihoodSpace) and method == "mle" and not (exact.any() or on_edge):
+        errors = _standard_errors(search.space, maxima[0].x, anchors)
+    return Optimum(
+        point=stack.at(0),
+        standard_errors=errors,
+        heights=np.array([maximum.value - maxima[0].value for maximum in maxima]),
+        found=np.array([maximum.found for maximum in maxima]),
+        rates=sorted_eigenvalues(points.theta).real,
+        converged=maxima[0].converged,
+        exact=exact,
+        on_edge=on_edge,
     )
-    scales = timescales(sorted_eigenvalues(point.theta))
-    warnings = [
-        *findings.about_data(model),
-        *findings.about_search(maxima[0].converged, found, heights, rates),
-        *findings.about_boundary(model, exact, on_edge, scales["rate"][-1], method),
-        *findings.about_resolution(model, scales["rate"], scales["frequency"]),
-    ]
-    if method == "mle" and interior and not errors:
-        warnings.append(
-            "The likelihood is flat in some direction, so there are no standard errors. Try fewer factors."
-        )
-    return Optimum(stack.at(0), errors, heights, found, rates, maxima[0].converged, warnings)
 
 
-def _onto_boundary(space: Space, point: Point) -> tuple[Point, np.ndarray, bool]:
+def onto_boundary(model: Specification, point: Point) -> tuple[Point, np.ndarray, bool]:
     """The point with vanishing noise variances zeroed, which those are, and whether Θ is on its edge."""
-    rows, priors = space.model.rows, space.model.priors
-    point = canonical(point.at(None))[0].at(0)
+    rows, priors, dynamics = model.rows, model.priors, model.options.dynamics
+    point, estimated = canonical(point.at(None), dynamics)[0].at(0), np.isnan(model.options.held("noise_sd"))
     enough, small = rows.log_likelihood(point) - FREE, point.noise_var < NEAR * priors.series_sd**2
-    for i in np.flatnonzero(small):
+    for i in np.flatnonzero(small & estimated):
         trial = point._replace(noise_var=np.where(np.arange(len(small)) == i, 0.0, point.noise_var))
         point = trial if rows.log_likelihood(trial) >= enough else point
     # Halved and not zeroed, since a factor that is coupled to no other has no stationary state at zero.
     theta = point.theta.copy()
     theta[-1, -1] /= 2
-    on_edge = (
-        theta[-1, -1] * priors.gap < NEAR
-        and rows.log_likelihood(point._replace(theta=theta)) >= enough - FREE
-    )
-    return point, point.noise_var == 0, bool(on_edge)
+    trial = point._replace(theta=theta, diffusion=diffusion_of(theta, dynamics, point.diffusion))
+    on_edge = theta[-1, -1] * priors.gap < NEAR and rows.log_likelihood(trial) >= enough - FREE
+    # Counts and known errors have a variance of their own, so that they need no further noise.
+    measured = ~model.measurement.counts & (True if rows.known_sd is None else ~rows.known_sd.any(axis=0))
+    return point, (point.noise_var == 0) & estimated & measured, bool(on_edge)
 
 
-def _standard_errors(space: Space, x: np.ndarray, anchors: np.ndarray) -> dict[str, np.ndarray]:
-    """By the delta method from the observed information; none if that is singular."""
-    model, m = space.model, space.model.factors
-    values, vectors = np.linalg.eigh(space.curvature(x, np.eye(space.size)))
+def _spread(space: LikelihoodSpace, x: np.ndarray) -> np.ndarray | None:
+    """Rows whose products sum to the inverse of the observed information; None if that is singular."""
+    axes, m = np.eye(space.size), space.model.factors
+    if "mean" in space.blocks:
+        idle = space.blocks["mean"].free(space.model.unseen).reshape(space.places["mean"].shape)
+        axes = np.delete(axes, space.places["mean"][idle], axis=0)
+    values, vectors = np.linalg.eigh(curvature(space.density, x, axes))
     # Rotating the factors changes nothing, which leaves m(m - 1)/2 flat directions.
     values, vectors = values[m * (m - 1) // 2 :], vectors[:, m * (m - 1) // 2 :]
-    if not values[0] > 1e-4:
+    return (vectors / np.sqrt(values)).T @ axes if values[0] > 1e-4 else None
+
+
+def _standard_errors(space: LikelihoodSpace, x: np.ndarray, anchors: np.ndarray) -> dict[str, np.ndarray]:
+    """By the delta method."""
+    model, spread = space.model, _spread(space, x)
+    if spread is None:
         return {}
-    steps = 1e-5 * (vectors / np.sqrt(values)).T
     above, below = (
-        variables(model, canonical(space.to_user(space.decode(x + s * steps)), anchors)[0]) for s in (1, -1)
+        variables(model, canonical(space.decode(x + step * spread), model.options.dynamics, anchors)[0])
+        for step in (1e-5, -1e-5)
     )
-    return {name: np.linalg.norm(above[name][1] - below[name][1], axis=0) / 2e-5 for name in above}
+    errors = {
+        name: np.asarray(np.linalg.norm(above[name][1] - below[name][1], axis=0) / 2e-5) for name in above
+    }
+    errors["mean"][model.unseen.reshape(errors["mean"].shape)] = np.nan
+    return errors
+
+
+def normal_draws(model: Specification, point: Point, count: int, rng: np.random.Generator) -> Point | None:
+    """Points from the normal approximation at an interior maximum of the likelihood, in its basis."""
+    space = LikelihoodSpace(model)
+    x = space.encode(point)
+    spread = _spread(space, x)
+    return None if spread is None else space.decode(x + rng.standard_normal((count, len(spread))) @ spread)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.data.limits import check_memory
-from bayes_oussm.fitting.bfgs import CONVERGED, RUNNING, STUCK, compiled
-from bayes_oussm.fitting.problem import LIKELIHOOD
-from bayes_oussm.fitting.space import Space
+from bayes_oussm.fitting.bfgs import CONVERGED, RUNNING, STUCK, climber
+from bayes_oussm.fitting.coordinates import Space
 from bayes_oussm.fitting.starts import Starts
 from bayes_oussm.fitting.threads import core_count, in_threads
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.model.point import Point, in_form
 
 ROUGH, FINE = 1e-5, 1e-10  # gains in log density per step at which a climb ends
 SAME_HEIGHT = 0.02
+MANY = 600  # coordinates, above which a step of BFGS would cost more than its gradient
 JUMPS_PER_ROUND = 4  # fixed, so that the result does not depend on the number of cores
 
 
@@ -32,28 +32,30 @@ class Search:
     """Climbs from many starts, in threads."""
 
     def __init__(self, space: Space, cores: int | None) -> None:
-        n, p = space.problem.values.shape
-        m, distinct = space.model.factors, len(space.problem.gaps)
-        per_core = 8 * (n * (p * (2 * m + 6) + m * m + m + 3) + 6 * distinct * m * m + 3 * space.size**2)
+        model = space.model
+        (n, p), m, distinct = model.rows.values.shape, model.factors, len(model.rows.schedule.gaps)
+        per_core = 8 * (n * (p * (2 * m + 16) + m * m + m + 3) + 6 * distinct * m * m + 3 * MANY**2)
         check_memory(core_count(cores) * per_core, f"A fit of {m} factors to {n:,} rows of {p} series")
-        self.space, self.cores, self.starts = space, cores, Starts(space)
-        self._compiled, self._stop = compiled(), threading.Event()
+        self.space, self.cores, self.starts = space, cores, Starts(model)
+        self._density, self._climb, self._stop = space.density, climber(), threading.Event()
 
     def climb(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
         """The maximum above `x`."""
-        space, x = self.space, x.copy()
+        space, x, density = self.space, x.copy(), self._density.copy()
         # Short calls, so that an interrupt is soon seen.
-        work, most = space.problem.values.size * space.model.factors, 1500 + 20 * space.size
-        steps = int(np.clip(5e7 / work, 10, 500))
+        work, most = space.model.rows.values.size * space.model.factors, 1500 + 20 * space.size
+        steps = int(np.clip(5e7 / work / (1 + 9 * space.model.rows.approximate), 10, 500))
         # On large data, a start that is still far behind by then is not worth finishing.
         if tolerance == ROUGH:
             most = min(most, max(200, int(1e8 / work)))
+        if space.size > MANY:
+            return self._climb_lightly(x, tolerance, most)
         value, status = -np.inf, RUNNING
         for _ in range(2):  # A second attempt forgets a curvature that has gone astray.
-            inverse, budget = np.eye(space.size) / space.n_rows, most
+            inverse, budget = np.diag(space.errors**2), most
             while budget > 0 and not self._stop.is_set():
-                value, status = self._compiled.climb(
-                    self._compiled.address, space.problem, x, inverse, steps, tolerance
+                value, status = self._climb(
+                    density.address, density.code, density.memory, x, inverse, steps, tolerance
                 )
                 budget -= steps
                 if status != RUNNING:
@@ -61,6 +63,29 @@ class Search:
             if status != STUCK:
                 break
         return Maximum(value, x, status == CONVERGED)
+
+    def _climb_lightly(self, x: np.ndarray, tolerance: float, most: int) -> Maximum:
+        """By L-BFGS, whose time and memory are linear in the number of coordinates."""
+        from scipy.optimize import minimize
+
+        density, errors = self._density.copy(), self.space.errors
+        if (first := density(x)[0]) == -np.inf:
+            return Maximum(first, x, False)
+
+        def depth(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = density(scaled * errors)
+            if value == -np.inf or self._stop.is_set():
+                return 1e6 + abs(first), np.zeros(len(x))
+            return first - value, -slope * errors
+
+        options = {"maxiter": most, "maxfun": 2 * most, "maxcor": 30, "ftol": 0.0, "gtol": 3 * tolerance**0.5}
+        found = minimize(depth, x / errors, jac=True, method="L-BFGS-B", options=options)
+        return Maximum(first - found.fun, found.x * errors, bool(np.abs(found.jac).max() < 0.02))
+
+    def encode(self, point: Point, floor: float) -> np.ndarray:
+        """The vector for a start, which may be in any basis and lack all but the paper's parameters."""
+        point = in_form(self.starts.completed(point), self.space.model.options.dynamics)
+        return self.space.encode(point, floor)
 
     def climb_all(self, xs: Sequence[np.ndarray], tolerance: float = ROUGH) -> list[Maximum]:
         try:
@@ -75,16 +100,14 @@ class Search:
         Half the starts are fresh guesses. The rest jump from the best maxima so far.
         """
         space, starts, jumps = self.space, self.starts, count // 2 if count >= 8 else 0
-        # Zero is a stationary point of a standard deviation, from which no gradient leads away.
-        floor = 1e-6 if space.kind == LIKELIHOOD else 1e-3
         points = [*given, *(starts.guess(number, rng) for number in range(count - jumps))]
-        maxima = self.climb_all([space.encode(point, floor=floor) for point in points])
+        maxima = self.climb_all([self.encode(point, space.floor) for point in points])
         for done in range(0, jumps, JUMPS_PER_ROUND):
             if not (leaders := distinct(maxima)):
                 break
             origins = [leaders[min(rank, len(leaders) - 1)] for rank in (0, 0, 0, int(rng.integers(1, 4)))]
             points = [starts.jump(space.decode(origin.x), rng) for origin in origins[: jumps - done]]
-            maxima += self.climb_all([space.encode(point, floor=1e-4) for point in points])
+            maxima += self.climb_all([self.encode(point, 1e-4) for point in points])
         return self.polished(maxima)
 
     def polished(self, maxima: list[Maximum]) -> list[Maximum]:

@@ -2,33 +2,59 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from bayes_oussm.fitting.space import Space
-from bayes_oussm.model.filtering import Point
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.model.options import SHAPES
+from bayes_oussm.model.point import Point, has
+from bayes_oussm.model.specification import Specification
 
 
 class Starts:
-    """Makes starting points in standard units, with Σ = I and a symmetric part of Θ that is not negative."""
+    """Makes starting points. Within, time counts in median gaps and each series in its sd."""
 
-    def __init__(self, space: Space) -> None:
-        model, problem = space.model, space.problem
-        self.factors, p = model.factors, problem.values.shape[1]
-        self.slowest = min(3 * model.priors.gap / model.sampling.span, 0.3)
-        self.nyquist = np.pi * model.priors.gap / model.sampling.short_gap
-        pooled, empty = np.ones(len(problem.speed_error)), np.empty((0, 0))
-        rest = pooled, 0.3 * pooled[:1], np.zeros_like(problem.group[:1])
-        self.base = space.to_standard(
-            Point(empty, empty, np.empty((p, 0)), np.ones(p), *model.least_squares, *rest)
-        )
+    def __init__(self, model: Specification) -> None:
+        self.model, self.factors, rows = model, model.factors, model.rows
+        self.gap = model.priors.gap
+        self.slowest = min(3 * self.gap / model.sampling.span, 0.3)
+        self.nyquist = np.pi * self.gap / model.sampling.short_gap
 
-        residuals = problem.values - self.base.mean[problem.subject] - problem.design @ self.base.coefficients
+        means, coefficients = model.least_squares
+        residuals = model.working - means[rows.subject * rows.own_means] - rows.design @ coefficients
+        self.level_sd = np.empty(0)
+        if model.options.means == "pooled":
+            # Not all of a subject's average is its level.
+            levels = 0.8 * pd.DataFrame(residuals).groupby(rows.subject).transform("mean").to_numpy()
+            residuals, self.level_sd = residuals - levels, np.nanstd(levels, axis=0)
         self.sd = np.nanstd(residuals, axis=0)
         seen, filled = 1.0 * ~np.isnan(residuals), np.nan_to_num(residuals / self.sd)
         seen, filled = seen[model.rows.observed], filled[model.rows.observed]
         values, vectors = np.linalg.eigh(filled.T @ filled / np.maximum(seen.T @ seen, 1))
         self.cov = (vectors * np.maximum(values, 1e-4)) @ vectors.T
         self.lagged = filled[1:].T @ filled[:-1] / np.maximum(seen[1:].T @ seen[:-1], 1)
+
+    def completed(self, point: Point) -> Point:
+        """`point` with a value for each parameter that the model has and it lacks, and with no others."""
+        model, options, m = self.model, self.model.options, len(point.theta)
+        usual: dict[str, Any] = dict(zip(("mean", "coefficients"), model.least_squares, strict=True))
+        usual |= {"mean_sd": self.level_sd, "outlier_probability": np.full(int(options.outliers), 0.03)}
+        for each in options.variations:
+            usual[each.value], usual[each.spread] = np.ones(len(model.subjects)), np.full(1, 0.3)
+            usual[each.effect] = np.zeros(len(model.groups[1:]))
+        usual["effects"] = np.zeros((len(model.drives), m))
+        usual["initial_mean"] = np.zeros(m * (options.initial == "free"))
+        if model.has_initial_cov:
+            usual["initial_cov"] = np.diag(
+                np.diag(point.diffusion) / (2 * np.diag(point.theta) + 1 / model.sampling.span) + 1e-6
+            )
+        shapes = {"df": 6.0, "size": 1 / np.maximum(point.noise_var, 0.02 * self.sd**2)}
+        if any(options.held(name).any() for name in SHAPES):
+            usual["shape"] = sum(np.where(options.held(name) == 0, 0.0, shapes[name]) for name in SHAPES)
+        own = {name: getattr(point, name) for name in usual}
+        own = {name: value for name, value in own.items() if has(value) and value.shape == usual[name].shape}
+        return Point(*point[:4], **usual | own)
 
     def guess(self, number: int, rng: np.random.Generator) -> Point:
         """The first guess rests on the principal components; later ones on chosen series, or on chance."""
@@ -65,20 +91,22 @@ class Starts:
         dropped = 1 if kind == 1 else 2
         kept = basis[:, rng.permutation(m)[dropped:]]
         noise_var = point.noise_var + 0.05 * self.sd**2 * rng.random(p)
-        smaller = point._replace(
-            theta=kept.T @ point.theta @ kept, loadings=point.loadings @ kept, noise_var=noise_var
-        )
+        smaller = point.in_basis(kept, kept.T)._replace(noise_var=noise_var)
         grown = self.grown(smaller, rng, size=0.4)
         return self._spun(grown, rng) if dropped == 2 and rng.random() < 0.5 else grown
 
     def grown(self, point: Point, rng: np.random.Generator, *, size: float) -> Point:
         """`point` with new factors, whose stationary loadings are about `size`. Zero keeps the likelihood."""
         m, have = self.factors, len(point.theta)
-        rates = self._rates(m - have, rng)
-        theta = np.diag(np.append(np.zeros(have), rates))
-        theta[:have, :have] = point.theta
-        new = size * self.sd[:, None] * rng.normal(size=(len(self.sd), m - have)) * np.sqrt(2 * rates)
-        return point._replace(theta=theta, diffusion=np.eye(m), loadings=np.hstack([point.loadings, new]))
+        rates, point = self._rates(m - have, rng) / self.gap, point.in_basis(np.eye(have, m), np.eye(m, have))
+        new = np.arange(have, m)
+        point.theta[new, new], point.diffusion[new, new] = rates, 1.0
+        point.loadings[:, new] = (
+            size * self.sd[:, None] * rng.normal(size=(len(self.sd), m - have)) * np.sqrt(2 * rates)
+        )
+        if has(point.initial_cov):
+            point.initial_cov[new, new] = 1 / (2 * rates)
+        return point
 
     def _rates(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return np.exp(rng.uniform(np.log(self.slowest), np.log(3.0), count))
@@ -122,11 +150,12 @@ class Starts:
 
     def _point(self, rates: np.ndarray, loadings: np.ndarray, noise_var: np.ndarray) -> Point:
         """Uncoupled factors, from stationary loadings and noise on series of unit variance."""
-        return self.base._replace(
-            theta=np.diag(rates),
+        return Point(
+            theta=np.diag(rates / self.gap),
             diffusion=np.eye(len(rates)),
-            loadings=self.sd[:, None] * loadings * np.sqrt(2 * rates),
+            loadings=self.sd[:, None] * loadings * np.sqrt(2 * rates / self.gap),
             noise_var=self.sd**2 * noise_var,
+            mean=self.model.least_squares[0],
         )
 
     def _slow_to_fast(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +167,7 @@ class Starts:
     def _spun(self, point: Point, rng: np.random.Generator) -> Point:
         """`point` with its last two factors made an oscillation."""
         frequency = rng.uniform(0, self.nyquist) if rng.random() < 0.5 else self._rates(1, rng)[0]
+        frequency /= self.gap
         theta, loadings, rate = point.theta.copy(), point.loadings.copy(), 0.3 * frequency
         loadings[:, -2:] *= np.sqrt(rate / np.diag(theta)[-2:])
         theta[-2:, -2:] = [[1.1 * rate, frequency], [-frequency, rate]]

@@ -7,7 +7,7 @@ any prior can be used.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -16,6 +16,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor import as_tensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
@@ -39,10 +40,15 @@ _MOVES: dict[str, Callable[..., Any]] = {
 }
 
 
-def lower(x: Variable, size: int, results: Sequence[Any]) -> Function:
-    """The `results`, of which the first is a scalar, as a function of the vector `x`."""
+def lower(x: Variable, size: int, results: Sequence[Any], givens: Mapping[Variable, Any] = {}) -> Function:
+    """The `results`, of which the first is a scalar, as a function of the vector `x`.
+
+    Their other inputs are in `givens`, as constants or as graphs of `x`.
+    """
     program = Program(size)
-    return program.finished(_walk(program, {x: program.input}, [as_tensor(result) for result in results]))
+    known: dict[Variable, Any] = {x: program.input}
+    known.update(zip(givens, _walk(program, known, [*map(as_tensor, givens.values())]), strict=True))
+    return program.finished(_walk(program, known, [*map(as_tensor, results)]))
 
 
 def evaluate(tensor: Any) -> np.ndarray:
@@ -69,7 +75,7 @@ def _node(program: Program, node: Apply, inputs: list[Any]) -> Sequence[Value]:
     op = node.op
     if isinstance(op, Blockwise) and not op.batch_ndim(node):
         return _node(program, op.core_op.make_node(*node.inputs), inputs)
-    if isinstance(op, OpFromGraph) and not getattr(op, "compiled_whole", False):
+    if isinstance(op, OpFromGraph) and not any(isinstance(inner.op, Scan) for inner in op.fgraph.apply_nodes):
         return _walk(program, dict(zip(op.inner_inputs, inputs, strict=True)), op.inner_outputs)
     name, moving = type(op).__name__, [isinstance(x, Slots) for x in inputs]
     if name in ("Shape", "Shape_i"):
@@ -177,10 +183,10 @@ def _perform(node: Apply, *inputs: Any) -> list[Any]:
 
 
 def _shapes(node: Apply, inputs: list[Any]) -> list[tuple[int, ...]]:
-    """Those of the node's outputs, from their types or else from a trial."""
+    """Those of the node's outputs, from their types or else from a trial, which also compiles a scan."""
     if isinstance(node.op, Elemwise):
         return [np.broadcast_shapes(*(x.shape for x in inputs))] * len(node.outputs)
-    if not any(None in output.type.shape for output in node.outputs):
+    if not (isinstance(node.op, OpFromGraph) or any(None in output.type.shape for output in node.outputs)):
         return [output.type.shape for output in node.outputs]
     trial = [np.ones(x.shape) if isinstance(x, Slots) else x for x in inputs]
     return [result.shape for result in _perform(node, *trial)]

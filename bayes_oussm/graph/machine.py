@@ -1,7 +1,7 @@
 """A compiled loop that runs the instructions of `program`, without the GIL.
 
-PyTensor's own back end takes about half a second to compile each node of each new model. This loop is compiled
-once for all models, and its few microseconds a gradient vanish beside the filter's.
+PyTensor's own back end takes about half a second to compile each node of each new model. This loop is
+compiled once for all models, and its few microseconds a gradient vanish beside the filter's.
 """
 
 from __future__ import annotations
@@ -201,6 +201,7 @@ class Function:
     memory: np.ndarray
     inputs: int
     results: int
+    shapes: tuple[tuple[int, ...], ...] = ()  # of the number, and of the arrays that make up the vector
     callbacks: tuple[Any, ...] = ()  # The code holds only their addresses.
 
     def copy(self) -> Function:

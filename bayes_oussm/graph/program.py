@@ -83,7 +83,7 @@ class Program:
         return Slots(out)
 
     def scatter(self, value: Value, targets: np.ndarray, shape: Shape) -> Slots:
-        """An array of `shape`, whose flat elements are the sums of those of `value` that `targets` sends there."""
+        """An array of `shape` with the sums of the elements of `value`, each sent to its flat target."""
         sources, targets = (x.ravel() for x in np.broadcast_arrays(self.addresses(value), targets))
         sources, targets, size = sources[sources != ZERO], targets[sources != ZERO], math.prod(shape)
         counts, out = np.bincount(targets, minlength=size), np.full(size, ZERO)
@@ -114,6 +114,8 @@ class Program:
     ) -> list[Slots]:
         """The results, of these `shapes`, of an entry that takes the arrays `values` and then `extra`."""
         reads = tuple(self._dense(value) for value in values)
+        if [read.ndim for read in reads] != [kind.ndim for kind in compiled.signatures[0][: len(reads)]]:
+            raise TypeError(f"{compiled.__name__} takes {compiled.signatures[0]}.")
         results = self._split(self._end, shapes)
         table = [number for read in reads for number in (_start(read), *read.shape)]
         table += [*map(int, extra), *(_start(result.addresses) for result in results)]
@@ -166,9 +168,8 @@ class Program:
         for start, constant in self._constants:
             memory[start : start + constant.size] = constant.ravel()
         flat = np.concatenate([code, *lists], dtype=np.intp)
-        return Function(
-            machine.runner(), flat, memory, self.input.shape[0], len(wanted) - 1, (*self._callbacks,)
-        )
+        sizes, shapes = (self.input.shape[0], len(wanted) - 1), tuple(result.shape for result in results)
+        return Function(machine.runner(), flat, memory, *sizes, shapes, tuple(self._callbacks))
 
     def _dense(self, value: Value) -> np.ndarray:
         """The addresses of a copy that lies in one piece. Integers keep their bits."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,8 +20,17 @@ DEFAULTS = {
     "noise_sd": "half-normal, with the series' sd as scale",
     "mean": "normal around the series' mean, with 2.5 times its sd",
     "coefficients": "normal around zero, with 2.5 times the series' sd per root mean square of the term",
-    "speed_sd": "half-normal with scale 0.5",
+    **dict.fromkeys(("speed_sd", "amplitude_sd", "noise_scale_sd"), "half-normal with scale 0.5"),
     "group_effect": "standard normal, on the log of the ratio of rates",
+    "amplitude_effect": "standard normal, on the log of the ratio of amplitudes",
+    "noise_scale_effect": "standard normal, on the log of the ratio of noise sds",
+    "mean_sd": "half-normal, with the series' whole sd as scale",
+    "df": "gamma with shape 2 and mean 20",
+    "size": "inverse gamma, such that 1/√size is standard half-normal",
+    "outlier_probability": "beta with mean 0.05",
+    "effects": "normal, such that a typical dose moves a typical factor by 10 of its sds",
+    "initial_mean": "normal, with 10 times the sd of a typical factor",
+    "initial_log_cov": "normal, such that the sd at the start is mostly within a factor of 7 of a factor's",
 }
 SCALES = ("series_mean", "series_sd", "rate_range")
 
@@ -118,6 +128,21 @@ class Priors:
         """The mean and sd of the log of one rate: `rate_range` is two sd either way."""
         low, high = np.log(self.rate_range)
         return float(low + high) / 2, float(high - low) / 4
+
+    def rates(self, logs: Any, softplus: Callable) -> Any:
+        """Θ's diagonal from the logs that are normal: f log(1 + exp(l) / f), for the fastest rate f."""
+        return self.rate_range[1] * softplus(logs - math.log(self.rate_range[1]))
+
+    def loading_unit(self, diagonal: Any, twist: Any, dynamics: str) -> Any:
+        """The sd of each loading, (p, m), given the diagonal and antisymmetric parts of Θ; arrays or tensors.
+
+        What a factor adds to a series within one gap is of the order of the series' sd. In the stable form a
+        factor has unit variance, and loses its memory through its couplings as well as by itself.
+        """
+        if dynamics == "paper":
+            return self.series_sd[:, None] * (1 / self.gap + 2 * diagonal) ** 0.5
+        pace = diagonal + (twist**2 / (diagonal**2 + twist**2) ** 0.5).sum(axis=-1)
+        return self.series_sd[:, None] * (1 + 1 / (2 * self.gap * pace)) ** 0.5
 
     def require_distributions(self) -> None:
         """Refuse the priors of a loaded fit, if any were replaced."""

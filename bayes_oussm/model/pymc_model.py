@@ -2,186 +2,169 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.errors import InputError
-from bayes_oussm.fitting.density import COUPLING_KNEE, T_FREEDOM
-from bayes_oussm.fitting.problem import SPEED_SD_SCALE
+from bayes_oussm.graph.densities import own_transform
 from bayes_oussm.graph.distribution import OUStateSpace
-from bayes_oussm.model import repulsion
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.graph.lowering import evaluate
+from bayes_oussm.graph.response import respond
+from bayes_oussm.graph.starting import JointLog, Scaled, starting_at
+from bayes_oussm.model.blocks import (
+    UNFOLDED,
+    Block,
+    assemble,
+    blocks,
+    coords_of,
+    symmetric_of,
+    twist_of,
+    values_of,
+)
+from bayes_oussm.model.default_priors import DEFAULT_PRIORS
+from bayes_oussm.model.options import SHAPES
+from bayes_oussm.model.point import Point, canonical, has
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.model.variables import canonical, coords_of, from_variables, plain_times
+from bayes_oussm.model.variables import dims_of, plain_times
 
-POSITIVE = ("theta_diagonal", "noise_sd", "speed_sd")
+JITTER = 0.2  # `pm.sample` moves each start by up to this share of its variable's natural unit.
 
 
-def build(model: Specification, start: Point) -> pm.Model:
-    """The model, with `start` as its initial point: PyMC's own would be Z = 0, which is a saddle."""
+class Built(NamedTuple):
+    model: pm.Model
+    free: dict[str, TensorVariable]  # by the name of each one's prior
+    point: Point  # as tensors of those
+
+
+def build(model: Specification, *, engine: str | None = None, start: Point | None = None) -> Built:
+    """The model. For users it needs a `start`: PyMC's own would be Z = 0, which is a saddle."""
     model.priors.require_distributions()
-    priors, rows, m = model.priors, model.rows, model.factors
-    upper, initial = np.triu_indices(m, 1), free_values(model, start)
+    table, engine = blocks(model), engine or model.engine
+    initial = {} if start is None else _inside(model, table, start)
     coords = coords_of(model) | {"time": plain_times(model.data.index)}
-    if m > 1:
-        coords["factor_pair"] = [f"{j + 1},{k + 1}" for j, k in zip(*upper, strict=True)]
-
-    def variable(
-        name: str, dims: tuple[str, ...], default: Any, *params: Any, **options: Any
-    ) -> TensorVariable:
-        label, shape = (
-            {"loadings": "unfolded_loadings"}.get(name, name),
-            tuple(len(coords[dim]) for dim in dims),
-        )
-        if priors.flat:
-            return (pm.HalfFlat if name in POSITIVE else pm.Flat)(label, dims=dims, initval=initial[label])
-        if name not in priors.replaced:
-            return default(label, *params, dims=dims, initval=initial[label], **options)
-        prior = _resized(name, priors.replaced[name], shape)
-        if (
-            name in POSITIVE
-            and pm.logp(prior, np.full(shape, -1e-9)).max().eval(mode="FAST_COMPILE") > -np.inf
-        ):
-            raise InputError(
-                f"The prior for {name} allows negative values. Use a positive one, such as pm.HalfNormal."
-            )
-        allowed = np.isfinite(pm.logp(prior, initial[label]).sum().eval(mode="FAST_COMPILE"))
-        return built.register_rv(prior, label, dims=dims, initval=initial[label] if allowed else None)
+    for block in table.values():
+        coords |= block.coords
 
     with pm.Model(coords=coords) as built:
-        diagonal = variable("theta_diagonal", ("factor",), _repelling_log_normal, *priors.log_rate, m)
-        theta = pt.diag(diagonal)
-        if m > 1:
-            raised = diagonal + priors.rate_range[0]
-            scale = pt.sqrt(raised[upper[0]] * raised[upper[1]] / (m - 1))
-            knee = COUPLING_KNEE * priors.rate_range[1]
-            twist = variable("theta_antisymmetric", ("factor_pair",), _compressed_t, scale, knee)
-            theta = theta[upper].set(twist)[upper[::-1]].set(-twist)
-        unit = priors.series_sd[:, None] * pt.sqrt(1 / priors.gap + 2 * diagonal)
-        loadings = variable("loadings", ("series", "factor"), pm.Normal, 0.0, unit)
-        noise_sd = variable("noise_sd", ("series",), pm.HalfNormal, priors.series_sd)
-        mean = variable(
-            "mean", ("subject", "series")[not model.subjects :], pm.Normal, priors.series_mean, priors.mean_sd
-        )
-        mean = mean[rows.subject] if model.subjects else mean
-        if model.regression.terms:
-            width = priors.mean_sd / np.array(model.regression.scales)[:, None]
-            mean = mean + rows.design @ variable("coefficients", ("term", "series"), pm.Normal, 0.0, width)
-        speed = None
-        if model.pooling == "partial":
-            spread = variable("speed_sd", (), pm.HalfNormal, SPEED_SD_SCALE)
-            log_speed = spread * pm.Normal("speed_z", dims="subject", initval=initial["speed_z"])
-            if model.groups:
-                log_speed += model.group_of_subject * variable("group_effect", (), pm.Normal, 0.0, 1.0)
-            speed = pm.Deterministic("speed", pt.exp(log_speed), dims="subject")
-        noise_var = pm.Deterministic("noise_var", noise_sd**2, dims="series")
-        OUStateSpace(
-            "y",
-            theta=pt.specify_shape(theta, (m, m)),
-            loadings=pt.specify_shape(loadings, start.loadings.shape),
-            noise_var=noise_var,
-            mean=mean,
-            times=rows.times,
-            subject=rows.subject,
-            speed=speed,
-            engine=model.engine,
-            observed=rows.values,
-            dims=("time", "series"),
-        )
-        _report(theta, loadings)
-    return built
+        free: dict[str, TensorVariable] = {}
+        for name, block in table.items():
+            prior = _prior(model, name, block, free)
+            options = _transform(prior, block)
+            if name in initial and (name not in model.priors.replaced or _allows(prior, initial[name])):
+                prior = starting_at(prior, initial[name])
+            free[name] = built.register_rv(prior, block.label, dims=tuple(block.coords), **options)
+        point = _point(model, table, free)
+        system = model.rows.system(point, partial(respond, engine=engine))
+        OUStateSpace.from_system("y", system, model.rows.cells, engine=engine, dims=("time", "series"))
+        if start is not None:
+            _report(model, built, point)
+    return Built(built, free, point)
 
 
-def _report(theta: TensorVariable, loadings: TensorVariable) -> None:
-    """Θ and Z in the constrained form, and the eigenvalues.
+def _point(model: Specification, table: dict[str, Block], free: dict[str, TensorVariable]) -> Point:
+    """Each variable's place in the model."""
+    m, values = (
+        model.factors,
+        {name: pt.specify_shape(x, table[name].shape) if x.ndim else x for name, x in free.items()},
+    )
+    theta = np.eye(m) * values["theta_diagonal"] + twist_of(m, values.get("theta_antisymmetric"))
+    for each in model.options.variations:
+        logs = values[each.spread] * values[f"{each.value}_z"]
+        if model.groups:
+            logs += model.group_design[model.group_of_subject] @ pt.atleast_1d(values[each.effect])
+        values[each.value] = pt.exp(logs)
+    if "initial_log_cov" in values:
+        logs, axes = pt.linalg.eigh(symmetric_of(m, values["initial_log_cov"]))
+        values["initial_cov"] = table["initial_mean"].unit ** 2 * (axes * pt.exp(logs) @ axes.T)
+    return assemble(model, table, pt.specify_shape(theta, (m, m)), values)
+
+
+def _prior(
+    model: Specification, name: str, block: Block, earlier: dict[str, TensorVariable]
+) -> TensorVariable:
+    if model.priors.flat and block.kind == "share":
+        return pm.Uniform.dist()
+    if model.priors.flat and not name.endswith("_z"):
+        return (pm.Flat if block.kind == "real" else pm.HalfFlat).dist(size=block.shape)
+    if name not in model.priors.replaced:
+        return DEFAULT_PRIORS[name](model, block, earlier)
+    prior = _resized(name, model.priors.replaced[name], block.shape)
+    if block.kind != "real" and _allows(prior, np.full(block.shape, -1e-9), np.any):
+        raise InputError(
+            f"The prior for {name} allows negative values. Use a positive one, such as pm.HalfNormal."
+        )
+    if block.kind == "share" and _allows(prior, np.array(1 + 1e-9)):
+        raise InputError(f"The prior for {name} allows values above 1. Use one such as pm.Beta.")
+    return prior
+
+
+def _allows(prior: TensorVariable, value: np.ndarray, how: Any = np.all) -> bool:
+    return bool(how(evaluate(pm.logp(prior, value)) > -np.inf))
+
+
+def _transform(prior: TensorVariable, block: Block) -> dict[str, Any]:
+    """One that has no units, where PyMC has none: it jitters each start by ±1, whatever the data's scale."""
+    if own_transform(prior) is not None:
+        return {}
+    joint = prior.owner.op.ndim_supp
+    if block.kind == "real":
+        return {"default_transform": Scaled(block.centre, JITTER * block.unit, joint)}
+    return {"default_transform": JointLog() if joint else pm.distributions.transforms.log}
+
+
+def _inside(model: Specification, table: dict[str, Block], start: Point) -> dict[str, np.ndarray]:
+    """A point as values of the free variables, moved just inside their boundaries."""
+    values = values_of(model, table, canonical(start.at(None), model.options.dynamics)[0])
+    floors = {"rate": 1e-8 * np.linspace(2, 1, model.factors), "real": -np.inf}
+    return {
+        name: np.maximum(values[name][0], floors.get(block.kind, 1e-4) * block.unit)
+        for name, block in table.items()
+    }
+
+
+def _report(model: Specification, built: pm.Model, point: Point) -> None:
+    """What a fit reports: Θ, Z and the rest in the constrained form, and the eigenvalues.
 
     The free variables take either sign and any order, since chains stick behind a wall. Sorting and folding
     afterwards gives exactly the constrained posterior.
     """
-    order = pt.argsort(-pt.diagonal(theta))
-    signs = pt.where(loadings[0, order] < 0, -1.0, 1.0)
-    pm.Deterministic(
-        "theta", theta[order][:, order] * pt.outer(signs, signs), dims=("factor", "factor_other")
-    )
-    pm.Deterministic("loadings", loadings[:, order] * signs, dims=("series", "factor"))
-    eigenvalues = pt.linalg.eig(theta)[0]
+    order = pt.argsort(-pt.diagonal(point.theta))
+    signs = pt.where(point.loadings[0, order] < 0, -1.0, 1.0)
+    for name, dims in dims_of(model).items():
+        if name in built.named_vars or not has(value := getattr(point, name)):
+            continue
+        value = pt.as_tensor(value)
+        if name in UNFOLDED:
+            value = value[..., order] * signs
+        elif "factor_other" in dims:
+            value = value[order][:, order] * pt.outer(signs, signs)
+        pm.Deterministic(name, value if value.ndim == len(dims) else value[0], dims=dims)
+    for name in SHAPES:
+        if name not in built.named_vars and (own := np.flatnonzero(model.options.held(name) != 0)).size:
+            pm.Deterministic(name, pt.as_tensor(point.shape)[own], dims=f"{name}_series")
+    eigenvalues = pt.linalg.eig(point.theta)[0]
     order = pt.argsort(-pt.real(eigenvalues))
     rate = pm.Deterministic("rate", pt.real(eigenvalues)[order], dims="mode")
     pm.Deterministic("frequency", pt.abs(pt.imag(eigenvalues))[order], dims="mode")
     pm.Deterministic("half_life", np.log(2) / rate, dims="mode")
 
 
-class _JointLog(LogTransform):
-    """PyMC refuses an elementwise Jacobian for a joint density."""
-
-    ndim_supp = 1
-
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return value.sum(axis=-1)
-
-
-def _repelling_log_normal(name: str, centre: float, width: float, m: int, **options: Any) -> TensorVariable:
-    """f log(1 + exp(l) / f), for normal l whose neighbours repel and the fastest rate f."""
-    fastest = math.exp(centre + 2 * width)
-
-    def rates(logs: TensorVariable) -> TensorVariable:
-        return fastest * pt.softplus(logs - math.log(fastest))
-
-    def draw(centres: TensorVariable, size: Any) -> TensorVariable:
-        gamma = pm.Gamma.dist(2.0, 1.0, shape=(repulsion.PROPOSALS, m - 1))
-        exponential = pm.Exponential.dist(1.0, shape=repulsion.PROPOSALS)
-        logs = repulsion.from_noise(m, gamma, exponential, pm.Normal.dist()) if m > 1 else pm.Normal.dist()
-        return rates(centres + width * logs)
-
-    def log_density(value: TensorVariable, centres: TensorVariable) -> TensorVariable:
-        """Normalised over one of the m! orders."""
-        log_slope = pt.log1mexp(-value / fastest) + math.log(fastest)
-        logs = (value / fastest + log_slope - centres) / width
-        gaps = pt.log(pt.diff(logs[pt.argsort(logs)])).sum() if m > 1 else 0.0
-        return gaps - (logs**2 / 2 + log_slope).sum() - m * math.log(width) - repulsion.log_normaliser(m)
-
-    return pm.CustomDist(
-        name,
-        np.full(m, centre),
-        dist=draw,
-        logp=log_density,
-        support_point=lambda _, __, centres: rates(centres + width * np.linspace(1, -1, m)),
-        signature="(m)->(m)",
-        default_transform=_JointLog(),
-        **options,
-    )
-
-
-def _compressed_t(name: str, scale: TensorVariable, knee: float, **options: Any) -> TensorVariable:
-    """knee · asinh(t / knee): heavy tails for a slow oscillation, light ones beyond what the gaps can see."""
-
-    def draw(scale: TensorVariable, size: Any) -> TensorVariable:
-        return knee * pt.arcsinh(pm.StudentT.dist(nu=T_FREEDOM, sigma=scale, size=size) / knee)
-
-    def log_density(value: TensorVariable, scale: TensorVariable) -> TensorVariable:
-        opened = knee * pt.sinh(value / knee)
-        return pm.logp(pm.StudentT.dist(nu=T_FREEDOM, sigma=scale), opened) + pt.log(pt.cosh(value / knee))
-
-    return pm.CustomDist(
-        name, scale, dist=draw, logp=log_density, support_point=lambda rv, *_: pt.zeros_like(rv), **options
-    )
-
-
 def _resized(name: str, prior: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
     """A copy of `prior` that has `shape`."""
-    given, core = (
-        tuple(map(int, prior.shape.eval(mode="FAST_COMPILE"))),
-        getattr(prior.owner.op, "ndim_supp", None),
-    )
+    core = getattr(prior.owner.op, "ndim_supp", None)
     if core is None:
         raise InputError(f"The prior for {name} must be a PyMC distribution, not an expression.")
+    given = (
+        tuple(map(int, prior.shape.eval(mode="FAST_COMPILE")))
+        if None in prior.type.shape
+        else prior.type.shape
+    )
     fits = len(given) <= len(shape) and all(
         size == wanted or (size == 1 and axis >= core)
         for axis, (size, wanted) in enumerate(zip(given[::-1], shape[::-1], strict=False))
@@ -191,32 +174,12 @@ def _resized(name: str, prior: TensorVariable, shape: tuple[int, ...]) -> Tensor
     return change_dist_size(prior, shape[: len(shape) - core])
 
 
-def free_values(model: Specification, point: Point) -> dict[str, np.ndarray]:
-    """A point in the user's units as values of the free variables, moved just inside their boundaries."""
-    point, m = canonical(point.at(None))[0].at(0), model.factors
-    values = {
-        "theta_diagonal": np.maximum(np.diag(point.theta), 1e-8 / model.priors.gap * np.linspace(2, 1, m)),
-        "theta_antisymmetric": point.theta[np.triu_indices(m, 1)],
-        "unfolded_loadings": point.loadings,
-        "noise_sd": np.maximum(np.sqrt(point.noise_var), 1e-4 * model.priors.series_sd),
-        "mean": point.mean if model.subjects else point.mean[0],
-        "coefficients": point.coefficients,
-    }
-    if model.pooling == "partial":
-        shift = model.group_of_subject * point.group_effect if model.groups else 0.0
-        values |= {"speed_sd": point.speed_sd[0], "speed_z": (np.log(point.speed) - shift) / point.speed_sd}
-    return values | ({"group_effect": point.group_effect[0]} if model.groups else {})
-
-
-def from_free_values(model: Specification, values: dict[str, np.ndarray]) -> Point:
-    """The inverse of `free_values`, for arrays whose first axis runs over a stack."""
-    m = model.factors
-    theta = values["theta_diagonal"][:, None, :] * np.eye(m)
-    if m > 1:
-        j, k = np.triu_indices(m, 1)
-        theta[:, j, k], theta[:, k, j] = values["theta_antisymmetric"], -values["theta_antisymmetric"]
-    derived = {"theta": theta, "loadings": values["unfolded_loadings"], "noise_var": values["noise_sd"] ** 2}
-    if model.pooling == "partial":
-        shift = np.outer(values["group_effect"], model.group_of_subject) if model.groups else 0.0
-        derived["speed"] = np.exp(values["speed_sd"][:, None] * values["speed_z"] + shift)
-    return from_variables(model, values | derived)
+def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Point:
+    """A stack of points from the priors."""
+    if model.priors.flat:
+        raise InputError("Nothing can be drawn from flat priors. Use the default priors.")
+    fields = [pt.as_tensor(field) for field in build(model).point]
+    # So few draws are done sooner than they would be compiled.
+    drawn = pm.draw(fields, max(count, 2), random_seed=rng, mode="FAST_COMPILE")
+    points = Point(*(np.asarray(field, float)[:count] for field in drawn))
+    return canonical(points, model.options.dynamics, np.zeros(model.factors, int))[0]

@@ -140,8 +140,10 @@ class Regression:
                     term = self.terms[int(np.argmax(np.append(novelty, 0.0) < 1e-7))]
                     where = "" if seen.all() else f" on the rows where {data.series[i]!r} is observed"
                     constant = "the subjects' means" if count > 1 else "the mean"
+                    other = ', or use --means pooled (means="pooled")' * (count > 1)
                     raise InputError(
-                        f"{term!r} is collinear with {constant} and the terms before it{where}. Leave it out."
+                        f"{term!r} is collinear with {constant} and the terms before it{where}. Leave it "
+                        f"out{other}."
                     )
                 coefficients[:, i] = np.linalg.lstsq(table[:, :-1], table[:, -1])[0]
             means[:, i] = averages[:, -1] - averages[:, :-1] @ coefficients[:, i]

@@ -45,9 +45,3 @@ def from_noise(m: int, gamma: Any, exponential: Any, normal: Any) -> Any:
     gaps = gamma / (steps @ steps.T @ typical)
     shortfall = (((gaps - typical) @ steps) ** 2).sum(axis=1) / 2
     return gaps[(exponential > shortfall).argmax()] @ steps + normal / math.sqrt(m)
-
-
-def draw(m: int, rng: np.random.Generator) -> Any:
-    """One draw, in decreasing order."""
-    gamma, exponential = rng.standard_gamma(2.0, (PROPOSALS, m - 1)), rng.standard_exponential(PROPOSALS)
-    return from_noise(m, gamma, exponential, rng.standard_normal())

@@ -1,20 +1,29 @@
-"""What is fitted to what: the data, the terms of the mean and the priors, checked against each other."""
+"""What is fitted to what: the data, the options, the terms of the mean and the priors, checked together."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from bayes_oussm.data.copies import check_independent
 from bayes_oussm.data.limits import MAX_FACTORS, MAX_PARAMETERS
+from bayes_oussm.data.names import find
 from bayes_oussm.data.observations import Observations, as_observations
-from bayes_oussm.errors import InputError, check_engine, whole_number
+from bayes_oussm.data.samples import keep_series
+from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.filtering import Rows, subject_codes
-from bayes_oussm.model.priors import Priors, Sampling
+from bayes_oussm.model.measurement import STRAY_WIDTH, Measurement
+from bayes_oussm.model.options import SHAPES, VARIATIONS, Options
+from bayes_oussm.model.priors import MEAN_WIDTH, Priors, Sampling
 from bayes_oussm.model.regression import Regression
+
+# Subjects that share a mean show slow rates as one long record would, and pooled means do so in part.
+_SPAN_POWERS = {"separate": 0.0, "pooled": 0.5, "shared": 1.0}
 
 
 class Specification:
@@ -25,57 +34,105 @@ class Specification:
         data: Any,
         factors: int = 2,
         *,
-        priors: Any = None,
-        engine: str = "kernel",
+        family: str | Mapping[str, str] = "gaussian",
+        exposure: str | None = None,
+        known_sd: Mapping[str, str | float] | None = None,
+        censored: Mapping[str, str] | None = None,
+        outliers: bool = False,
+        fixed: Mapping[str, Any] | None = None,
+        dynamics: str = "paper",
+        initial: str = "stationary",
+        events: Any = None,
+        inputs: Sequence[str] | None = None,
         subject: str | None = None,
+        means: str = "separate",
         pooling: str = "shared",
+        varying: Sequence[str] = tuple(VARIATIONS),
         group: str | None = None,
+        reference_group: str | None = None,
         covariates: Sequence[str] | None = None,
         period: float | Sequence[float] | None = None,
         harmonics: int | None = None,
         trend: bool = False,
+        priors: Any = None,
+        engine: str = "kernel",
         time_unit: str | None = None,
     ) -> None:
-        self.factors = whole_number("factors", factors, most=MAX_FACTORS)
-        check_engine(engine)
-        if pooling not in ("shared", "partial"):
-            raise InputError(f'pooling must be "shared" or "partial", not {pooling!r}.')
-        self.engine, self.pooling = engine, pooling
-        self.data = as_observations(
-            data, subject=subject, group=group, covariates=covariates, time_unit=time_unit
+        factors = whole_number("factors", factors, most=MAX_FACTORS)
+        data = as_observations(
+            data,
+            subject=subject,
+            group=group,
+            covariates=covariates,
+            time_unit=time_unit,
+            exposure=exposure,
+            known_sd=known_sd,
+            censored=censored,
+            inputs=inputs,
         )
-        self.subjects = self.data.subjects
-        self.groups, self.group_of_subject = self._groups()
-        _check_series(self.data)
-        check_independent(self.data, self.factors)
-        self.regression = Regression.of(self.data, period, harmonics, trend)
+        options = Options.of(
+            data.series,
+            family=family,
+            outliers=outliers,
+            fixed=fixed,
+            dynamics=dynamics,
+            initial=initial,
+            means=means,
+            pooling=pooling,
+            varying=varying,
+            reference_group=None if reference_group is None else str(reference_group),
+            engine=engine,
+        )
+        Measurement(options.families).check_values(data)
+        self._take(data, factors, options)
+        self._check_series()
+        self._check_options()
+        self.regression = Regression.of(data, period, harmonics, trend)
+        self.drives = Drives.of(data, events)
         residuals = self._prepare()
-        for name, spread, whole in zip(
-            self.data.series, np.nanstd(residuals, 0), np.nanstd(self.data.values, 0), strict=True
-        ):
-            if spread <= 1e-10 * whole:
-                raise InputError(
-                    f"Series {name!r} is constant once its mean is taken off, so it has no dynamics to fit."
-                )
-        self.priors = Priors.of(priors, self.data.values, residuals, self.sampling, self.prior_names)
+        flat = np.nanstd(residuals, axis=0) <= 1e-10 * np.nanstd(self.working, axis=0)
+        if flat.any():
+            raise InputError(
+                f"Series {data.series[flat.argmax()]!r} is constant once its mean is taken off, so it has no "
+                "dynamics to fit."
+            )
+        self._set_priors(Priors.of(priors, self.working, residuals, self.sampling, self.prior_names))
 
     @classmethod
-    def _restored(
+    def from_parts(
         cls,
         data: Observations,
         factors: int,
-        engine: str,
-        pooling: str,
+        options: Options,
         regression: Regression,
+        drives: Drives,
         priors: Priors,
     ) -> Self:
-        """The model of a saved fit."""
+        """A model whose parts are put back as they were, whatever the defaults have since become."""
         model = cls.__new__(cls)
-        model.data, model.factors, model.engine, model.pooling = data, factors, engine, pooling
-        model.regression, model.priors, model.subjects = regression, priors, data.subjects
-        model.groups, model.group_of_subject = model._groups()
+        model._take(data, factors, options)
+        model.regression, model.drives = regression, drives
         model._prepare()
+        model._set_priors(priors)
         return model
+
+    def with_options(self, options: Options, data: Observations | None = None) -> Self:
+        """The model with the same terms and priors, under other options."""
+        data = self.data if data is None else data
+        return self.from_parts(data, self.factors, options, self.regression, self.drives, self.priors)
+
+    def _take(self, data: Observations, factors: int, options: Options) -> None:
+        self.data, self.factors, self.options, self.subjects = data, factors, options, data.subjects
+        self.engine, self.pooling, self.families = options.engine, options.pooling, tuple(options.families)
+        self.measurement = Measurement.of(self.families, data)
+        self.groups, self.group_of_subject = self._groups()
+
+    def _set_priors(self, priors: Priors) -> None:
+        self.priors = priors
+        if self.options.outliers:
+            width = STRAY_WIDTH * priors.mean_sd / MEAN_WIDTH
+            self.measurement = replace(self.measurement, stray_mean=priors.series_mean, stray_sd=width)
+            self.rows = replace(self.rows, observed_as=self.measurement)
 
     def subject_number(self, subject: str) -> int:
         if str(subject) not in self.subjects:
@@ -85,32 +142,59 @@ class Specification:
         return self.subjects.index(str(subject))
 
     def _groups(self) -> tuple[tuple[str, ...], np.ndarray]:
-        """The two groups in sorted order, and -½ or ½ for each subject; both empty without groups."""
+        """The groups, the reference first and the rest sorted, and each subject's position among them."""
+        reference = self.options.reference_group
         if self.pooling == "partial" and len(self.subjects) < 2:
             raise InputError(
                 "Partial pooling needs two subjects or more: name their column with --subject (subject=)."
             )
         if self.data.group is None:
-            return (), np.empty(0)
+            if reference is not None:
+                raise InputError("reference_group needs groups: name their column with --group (group=).")
+            return (), np.empty(0, np.intp)
         if self.pooling != "partial":
             raise InputError(
                 'Groups can differ only if subjects do: add --pooling partial (pooling="partial").'
             )
-        groups = tuple(sorted(set(self.data.group.tolist())))
-        if len(groups) != 2:
-            raise InputError(
-                f"A contrast needs two groups, but there are {len(groups)}: {', '.join(groups[:8])}."
-            )
+        groups = sorted(set(self.data.group.tolist()))
+        if len(groups) < 2:
+            raise InputError(f"A contrast needs two groups or more, but there is only {groups[0]!r}.")
+        if reference is not None:
+            groups.insert(0, groups.pop(groups.index(find(reference, groups, "group"))))
         first_rows = np.unique(subject_codes(self.data, self.subjects), return_index=True)[1]
-        return groups, (self.data.group[first_rows] == groups[1]) - 0.5
+        return tuple(groups), np.array([groups.index(name) for name in self.data.group[first_rows]])
+
+    @property
+    def group_design(self) -> np.ndarray:
+        """From the log ratios to the reference to each group's distance from the middle of all groups."""
+        return (np.eye(len(self.groups)) - 1 / max(len(self.groups), 1))[:, 1:]
+
+    def rows_of(self, data: Observations, subjects: tuple[str, ...] | None = None) -> Rows:
+        """The rows of these data, or of later ones that conform to them and may have further `subjects`."""
+        times, measurement = self.data.to_numbers(data.index), self.measurement
+        return Rows(
+            times=times,
+            subject=subject_codes(data, subjects or self.subjects),
+            design=self.regression.matrix(times, data.covariates),
+            values=data.values,
+            apart=self.pooling == "partial",
+            own_means=self.options.means == "separate",
+            exposure=measurement.filled(measurement.given_exposure(data), len(times)),
+            known_sd=data.known_sd if data.known_sd is not None and data.known_sd.any() else None,
+            censored=data.censored if data.censored is not None and data.censored.any() else None,
+            inputs=None if data.inputs is None else data.inputs[list(self.drives.inputs)].to_numpy(float),
+            drives=self.drives,
+            observed_as=measurement,
+        )
 
     def _prepare(self) -> np.ndarray:
         """Derive what depends on the data and the factors. Returns the least-squares residuals."""
-        data, p = self.data, len(self.data.series)
+        p, rows = len(self.data.series), self.rows_of(self.data)
+        self.rows, self.working = rows, self.measurement.working(rows.values, rows.exposure)
         if self.n_parameters > MAX_PARAMETERS:
             raise InputError(
                 f"This model has {self.n_parameters:,} parameters, past the limit of {MAX_PARAMETERS:,}. "
-                "Use fewer series, factors, subjects or covariates."
+                'Use fewer series, factors, subjects or covariates, or means="pooled".'
             )
         if self.n_cells <= self.n_parameters or self.n_times < self.factors + 2:
             raise InputError(
@@ -118,11 +202,18 @@ class Specification:
                 f"{p} series hold {self.n_cells} values, against {self.n_parameters} parameters. Use fewer "
                 "factors or more data."
             )
-        self.rows = Rows.of(data, data, self.subjects, self.regression, apart=self.pooling == "partial")
-        seen = self.rows.observed
-        self.sampling = Sampling.of(self.rows.times[seen], self.rows.subject[seen])
-        self.least_squares = means, coefficients = self.regression.least_squares(data, self.rows.subject)
-        return data.values - means[self.rows.subject] - self.rows.design @ coefficients
+        if self.options.means == "pooled" and self.factors + p > MAX_FACTORS:
+            raise InputError(
+                f'means="pooled" needs a level for each series beside the factors: {p} + {self.factors} '
+                f'is past the limit of {MAX_FACTORS}. Use fewer series, or means="separate".'
+            )
+        sampling = Sampling.of(rows.times[rows.observed], rows.subject[rows.observed])
+        longer = max(len(self.subjects), 1) ** _SPAN_POWERS[self.options.means]
+        self.sampling = sampling._replace(span=sampling.span * longer)
+        levels = rows.subject * rows.own_means
+        self.least_squares = self.regression.least_squares(replace(self.data, values=self.working), levels)
+        means, coefficients = self.least_squares
+        return self.working - means[levels] - rows.design @ coefficients
 
     def variant(self, *, data: Observations | None = None, factors: int | None = None) -> Self:
         """The model with the same priors and terms, on other values or earlier rows, or with other factors.
@@ -136,7 +227,7 @@ class Specification:
         )
         if other.data.series != self.data.series or other.data.subjects != self.subjects:
             raise InputError("A refit needs rows of every series and every subject.")
-        _check_series(other.data)
+        other._check_series()
         other._prepare()
         return other
 
@@ -151,24 +242,50 @@ class Specification:
         return int((~np.isnan(self.data.values)).sum())
 
     @property
+    def unseen(self) -> np.ndarray:
+        """Which of a point's means, shape (subjects or 1, p), are estimated though no value bears on them."""
+        seen = np.zeros((max(len(self.subjects) * self.rows.own_means, 1), len(self.data.series)), bool)
+        np.logical_or.at(seen, self.rows.subject * self.rows.own_means, ~np.isnan(self.rows.values))
+        return ~seen & np.isnan(self.options.held("mean"))
+
+    @property
+    def has_initial_cov(self) -> bool:
+        """One subject's free start is a point: it has no spread that could be estimated."""
+        return self.options.initial == "free" and len(self.subjects) > 1
+
+    @property
     def n_parameters(self) -> int:
-        """k: the paper's p(m + 2) + m(m + 1)/2, and one for each further mean, coefficient and speed."""
-        m, p, further = self.factors, len(self.data.series), max(len(self.subjects) - 1, 0)
-        speeds = further if self.pooling == "partial" else 0
-        return p * (m + 2 + further + len(self.regression.terms)) + m * (m + 1) // 2 + speeds
+        """k: the paper's p(m + 2) + m(m + 1)/2, plus what the options add and less what is fixed."""
+        m, p, options = self.factors, len(self.data.series), self.options
+        free = {
+            name: int(np.isnan(options.held(name)).sum())
+            for name in ("noise_sd", *SHAPES, "outlier_probability")
+        }
+        means = int((np.isnan(options.held("mean")) & ~self.unseen).sum()) + p * (options.means == "pooled")
+        pushed = m * (len(self.drives) + (options.initial == "free"))
+        subjects = len(options.variations) * (len(self.subjects) - 1)
+        symmetric = m * (m + 1) // 2 * (1 + self.has_initial_cov)
+        return (
+            p * (m + len(self.regression.terms)) + symmetric + sum(free.values()) + means + pushed + subjects
+        )
 
     @property
     def prior_names(self) -> list[str]:
         """The priors that this model has, each replaceable by name."""
+        options = self.options
         present = {
             "theta_diagonal": True,
             "theta_antisymmetric": self.factors > 1,
             "loadings": True,
-            "noise_sd": True,
-            "mean": True,
-            "coefficients": bool(self.regression.terms),
-            "speed_sd": self.pooling == "partial",
-            "group_effect": bool(self.groups),
+            **{name: np.isnan(options.held(name)).any() for name in ("noise_sd", "mean")},
+            "coefficients": self.regression.terms,
+            **{variation.spread: True for variation in options.variations},
+            **{variation.effect: self.groups for variation in options.variations},
+            "mean_sd": options.means == "pooled",
+            **{name: np.isnan(options.held(name)).any() for name in (*SHAPES, "outlier_probability")},
+            "effects": len(self.drives),
+            "initial_mean": options.initial == "free",
+            "initial_log_cov": self.has_initial_cov,
         }
         return [name for name, used in present.items() if used]
 
@@ -178,17 +295,51 @@ class Specification:
             f"<OUSSM: {self.n_times} times, {len(self.data.series)} series, {self.factors} factors{subjects}>"
         )
 
+    def _check_series(self) -> None:
+        data, measurement = self.data, self.measurement
+        exposure = measurement.filled(measurement.given_exposure(data), len(data.index))
+        working = measurement.working(data.values, exposure)
+        for i, name in enumerate(data.series):
+            seen = ~np.isnan(data.values[:, i])
+            values, problem = data.values[seen, i], None
+            if not len(values):
+                problem = "is empty"
+            elif data.censored is not None and data.censored[seen, i].all():
+                problem = "has only censored cells"
+            elif measurement.counts[i] and not values.any():
+                problem = "has only zeros"
+            elif measurement.trials[i] and exposure is not None and (values == exposure[seen, i]).all():
+                problem = "has only successes"
+            elif not (spread := np.ptp(working[seen, i])):
+                problem = f"is constant, always {values[0]:g}"
+            elif not 1e-60 < spread < 1e60:
+                raise InputError(f"Series {name!r} varies by {spread:g}, too extreme to square. Rescale it.")
+            if problem:
+                raise InputError(f"Series {name!r} {problem}. Leave it out with --columns (columns=).")
 
-def _check_series(data: Observations) -> None:
-    for name, values in zip(data.series, data.values.T, strict=True):
-        seen = values[~np.isnan(values)]
-        if not len(seen):
-            raise InputError(f"Series {name!r} is empty. Leave it out with --columns (columns=).")
-        if seen.min() == seen.max():
+    def _check_options(self) -> None:
+        data, options = self.data, self.options
+        if options.means == "pooled" and len(self.subjects) < 2:
             raise InputError(
-                f"Series {name!r} is constant, always {seen[0]:g}. Leave it out with --columns (columns=)."
+                'means="pooled" needs two subjects or more: name their column with --subject (subject=).'
             )
-        if not 1e-60 < seen.max() - seen.min() < 1e60:
+        known = np.zeros(data.values.shape) if data.known_sd is None else data.known_sd
+        noiseless = (options.held("noise_sd") == 0) & ((known == 0) & ~np.isnan(data.values)).any(axis=0)
+        for i, name in enumerate(data.series):
+            if self.families[i] == "student_t" and noiseless[i]:
+                raise InputError(f"Series {name!r} is Student t, whose noise_sd cannot be fixed at zero.")
+            if self.measurement.counts[i] and known[:, i].any():
+                raise InputError(
+                    f"Series {name!r} is fitted as counts, which have no known_sd. Leave it out."
+                )
+        if (exact := int((noiseless & ~self.measurement.counts).sum())) > self.factors:
             raise InputError(
-                f"Series {name!r} varies by {seen.max() - seen.min():g}, too extreme to square. Rescale it."
+                f"noise_sd is fixed at zero for {exact} series, which {self.factors} factor"
+                f"{'s' * (self.factors > 1)} cannot follow exactly. Use more factors, or fix fewer."
+            )
+        # A count or a known error has a variance of its own, so that its copy does no harm.
+        unbounded = ~self.measurement.counts & np.isnan(options.held("noise_sd")) | noiseless
+        if len(names := np.array(data.series)[unbounded & ~self.measurement.counts].tolist()) > 1:
+            check_independent(
+                data if len(names) == len(data.series) else keep_series(data, names), self.factors
             )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bayes_oussm.errors import InputError
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.model.point import Point
 from bayes_oussm.planning.information import DETERMINED, Processes, information
 
 RESOLVED = 0.5  # The relative error at which a rate lies two standard errors from zero.

@@ -26,9 +26,16 @@ def _rates(values: np.ndarray) -> str:
 def about_data(model: Specification) -> list[str]:
     """The reader's warnings, and series that leave the likelihood without a maximum."""
     data = model.data
-    out = [*data.warnings, *cycle_warnings(data, model.regression.periods)]
+    counted = [name for name, count in zip(data.series, model.measurement.counts, strict=True) if count]
+    out = [*data.warnings_for(counted), *cycle_warnings(data, model.regression.periods)]
+    if alone := [name for k, name in enumerate(model.groups) if (model.group_of_subject == k).sum() == 1]:
+        out.append(
+            f"There is only one subject in {listed(alone)}, so its contrast is that subject's own "
+            "difference, judged against the spread within other groups or the prior. Add subjects before you "
+            "report it."
+        )
     whole = data.values[~np.isnan(data.values).any(axis=1)]
-    if len(whole) > len(data.series) + 1 and (whole.std(axis=0) > 0).all():
+    if not counted and len(whole) > len(data.series) + 1 and (whole.std(axis=0) > 0).all():
         values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(whole.T)))
         tied = [name for name, weight in zip(data.series, vectors[:, 0], strict=True) if abs(weight) > 1e-6]
         if values[0] < 1e-12 and len(tied) <= model.factors + 1:
@@ -38,6 +45,49 @@ def about_data(model: Specification) -> list[str]:
                 "them out."
             )
     return out
+
+
+def about_means(model: Specification, slowest: float | None) -> list[str]:
+    """Means that the data cannot give and, for a point fit's `slowest` rate, the bias from having many."""
+    out, count, span = [], len(model.subjects), model.sampling.span
+    if model.unseen.any():
+        cells = [f"{model.data.series[i]} in {model.subjects[k]}" for k, i in np.argwhere(model.unseen)]
+        how = "is not estimated or predicted" if slowest is not None else "rests on its prior alone"
+        out.append(
+            f"There is no value of {listed(cells)}, so the level there {how}. --means pooled "
+            '(means="pooled") takes it from the other subjects.'
+        )
+    # Each mean takes up some of its record's slow variation, which adds about 2 / span to a rate however many
+    # subjects there are, while the standard error falls as √(2 rate / (subjects × span)).
+    if slowest is not None and count > 1 and model.rows.own_means and slowest * span < min(20, 2 * count):
+        out.append(
+            f"Each of the {count} subjects has a mean of its own from a short record, which biases a point "
+            f"fit: the rates come out too fast, by {2 / span:.2g} or more. Use --means pooled "
+            '(means="pooled"), or NUTS.'
+        )
+    return out
+
+
+def about_constraint(model: Specification, on_edge: bool) -> list[str]:
+    if not on_edge or model.options.dynamics == "stable" or model.factors == 1:
+        return []
+    return [
+        "The likelihood presses on the edge of the paper's constraint, as it does when one series drives "
+        'another. --dynamics stable (dynamics="stable") allows every stable system, and may fit better.'
+    ]
+
+
+def drift_limit(model: Specification) -> float:
+    """The rate below which about 95% of the estimates lie if the slowest mode is a random walk.
+
+    For one record, rate × span then has the distribution of Dickey and Fuller's coefficient test, with a 5%
+    point of 14.1, or 21.8 beside a trend. Over many records with their own means it narrows around 3.
+    """
+    count, own = max(len(model.subjects), 1), model.rows.own_means
+    if count > 1 and not own:
+        return 0.0
+    trend = 7.7 / count * (model.regression.trend_centre is not None)
+    return (3 + 5.3 / count**0.5 + 5.8 / count + trend) / model.sampling.span
 
 
 def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarray) -> list[str]:
@@ -61,6 +111,12 @@ def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarr
             f"{sampling.span:.4g} {unit}s: below {slowest:.3g}, the data cannot tell a return to "
             "equilibrium from a drift or a lasting cycle. Read it as an upper bound, model a trend or a "
             "season (--trend, --period), or use a longer record."
+        )
+    elif rate[-1] < drift_limit(model) and frequency[-1] * sampling.span < 4 * np.pi:
+        out.append(
+            f"A random walk cannot be ruled out: the slowest rate, {rate[-1]:.3g} per {unit}, is one that a "
+            f"record of this span shows by chance though nothing returns (up to {drift_limit(model):.3g}). "
+            "Read it as an upper bound, or use a longer record."
         )
     if (aliased := frequency > 0.9 * np.pi / sampling.short_gap).any():
         out.append(
@@ -95,7 +151,12 @@ def about_boundary(
     if exact.any():
         names = listed([name for name, zero in zip(model.data.series, exact, strict=True) if zero])
         out.append(f"The maximum lies on the boundary, with no measurement noise in {names}. {advice}")
-    if on_edge and slowest >= model.sampling.resolvable[0]:
+    if on_edge and slowest >= model.sampling.resolvable[0] and model.options.dynamics == "stable":
+        out.append(
+            "The maximum lies on the boundary, where one factor gets no shocks of its own and only follows "
+            f"the others. That is no unit root: the slowest rate is {slowest:.3g}. {advice}"
+        )
+    elif on_edge and slowest >= model.sampling.resolvable[0]:
         out.append(
             "The maximum lies on the boundary, with the last diagonal entry of theta at zero. That is an "
             f"edge of the paper's constraint and no unit root: the slowest rate is {slowest:.3g}. {advice}"

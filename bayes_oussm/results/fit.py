@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.errors import InputError, generator, whole_number
+from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.kalman.parameters import Parameters
-from bayes_oussm.model.filtering import Point
-from bayes_oussm.model.variables import thinned
+from bayes_oussm.model.point import Point, has
+from bayes_oussm.results.dynamics.answers import Dynamics
+from bayes_oussm.results.predicting import Predicting
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from bayes_oussm.results.checks.check import Check
 
 
-class Fit(ABC):
+class Fit(Predicting, Dynamics, ABC):
     """A fitted model: a `PointFit` or a `Posterior`. A posterior carries its uncertainty into every answer.
 
     Attributes
@@ -39,6 +40,9 @@ class Fit(ABC):
         What limits the fit, and what to try.
     log_likelihood : float
         At the estimate; for a posterior, the highest found. The four criteria are computed from it.
+    approximation : dict or None
+        None where the likelihood is exact. Else the filter's log-likelihood less an unbiased estimate's: its
+        mean `error`, the `error_sd` over plausible parameters, and each estimate's own `standard_error`.
     """
 
     def __init__(self, model: OUSSM, points: Point, facts: dict[str, Any]) -> None:
@@ -49,6 +53,7 @@ class Fit(ABC):
         self.versions: dict[str, str] = facts["versions"]
         self.warnings: tuple[str, ...] = tuple(facts["warnings"])
         self.log_likelihood: float = facts["log_likelihood"]
+        self.approximation: dict[str, float] | None = facts.get("approximation")
 
     @property
     def aic(self) -> float:
@@ -81,6 +86,10 @@ class Fit(ABC):
         """The one point that stands for the fit."""
 
     @abstractmethod
+    def uncertain_points(self, count: int) -> Point | None:
+        """Up to `count` points that show the fit's uncertainty, if it has any."""
+
+    @abstractmethod
     def rates(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
         """One row for each eigenvalue of Θ, fastest first."""
 
@@ -95,167 +104,36 @@ class Fit(ABC):
         With subjects, these are the population's dynamics and the average of their means.
         """
         point = self.best_point
-        return Parameters(point.theta, point.loadings, point.noise_var, point.mean.mean(axis=0))
+        mean = point.mean.mean(axis=0, where=~self.model.unseen)
+        return Parameters(point.theta, point.loadings, point.noise_var, mean, point.diffusion)
 
     def params_of(self, subject: str) -> Parameters:
-        """`params` with one subject's mean and speed."""
-        point, which = self.best_point, self.model.subject_number(subject)
-        speed = point.speed[which] if len(point.speed) else 1.0
-        return Parameters(
-            speed * point.theta, np.sqrt(speed) * point.loadings, point.noise_var, point.mean[which]
+        """`params` with one subject's mean, speed, amplitude and noise."""
+        point, which, rows = self.best_point, self.model.subject_number(subject), self.model.rows
+        speed, amplitude, noise = (
+            x[which] if has(x) else 1.0 for x in (point.speed, point.amplitude, point.noise_scale)
         )
+        mean = point.mean[which * rows.own_means]
+        if has(point.mean_sd):
+            mean = mean + rows.take(rows.subject == which).moments(point, smoothing=True).level_mean[-1]
+        loadings = np.sqrt(speed) * amplitude * point.loadings
+        return Parameters(speed * point.theta, loadings, noise**2 * point.noise_var, mean, point.diffusion)
 
     def some_points(self, count: int | None) -> Point:
-        return thinned(self.points, None if count is None else whole_number("draws", count))
+        return self.points.thinned(None if count is None else whole_number("draws", count))
 
-    def smooth(
-        self,
-        times: Any = None,
-        *,
-        subject: str | None = None,
-        covariates: Any = None,
-        level: float = 0.95,
-        draws: int | None = 1000,
-    ) -> xr.Dataset:
-        """The signal and the states, given all the data.
-
-        Parameters
-        ----------
-        times : array_like, optional
-            Any numbers or dates, in any order. By default, every row of the data, empty ones too.
-        subject : str, optional
-            By default, each subject in turn along `time`, with a `subject` coordinate.
-        covariates : DataFrame or dict, optional
-            Their values at `times`, if the model has any: indexed by time, or one row for each time in order.
-        level : float
-            The probability of the central intervals.
-        draws : int or None
-            How many of a posterior's draws to mix over; None for all.
-
-        Returns
-        -------
-        xarray.Dataset
-            On (time, series): `signal_mean`, `signal_sd`, `signal_lower` and `signal_upper` for the mean plus
-            Z x, and `observation_sd`, `observation_lower` and `observation_upper` for a new measurement of
-            it. `state_mean` on (time, factor), and `state_cov` on (time, factor, factor_other).
-        """
-        from bayes_oussm.results import prediction
-
-        return prediction.smooth(
-            self.some_points(draws), prediction.request(self.model, times, subject, covariates), level
-        )
-
-    def forecast(
-        self,
-        times: Any,
-        *,
-        subject: str | None = None,
-        covariates: Any = None,
-        level: float = 0.95,
-        draws: int | None = 1000,
-    ) -> xr.Dataset:
-        """The signal and its observation at future times, with the arguments and the result of `smooth`.
-
-        The times are on the data's own clock, and not steps ahead. One before a subject's last sample is
-        refused.
-        """
-        if times is None:
-            raise InputError("A forecast needs times.")
-        rows, index = self.model.rows, self.data.as_index(times)
-        theirs = (
-            rows.observed
-            if subject is None
-            else rows.observed & (rows.subject == self.model.subject_number(subject))
-        )
-        if len(index) and theirs.any() and self.data.to_numbers(index).min() < rows.times[theirs].max():
+    def outliers(self, *, draws: int | None = 400) -> pd.DataFrame:
+        """For each observed row, its `time`, any `subject`, and the `probability` that it is unrelated."""
+        if not self.model.options.outliers:
             raise InputError(
-                f"{index.min()} is before the last sample, at {self.data.index[theirs].max()}. A forecast "
-                "takes times on the data's clock, not steps ahead; for times within the data, use "
-                "smooth(times)."
+                "This fit allows no outliers: use --outliers (outliers=True). check().outliers ranks its "
+                "rows."
             )
-        return self.smooth(index, subject=subject, covariates=covariates, level=level, draws=draws)
-
-    def one_step(
-        self, later_data: Any = None, *, level: float = 0.95, draws: int | None = 1000
-    ) -> xr.Dataset:
-        """Each row predicted from all rows before it, without refitting.
-
-        Parameters
-        ----------
-        later_data : Observations, DataFrame or DataArray, optional
-            Rows after the fitted ones; the fit's transform is applied to them. By default, the fitted rows.
-
-        Returns
-        -------
-        xarray.Dataset
-            On (time, series): `observed`, `observation_mean`, `observation_sd`, `observation_lower`,
-            `observation_upper`, the standardised `residual`, and `pit`, the predicted probability of a lower
-            value. On time: the row's `log_density`, its squared Mahalanobis `distance`, and the `p_value` of
-            that. Scalars: `coverage`, the share of values within their intervals, and `log_score`, the mean
-            `log_density`.
-        """
-        from bayes_oussm.results import prediction
-
-        model = self.model
-        asked = (
-            prediction.request(model, None, None, None)
-            if later_data is None
-            else prediction.later_request(model, later_data)
-        )
-        return prediction.one_step(self.some_points(draws), asked, level)
-
-    def residuals(self, *, draws: int | None = 1000) -> xr.DataArray:
-        """Standardised one-step residuals on (time, series), NaN where the data are."""
-        return self.one_step(draws=draws)["residual"]
-
-    def paths(
-        self,
-        times: Any = None,
-        *,
-        draws: int = 100,
-        seed: int | None = None,
-        subject: str | None = None,
-        covariates: Any = None,
-    ) -> xr.Dataset:
-        """Joint draws of what happened or will happen, given the data. The arguments are those of `smooth`.
-
-        Returns
-        -------
-        xarray.Dataset
-            `signal` and a new `observation` of it on (draw, time, series), and `state` on (draw, time,
-            factor).
-        """
-        return self._paths(times, draws, seed, subject, covariates, given_data=True)
-
-    def simulate(
-        self,
-        times: Any = None,
-        *,
-        draws: int = 1,
-        seed: int | None = None,
-        subject: str | None = None,
-        covariates: Any = None,
-    ) -> xr.Dataset:
-        """New histories of the fitted process, in the form of `paths`.
-
-        `signal` is the noise-free dynamics, and `observation` a posterior predictive replicate of the data.
-        """
-        return self._paths(times, draws, seed, subject, covariates, given_data=False)
-
-    def _paths(
-        self,
-        times: Any,
-        draws: int,
-        seed: int | None,
-        subject: str | None,
-        covariates: Any,
-        *,
-        given_data: bool,
-    ) -> xr.Dataset:
-        from bayes_oussm.results import prediction
-
-        asked, rng = prediction.request(self.model, times, subject, covariates), generator(seed)
-        return prediction.paths(self.points, asked, whole_number("draws", draws), rng, given_data=given_data)
+        rows, points = self.model.rows, self.some_points(draws)
+        total = sum(rows.moments(points.at(k), smoothing=True).outlier for k in range(points.size))
+        columns = {"time": self.data.index, "subject": self.data.subject, "probability": total / points.size}
+        table = pd.DataFrame({name: column for name, column in columns.items() if column is not None})
+        return table[rows.observed].reset_index(drop=True)
 
     def check(self, *, subject: str | None = None, seed: int = 0) -> Check:
         """Test the fit against its data. The findings are sentences, each with what to try."""

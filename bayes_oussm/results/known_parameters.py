@@ -15,7 +15,9 @@ from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.errors import InputError, check_engine, generator, whole_number
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.kalman.smoother import smoother
-from bayes_oussm.model.filtering import Point, Rows, subject_codes
+from bayes_oussm.model.filtering import Rows, subject_codes
+from bayes_oussm.model.point import Point
+from bayes_oussm.results.requests import Request, labels
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,10 +27,8 @@ def as_point(params: Parameters, subjects: int = 1) -> Point:
     if not isinstance(params, Parameters):
         raise InputError(f"Expected Parameters, such as fit.params, not {type(params).__name__}.")
     whole_number("factors", params.factors, most=MAX_FACTORS)
-    mean, none = np.tile(params.mean, (subjects, 1)), np.empty(0)
-    return Point(
-        params.theta, params.diffusion, params.loadings, params.noise_var, mean, mean[:0], none, none, none
-    )
+    mean = np.tile(params.mean, (subjects, 1))
+    return Point(params.theta, params.diffusion, params.loadings, params.noise_var, mean, mean[:0])
 
 
 def _prepared(params: Parameters, data: Any) -> tuple[Point, Rows, Observations]:
@@ -40,6 +40,11 @@ def _prepared(params: Parameters, data: Any) -> tuple[Point, Rows, Observations]
         raise InputError(
             "Parameters hold no coefficients for the covariates of these data. Use the methods of a fit."
         )
+    for name in ("exposure", "known_sd", "censored", "inputs"):
+        if getattr(data, name) is not None and np.any(getattr(data, name)):
+            raise InputError(
+                f"Parameters describe the Gaussian model without {name}. Use the methods of a fit."
+            )
     check_memory(
         8 * n * (params.factors + 3) * (2 * p + 6 * params.factors), f"Filtering {n:,} rows of {p} series"
     )
@@ -108,7 +113,7 @@ def smooth(params: Parameters, data: Any, *, level: float = 0.95) -> xr.Dataset:
     from bayes_oussm.results import prediction
 
     point, rows, data = _prepared(params, data)
-    asked = prediction.Request(rows, slice(None), prediction.labels(data.index, data.subject, data.series))
+    asked = Request(rows, slice(None), labels(data.index, data.subject, data.series))
     return prediction.smooth(point.at(None), asked, level)
 
 
@@ -159,7 +164,7 @@ def simulate(
     check_memory(8 * n * (5 * p + 4 * params.factors**2 + 12), f"A simulation of {n:,} rows of {p} series")
     clock = as_observations(pd.DataFrame({"y": [0.0]}, index=index[:1]), time_unit=time_unit)
     rows, where = Rows(
-        clock.to_numbers(index), np.zeros(n, np.intp), np.empty((n, 0)), np.empty((n, 0))
+        clock.to_numbers(index), np.zeros(n, np.intp), np.empty((n, 0)), np.full((n, p), np.nan)
     ).sorted()
     _, signal, values = rows.simulate(point, generator(seed))
     return pd.DataFrame((values if noise else signal)[where], index=index, columns=names)

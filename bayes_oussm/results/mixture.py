@@ -1,34 +1,42 @@
-"""Gaussian predictions mixed over a posterior's draws, in memory that does not grow with them."""
+"""Predictions mixed over a posterior's draws, in memory that does not grow with them."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
+
+from bayes_oussm.kalman.families.family import Family
 
 # Means and variances use every draw. Quantiles use evenly spaced ones, as many as make up this many values.
 KEPT_VALUES = 10_000_000
 
 
 class Mixture:
-    """An equal mixture of `count` normal distributions in each cell of an array, added one at a time."""
+    """A mixture of `count` normal distributions in each cell of an array, added one at a time."""
 
     def __init__(self, count: int, shape: tuple[int, ...]) -> None:
         self._every = -(-count // max(KEPT_VALUES // max(int(np.prod(shape)), 1), min(count, 20)))
         self._kept = np.empty((2, -(-count // self._every), *shape))
-        self._count, self.mean, self._squares = 0, np.zeros(shape), np.zeros(shape)
+        self._weights: list[Any] = []
+        self._count, self._total, self.mean, self._squares = 0, 0.0, np.zeros(shape), np.zeros(shape)
 
-    def add(self, mean: np.ndarray, var: np.ndarray) -> None:
+    def add(self, mean: np.ndarray, var: np.ndarray, weight: Any = 1.0) -> None:
+        """The `weight` is positive: a number, or a column with one for each row."""
         if self._count % self._every == 0:
             self._kept[:, self._count // self._every] = mean, np.sqrt(var)
+            self._weights.append(weight)
         self._count += 1
+        self._total = self._total + weight
         change = mean - self.mean
-        self.mean += change / self._count
-        self._squares += var + change * (mean - self.mean)
+        self.mean += change * weight / self._total
+        self._squares += weight * (var + change * (mean - self.mean))
 
     @property
     def sd(self) -> np.ndarray:
-        return np.sqrt(self._squares / self._count)
+        return np.sqrt(self._squares / self._total)
 
     def quantile(self, probability: float) -> np.ndarray:
         means, sds = self._kept.reshape(2, self._kept.shape[1], -1)
@@ -36,11 +44,13 @@ class Mixture:
         low, high = each.min(axis=0), each.max(axis=0)
         cells = np.flatnonzero(high - low > 1e-9 * sds.max(axis=0))
         del each
+        weights = np.reshape(self._weights, (len(means), -1))
 
         def excess(at: np.ndarray, cell: np.ndarray) -> np.ndarray:
             """On the probit scale, where a nearly normal mixture is nearly a line."""
-            share = ndtr((at - means[:, cell]) / np.maximum(sds[:, cell], 1e-150)).mean(axis=0)
-            return ndtri(np.clip(share, 1e-15, 1 - 1e-15)) - level
+            shares = ndtr((at - means[:, cell]) / np.maximum(sds[:, cell], 1e-150))
+            own = weights[:, cell // self.mean.shape[-1]] if weights.shape[1] > 1 else None
+            return ndtri(np.clip(np.average(shares, 0, own), 1e-15, 1 - 1e-15)) - level
 
         for part in np.array_split(cells, 1 + len(cells) * len(means) // 1_000_000):
             if len(part):
@@ -48,3 +58,33 @@ class Mixture:
                 # Components without variance can leave the root on an end of the bracket.
                 low[part] = np.where(np.isfinite(root), root, (low[part] + high[part]) / 2)
         return low.reshape(self.mean.shape)
+
+
+def family_quantile(
+    family: Family, mean: np.ndarray, var: np.ndarray, probability: float, **keywords: np.ndarray
+) -> np.ndarray:
+    """The least value with this `probability` at or below it, for a normal signal; arrays of one shape."""
+
+    def reached(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        own = {name: array[cells] for name, array in keywords.items()}
+        return family.cdf(values[cells], mean[cells], var[cells], **own) >= probability
+
+    scale = np.sqrt(var + keywords["noise_var"]) + 1e-300
+    low, high = (
+        (np.full(mean.shape, -1.0), np.ones(mean.shape)) if family.counts else (mean - scale, mean + scale)
+    )
+    short, long = np.ones(mean.shape, bool), np.full(mean.shape, not family.counts)
+    for _ in range(60):
+        short[short], long[long] = ~reached(high, short), reached(low, long)
+        if not (short.any() or long.any()):
+            break
+        width = 4 * (high - low)
+        low, high = np.where(short, high, low - long * width), np.where(long, low, high + short * width)
+    for _ in range(200):
+        wide = high - low > (np.maximum(1, 1e-7 * high) if family.counts else 1e-7 * scale)
+        if not wide.any():
+            break
+        middle, above = np.floor((low + high) / 2) if family.counts else (low + high) / 2, wide.copy()
+        above[wide] = reached(middle, wide)
+        low, high = np.where(wide & ~above, middle, low), np.where(above, middle, high)
+    return high

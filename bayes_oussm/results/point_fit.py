@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.errors import tails
-from bayes_oussm.model.filtering import Point
-from bayes_oussm.model.variables import coords_of, variables
+from bayes_oussm.fitting.optimum import normal_draws
+from bayes_oussm.model.blocks import coords_of
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.variables import variables
 from bayes_oussm.results import tables
 from bayes_oussm.results.fit import Fit
 
@@ -40,6 +42,11 @@ class PointFit(Fit):
     @property
     def best_point(self) -> Point:
         return self.points.at(0)
+
+    def uncertain_points(self, count: int) -> Point | None:
+        if not self.standard_errors:
+            return None
+        return normal_draws(self.model, self.best_point, count, np.random.default_rng(self.seed))
 
     @property
     def maxima(self) -> pd.DataFrame:
@@ -75,7 +82,8 @@ class PointFit(Fit):
         """Each parameter's `estimate` and `se`, and the `lower` and `upper` ends of its normal interval."""
         from scipy.special import ndtri
 
-        labels, (estimate,) = tables.flattened(self.model, self.points)
+        known = self.points._replace(mean=np.where(self.model.unseen, np.nan, self.points.mean))
+        labels, (estimate,) = tables.flattened(self.model, known)
         errors = [
             self.standard_errors[name].ravel()
             for name in variables(self.model, self.points)

@@ -8,8 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.errors import InputError
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.data.limits import check_memory
+from bayes_oussm.data.names import find, listing
+from bayes_oussm.errors import InputError, generator, whole_number
+from bayes_oussm.model.blocks import blocks, values_of
+from bayes_oussm.model.options import VARIATIONS
+from bayes_oussm.model.point import Point, has
 from bayes_oussm.model.variables import from_variables
 from bayes_oussm.results import tables
 from bayes_oussm.results.fit import Fit
@@ -26,8 +30,7 @@ class Posterior(Fit):
     Attributes
     ----------
     diagnostics : dict
-        `max_rhat`, `min_ess` (bulk) and `divergences`, over the rates, Z, H, μ and any coefficients and
-        speeds.
+        `max_rhat`, `min_ess` (bulk) and `divergences`, over the rates, Z, H, μ and all that the options add.
     """
 
     def __init__(self, model: OUSSM, idata: xr.DataTree, facts: dict[str, Any]) -> None:
@@ -36,7 +39,7 @@ class Posterior(Fit):
             for name, x in idata["posterior"].data_vars.items()
         }
         super().__init__(model, from_variables(model, draws), facts)
-        self._idata = idata
+        self._idata = _with_free_variables(model, self.points, idata)
         self.diagnostics: dict[str, float] = facts["diagnostics"]
 
     @property
@@ -44,9 +47,27 @@ class Posterior(Fit):
         """The groups `posterior`, `sample_stats`, `observed_data` and `log_likelihood`, as ArviZ takes them.
 
         `log_likelihood` holds log p(row | all other rows), which is what ``az.loo`` needs. Those terms do not
-        sum to the log-likelihood, which is `joint_log_likelihood` in `sample_stats`.
+        sum to the log-likelihood, which is `joint_log_likelihood` in `sample_stats`. `posterior` also holds
+        the free variables of `OUSSM.to_pymc`, so that PyMC's functions take it.
         """
         return self._idata
+
+    def with_replicates(self, *, draws: int = 200, seed: int | None = None) -> xr.DataTree:
+        """`idata` with the group `posterior_predictive`, as ``az.plot_ppc_dist`` needs it.
+
+        That holds a replicate of the data, with the same cells missing, for each of `draws` evenly spaced
+        draws.
+        """
+        points, rows, rng = self.some_points(whole_number("draws", draws)), self.model.rows, generator(seed)
+        check_memory(24 * points.size * rows.values.size, f"{points.size:,} replicates")
+        values = np.array([rows.simulate(points.at(k), rng)[2][rows.observed] for k in range(points.size)])
+        tree, observed = self._idata.copy(), self._idata["observed_data"]["y"]
+        copies = observed.expand_dims(chain=[0], draw=np.arange(points.size))
+        tree["posterior_predictive"] = copies.copy(data=values[None]).where(observed.notnull()).to_dataset()
+        return tree
+
+    def uncertain_points(self, count: int) -> Point:
+        return self.some_points(count)
 
     @property
     def best_point(self) -> Point:
@@ -64,24 +85,41 @@ class Posterior(Fit):
         """
         theta = self.points.theta
         which = None if subject is None else self.model.subject_number(subject)
-        if which is not None and self.model.pooling == "partial":
+        if which is not None and has(self.points.speed):
             theta = theta * self.points.speed[:, which, None, None]
         return tables.posterior_rates(theta, level)
 
-    def contrast(self, *, level: float = 0.95) -> pd.DataFrame:
-        """How much faster the second group returns to equilibrium than the first, in one row.
+    def contrast(
+        self, *, level: float = 0.95, of: str = "speed", reference: str | None = None
+    ) -> pd.DataFrame:
+        """How much faster each group returns to equilibrium than the reference, a row for each.
 
         `ratio` multiplies every rate, with `ratio_lower` and `ratio_upper`; `p_faster` is the probability
-        that it is above one. The groups are in alphabetical order, and the population's rates lie midway
-        between theirs.
+        that it is above one. The population's rates lie midway between the groups'.
+
+        Parameters
+        ----------
+        of : {"speed", "amplitude", "noise"}
+            The other two give the ratio of the signal's stationary sd or of the noise's sd, with `p_larger`.
+        reference : str, optional
+            By default the model's `reference_group`, or else the first group in alphabetical order.
         """
-        if not self.model.groups:
+        groups, varying = self.model.groups, self.model.options.varying
+        if not groups:
             raise InputError(
                 'This fit has no groups. Name their column with --group (group=), and use pooling="partial".'
             )
-        ratio = np.exp(self.points.group_effect)
-        columns = tables.interval("ratio", ratio, level) | {"p_faster": (ratio > 1).mean(axis=0)}
-        return pd.DataFrame(columns, index=pd.Index([" / ".join(self.model.groups[::-1])], name="contrast"))
+        if of not in varying:
+            raise InputError(
+                f"The groups of this fit differ in {listing(varying)}, and not in {of!r}. See varying=."
+            )
+        first = 0 if reference is None else groups.index(find(reference, groups, "group"))
+        logs = np.pad(getattr(self.points, VARIATIONS[of].effect), ((0, 0), (1, 0)))
+        ratio = np.exp(np.delete(logs - logs[:, [first]], first, axis=1))
+        columns = tables.interval("ratio", ratio, level)
+        columns["p_faster" if of == "speed" else "p_larger"] = (ratio > 1).mean(axis=0)
+        names = [f"{name} / {groups[first]}" for name in groups if name != groups[first]]
+        return pd.DataFrame(columns, index=pd.Index(names, name="contrast"))
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's `mean`, `sd`, `median`, `lower` and `upper`, and its `ess_bulk` and `r_hat`."""
@@ -104,3 +142,16 @@ class Posterior(Fit):
             "upper": upper,
         }
         return pd.DataFrame(columns | judged, index=labels)
+
+
+def _with_free_variables(model: OUSSM, points: Point, idata: xr.DataTree) -> xr.DataTree:
+    """PyMC would draw a free variable anew from its prior, without a word, if the posterior lacked it."""
+    table, posterior = blocks(model), idata["posterior"].to_dataset()
+    for name, values in values_of(model, table, points).items():
+        if (block := table[name]).label not in posterior:
+            shaped = values.reshape(posterior.sizes["chain"], -1, *block.shape).copy()
+            posterior = posterior.assign_coords(block.coords).assign(
+                {block.label: (("chain", "draw", *block.coords), shaped)}
+            )
+    idata["posterior"] = posterior
+    return idata

@@ -3,164 +3,188 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, softmax
 
-from bayes_oussm.data.covariates import covariates_at
 from bayes_oussm.data.limits import check_memory
-from bayes_oussm.errors import InputError, tails
-from bayes_oussm.model.filtering import Point, Rows
-from bayes_oussm.model.specification import Specification
-from bayes_oussm.results.mixture import KEPT_VALUES, Mixture
+from bayes_oussm.errors import tails
+from bayes_oussm.kalman.families.family import Family
+from bayes_oussm.model.point import Point
+from bayes_oussm.results import residuals
+from bayes_oussm.results.mixture import KEPT_VALUES, Mixture, family_quantile
+from bayes_oussm.results.requests import Request
 
 CELL, STATE = ("time", "series"), ("time", "factor")
 
 
-class Request(NamedTuple):
-    """Rows to run the filter over, and which of them the answer is about."""
-
-    rows: Rows
-    where: Any  # their positions
-    coords: dict[str, Any]
-
-
-def labels(index: pd.Index, subject: np.ndarray | None, series: tuple[str, ...]) -> dict[str, Any]:
-    coords: dict[str, Any] = {"time": index.rename("time"), "series": list(series)}
-    return coords if subject is None else coords | {"subject": ("time", subject)}
-
-
-def request(model: Specification, times: Any, subject: str | None, covariates: Any) -> Request:
-    """The data's own rows, or the given times for each chosen subject, among the data."""
-    data = model.data
-    chosen = (
-        np.arange(max(len(model.subjects), 1))
-        if subject is None
-        else np.array([model.subject_number(subject)])
-    )
-    own = np.isin(model.rows.subject, chosen)
-    rows = model.rows if own.all() else model.rows.take(own)
-    if covariates is not None and (times is None or not model.regression.covariates):
-        raise InputError(
-            "covariates are for new times of a model that has covariates, and would be ignored here."
-        )
-    if times is None:
-        return Request(
-            rows,
-            slice(None),
-            labels(data.index[own], None if data.subject is None else data.subject[own], data.series),
-        )
-
-    index = data.as_index(times)
-    if not len(index):
-        raise InputError("No times were given.")
-    check_memory(
-        8 * len(index) * len(chosen) * (len(data.series) + model.factors) * (4 * model.factors + 60),
-        f"{len(index):,} times",
-    )
-    numbers, repeated = data.to_numbers(index), np.tile(np.arange(len(index)), len(chosen))
-    table = covariates_at(data, covariates, index, [model.subjects[k] for k in chosen if model.subjects])
-    design = model.regression.matrix(numbers[repeated], table)
-    who, blank = np.repeat(chosen, len(index)), np.full((len(repeated), len(data.series)), np.nan)
-    merged, where = rows.merged(Rows(numbers[repeated], who, design, blank))
-    return Request(
-        merged,
-        where,
-        labels(index[repeated], np.array(model.subjects)[who] if model.subjects else None, data.series),
-    )
-
-
-def later_request(model: Specification, later: Any) -> Request:
-    """The rows of later data, after the data that were fitted."""
-    data = model.data
-    later = data.conform(later)
-    new = Rows.of(later, data, model.subjects, model.regression, apart=model.rows.apart)
-    last = np.full(max(len(model.subjects), 1), -np.inf)
-    np.maximum.at(last, model.rows.subject[model.rows.observed], model.rows.times[model.rows.observed])
-    if (early := new.times <= last[new.subject]).any():
-        raise InputError(
-            f"The later data have a row at {later.index[early.argmax()]}, which is not after the fitted "
-            "data. For the fitted rows, call one_step() without data."
-        )
-    return Request(*model.rows.merged(new), labels(later.index, later.subject, data.series))
-
-
-def _each(points: Point, asked: Request) -> Iterator[Point]:
-    (n, p), m = asked.rows.values.shape, points.theta.shape[1]
+def _each(points: Point, asked: Request, *, so_far: bool = False) -> Iterator[tuple[Point, Any]]:
+    """The points with weights of mean one. `so_far` gives a column of weights, each from earlier rows."""
+    rows, m = asked.rows, points.theta.shape[1]
+    n, p = rows.values.shape
     kept = min(points.size * n * p, max(KEPT_VALUES, 20 * n * p))
     check_memory(8 * (n * (p * (m + 20) + 8 * m * m) + 6 * kept), f"A prediction at {n:,} rows of {p} series")
-    return map(points.at, range(points.size))
+    weights: Any = np.ones(points.size)
+    if asked.learning:
+        terms = np.array([rows.moments(points.at(k), smoothing=False).terms for k in range(points.size)])
+        heights = (np.cumsum(terms, axis=1) - terms)[:, asked.where, None] if so_far else terms.sum(axis=1)
+        weights = points.size * softmax(heights, axis=0) + 1e-100
+    return zip(map(points.at, range(points.size)), weights, strict=True)
 
 
-def _summary(prefix: str, mixture: Mixture, level: float) -> dict[str, Any]:
-    low, high = tails(level)
-    return {
-        f"{prefix}_sd": (CELL, mixture.sd),
-        f"{prefix}_lower": (CELL, mixture.quantile(low)),
-        f"{prefix}_upper": (CELL, mixture.quantile(high)),
-    }
+class _Predictions:
+    """The signal and an observation of it, in the rows asked for.
+
+    An observation that is not Gaussian is mixed only roughly: its signal counts as normal, and its noise and
+    shape are taken at their averages.
+    """
+
+    def __init__(self, count: int, asked: Request) -> None:
+        self.asked, self.count, self.measurement = asked, count, asked.rows.measurement
+        shape = len(asked.coords["time"]), len(asked.coords["series"])
+        self.signal, self.normal = Mixture(count, shape), Mixture(count, shape)
+        self.offset = np.broadcast_to(asked.rows.offset, asked.rows.values.shape)[asked.where]
+        self.noise_var, self.inverse_shape = np.zeros(shape), np.zeros(shape)
+
+    def add(self, point: Point, mean: np.ndarray, var: np.ndarray, weight: Any) -> None:
+        keywords = self.asked.rows.keywords(point)
+        noise_var, self.trials = keywords["noise_var"][self.asked.where], keywords["trials"][self.asked.where]
+        self.signal.add(mean, var, weight)
+        self.normal.add(mean, var + noise_var, weight)
+        if self.measurement.codes.any():
+            self.noise_var += weight / self.count * noise_var
+            self.inverse_shape += weight / self.count / np.maximum(keywords["shape"][0], 1e-100)
+
+    def observation(self, level: float) -> dict[str, Any]:
+        """Its mean, sd and interval."""
+        own = self.normal
+        parts = np.array([own.mean, own.sd, *map(own.quantile, tails(level))])
+        if self.measurement.codes.any():
+
+            def summary(
+                family: Family, mean: np.ndarray, var: np.ndarray, **more: np.ndarray
+            ) -> list[np.ndarray]:
+                centre, variance = family.moments(mean, var, **more)
+                return [
+                    centre,
+                    np.sqrt(variance),
+                    *(family_quantile(family, mean, var, q, **more) for q in tails(level)),
+                ]
+
+            given = {"noise_var": self.noise_var, "shape": 1 / self.inverse_shape, "trials": self.trials}
+            others = self.measurement.by_family(
+                summary, self.signal.mean + self.offset, self.signal.sd**2, **given
+            )
+            parts = np.where(self.measurement.codes == 0, parts, others)
+        return {
+            f"observation_{name}": (CELL, part)
+            for name, part in zip(("mean", "sd", "lower", "upper"), parts, strict=True)
+        }
+
+
+def _expected(asked: Request, signal: np.ndarray) -> np.ndarray | None:
+    """The signal as a count for each unit of exposure, as a share, or with the data's logarithm undone."""
+    measurement = asked.rows.measurement
+    with np.errstate(over="ignore"):
+        if measurement.counts.any():
+            return measurement.by_family(lambda family, eta: family.inverse_link(eta), signal)
+        return np.exp(signal) if asked.logged else None
+
+
+def _shift(point: Point, asked: Request) -> Any:
+    """What the events that are left out take from the states."""
+    if asked.untreated is None:
+        return np.zeros(len(point.theta))
+    return (asked.untreated.driven(point) - asked.rows.driven(point))[asked.where]
 
 
 def smooth(points: Point, asked: Request, level: float) -> xr.Dataset:
     """The signal, an observation of it, and the states, given all the data."""
     tails(level)
-    rows, where, m = asked.rows, asked.where, points.theta.shape[1]
-    each, shape = _each(points, asked), (len(asked.coords["time"]), len(asked.coords["series"]))
-    signal, observation = Mixture(points.size, shape), Mixture(points.size, shape)
-    state_mean, state_squares = np.zeros((shape[0], m)), np.zeros((shape[0], m, m))
-    for count, point in enumerate(each, 1):
-        moments = rows.moments(point, smoothing=True)
-        states, variance = moments.state_mean[where], moments.signal_var[where]
-        mean = rows.mean(point)[where] + states @ point.loadings.T
-        signal.add(mean, variance)
-        observation.add(mean, variance + point.noise_var)
-        change = states - state_mean
-        state_mean += change / count
-        state_squares += moments.state_cov[where] + change[:, :, None] * (states - state_mean)[:, None, :]
-    arrays = {
-        "signal_mean": (CELL, signal.mean),
-        **_summary("signal", signal, level),
-        **_summary("observation", observation, level),
+    rows, where, m, n = asked.rows, asked.where, points.theta.shape[1], len(asked.coords["time"])
+    each, predictions = _each(points, asked), _Predictions(points.size, asked)
+    state_mean, state_squares, total = np.zeros((n, m)), np.zeros((n, m, m)), 0.0
+    for point, weight in each:
+        moments, driven, shift = rows.moments(point, smoothing=True), rows.driven(point), _shift(point, asked)
+        mean = rows.signal(point, moments)[where] + shift @ point.loadings.T
+        predictions.add(point, mean, moments.signal_var[where], weight)
+        states = (moments.state_mean if driven is None else moments.state_mean + driven)[where] + shift
+        change, total = states - state_mean, total + weight
+        state_mean += change * weight / total
+        state_squares += weight * (
+            moments.state_cov[where] + change[:, :, None] * (states - state_mean)[:, None, :]
+        )
+    signal, observation = predictions.signal, predictions.observation(level)
+    lower, upper = map(signal.quantile, tails(level))
+    cells = {"signal_mean": signal.mean, "signal_sd": signal.sd, "signal_lower": lower, "signal_upper": upper}
+    if _expected(asked, lower) is not None:
+        ends = {"median": signal.quantile(0.5), "lower": lower, "upper": upper}
+        cells |= {f"expected_{name}": _expected(asked, end) for name, end in ends.items()}
+    if not rows.measurement.counts.any():
+        del observation["observation_mean"]
+    arrays = {name: (CELL, values) for name, values in cells.items()} | observation
+    arrays |= {
         "state_mean": (STATE, state_mean),
-        "state_cov": ((*STATE, "factor_other"), state_squares / points.size),
+        "state_cov": ((*STATE, "factor_other"), state_squares / total),
     }
     factors = np.arange(1, m + 1)
     return xr.Dataset(arrays, asked.coords | {"factor": factors, "factor_other": factors}, {"level": level})
 
 
-def one_step(points: Point, asked: Request, level: float) -> xr.Dataset:
+def one_step(points: Point, asked: Request, level: float, rng: np.random.Generator) -> xr.Dataset:
     """Each row's prediction from the rows before it, beside what was observed."""
     tails(level)
     rows, where = asked.rows, asked.where
-    each, values = _each(points, asked), rows.values[where]
-    seen, mixture = ~np.isnan(values), Mixture(points.size, values.shape)
-    cells, pit, score = seen.sum(axis=1), np.zeros(values.shape), np.full(len(values), -np.inf)
+    each, values, predictions = (
+        _each(points, asked, so_far=True),
+        rows.values[where],
+        _Predictions(points.size, asked),
+    )
+    cells, uniforms = (~np.isnan(values)).sum(axis=1), rng.random(values.shape)
+    pit, score = np.zeros(values.shape), np.full(len(values), -np.inf)
     distance, surprise = np.zeros(len(values)), np.zeros(len(values))
-    for point in each:
-        moments = rows.moments(point, smoothing=False)
-        mean = rows.mean(point)[where] + moments.state_mean[where] @ point.loadings.T
-        variance = moments.signal_var[where] + point.noise_var
-        mixture.add(mean, variance)
-        pit += ndtr((values - mean) / np.sqrt(variance)) / points.size
-        score = np.logaddexp(score, moments.terms[where] - np.log(points.size))
-        distance += moments.distance[where] / points.size
-        surprise += chdtrc(np.maximum(cells, 1), moments.distance[where]) / points.size
+    # A probability that is not Gaussian costs a hundred times as much as the rest, so fewer draws give them.
+    every, counted = 1 + points.size // max(10, 40_000 // values.size) * rows.approximate, 0.0
+    for k, (point, weight) in enumerate(each):
+        moments, share = rows.moments(point, smoothing=False), np.ravel(weight)
+        mean, var = rows.signal(point, moments)[where], moments.signal_var[where]
+        predictions.add(point, mean, var, weight)
+        score = np.logaddexp(score, moments.terms[where] + np.log(share / points.size))
+        if k % every:
+            continue
+        pit += share[:, None] * residuals.probabilities(
+            rows, point, mean + predictions.offset, var, uniforms, where
+        )
+        if rows.is_plain(point):
+            squares = moments.distance[where]
+        else:
+            squares = np.nansum(residuals.white(rows, point, moments, uniforms, where) ** 2, axis=1)
+        distance += share * squares
+        surprise += share * chdtrc(np.maximum(cells, 1), squares)
+        counted = counted + share
+    pit, distance, surprise = pit / np.c_[counted], distance / counted, surprise / counted
+    plain = (values - predictions.normal.mean) / predictions.normal.sd
     per_row = {"log_density": score, "distance": distance, "p_value": surprise}
     arrays = {
         "observed": (CELL, values),
-        "observation_mean": (CELL, mixture.mean),
-        **_summary("observation", mixture, level),
-        "residual": (CELL, (values - mixture.mean) / mixture.sd),
+        **predictions.observation(level),
+        "residual": (
+            CELL,
+            np.where(residuals.exactly_normal(rows)[where], plain, residuals.normal_scores(pit)),
+        ),
         "pit": (CELL, pit),
         **{name: ("time", np.where(cells > 0, row, np.nan)) for name, row in per_row.items()},
-        "coverage": np.mean(np.abs(pit[seen] - 0.5) <= level / 2) if seen.any() else np.nan,
-        "log_score": score[cells > 0].mean() if seen.any() else np.nan,
     }
-    return xr.Dataset(arrays, asked.coords, {"level": level})
+    return scored(xr.Dataset(arrays, asked.coords, {"level": level}))
+
+
+def scored(steps: xr.Dataset) -> xr.Dataset:
+    """One-step predictions with their `coverage` and `log_score`."""
+    pit, scores = (x[~np.isnan(x)] for x in (steps["pit"].to_numpy(), steps["log_density"].to_numpy()))
+    coverage = np.mean(np.abs(pit - 0.5) <= steps.attrs["level"] / 2) if len(pit) else np.nan
+    return steps.assign(coverage=coverage, log_score=scores.mean() if len(scores) else np.nan)
 
 
 def paths(
@@ -169,23 +193,21 @@ def paths(
     """Joint draws of the states, the signal and its observation, each under one of the points."""
     rows, where, m = asked.rows, asked.where, points.theta.shape[1]
     n, p = len(asked.coords["time"]), len(asked.coords["series"])
-    check_memory(8 * draws * n * (2 * p + m), f"{draws:,} paths at {n:,} times")
+    check_memory(8 * draws * n * (3 * p + m), f"{draws:,} paths at {n:,} times")
     states, signal, observation = np.empty((draws, n, m)), np.empty((draws, n, p)), np.empty((draws, n, p))
     for k, chosen in enumerate(np.resize(rng.permutation(points.size), draws)):
-        point = points.at(chosen)
-        path, _, values = rows.simulate(point, rng)
-        if given_data:
-            # Durbin and Koopman: a free path, moved by the smoothed difference between the data and its own.
-            path += (
-                replace(rows, values=rows.values - values + rows.mean(point))
-                .moments(point, smoothing=True)
-                .state_mean
-            )
-        states[k], signal[k] = path[where], (rows.mean(point) + path @ point.loadings.T)[where]
-        observation[k] = signal[k] + np.sqrt(point.noise_var) * rng.standard_normal((n, p))
-    arrays = {
-        "signal": (("draw", *CELL), signal),
-        "observation": (("draw", *CELL), observation),
-        "state": (("draw", *STATE), states),
-    }
+        drawn = rows.simulate(points.at(chosen), rng, given_data=given_data)
+        states[k], signal[k], observation[k] = (array[where] for array in drawn)
+    cells = {"signal": signal, "observation": observation, "expected": _expected(asked, signal)}
+    arrays = {name: (("draw", *CELL), values) for name, values in cells.items() if values is not None}
+    arrays["state"] = ("draw", *STATE), states
     return xr.Dataset(arrays, asked.coords | {"draw": np.arange(draws), "factor": np.arange(1, m + 1)})
+
+
+def joined(parts: list[xr.Dataset]) -> xr.Dataset:
+    """The answers for several subjects, one after another along `time`."""
+    return (
+        parts[0]
+        if len(parts) == 1
+        else xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override")
+    )

@@ -7,9 +7,10 @@ import pandas as pd
 
 from bayes_oussm.errors import tails
 from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.model.blocks import coords_of
+from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.model.variables import coords_of, variables
+from bayes_oussm.model.variables import variables
 
 
 def interval(name: str, draws: np.ndarray, level: float) -> dict[str, np.ndarray]:

@@ -37,21 +37,6 @@ def test_a_point_fit_imports_no_sampler_and_no_plots(table):
     assert not modules & {"matplotlib", "xarray", "arviz", "nutpie", "pymc", "pytensor", "jinja2"}
 
 
-def test_the_chains_start_before_arviz_is_imported(table):
-    program = """
-import sys
-from bayes_oussm.cli import main
-from bayes_oussm.fitting.nutpie_import import nutpie
-sample = nutpie.sample
-nutpie.sample = lambda *args, **kwargs: print("loaded:", "arviz" in sys.modules) or sample(*args, **kwargs)
-main()
-"""
-    options = ["--factors", "1", "--draws", "50", "--chains", "1", "--starts", "2"]
-    command = [sys.executable, "-c", program, "fit", table, *options]
-    said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert said.startswith("loaded: False") and "Largest R-hat" in said
-
-
 def test_bad_input_exits_2_without_a_traceback(tmp_path):
     result = subprocess.run([*PROGRAM, "fit", "absent.csv"], capture_output=True, text=True, cwd=tmp_path)
     assert (result.returncode, result.stdout) == (2, "")

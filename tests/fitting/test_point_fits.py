@@ -147,7 +147,8 @@ def test_a_well_resolved_fit_has_no_warnings():
 
 def test_series_that_copy_each_other_are_named():
     data = uneven().assign(copy=lambda frame: 2 * frame["y1"])
-    assert says(bo.OUSSM(data, 1).fit_mle(starts=4), "y1 and copy determine each other")
+    with pytest.raises(bo.InputError, match="'copy' is a linear copy of 'y1'"):
+        bo.OUSSM(data, 1)
 
 
 @pytest.mark.parametrize(

@@ -1,130 +1,16 @@
 import arviz as az
-import dense
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from cases import TWO_RATES, cohort, uneven
-from pytensor.graph import graph_replace
-from scipy import linalg
 
 import bayes_oussm as bo
-from bayes_oussm.criticism.prior import draw_prior
-from bayes_oussm.fitting.callback import Target
-from bayes_oussm.fitting.nuts import Slice
-from bayes_oussm.fitting.problem import CENTRE, LIKELIHOOD, MODE, POSTERIOR
-from bayes_oussm.fitting.space import Space
-from bayes_oussm.fitting.through_pymc import Unconstrained
-from bayes_oussm.model.pymc_model import build, free_values
-from bayes_oussm.model.variables import canonical
+from bayes_oussm.model.default_priors import DEFAULT_PRIORS
+from bayes_oussm.model.point import canonical
+from bayes_oussm.model.pymc_model import draw_prior
 from bayes_oussm.results.findings import about_crowding
 
 QUIET = {"progress": False, "starts": 8}
-
-
-def pooled(engine="kernel", m=3):
-    options = {
-        "subject": "who",
-        "group": "arm",
-        "pooling": "partial",
-        "covariates": ["dose", "diet"],
-        "trend": True,
-    }
-    return bo.OUSSM(cohort(), m, engine=engine, **options)
-
-
-def vectors(space, count):
-    return 0.5 * np.random.default_rng(0).normal(size=(count, space.size))
-
-
-def slopes(function, x):
-    return np.array([(function(x + step) - function(x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))])
-
-
-@pytest.mark.parametrize("kind", [LIKELIHOOD, MODE, CENTRE, POSTERIOR])
-def test_the_compiled_density_has_the_gradient_of_finite_differences(kind):
-    space = Space(pooled(), kind)
-    (x,) = vectors(space, 1)
-    value, gradient = space.density(x)
-    np.testing.assert_allclose(
-        gradient, slopes(lambda x: space.density(x)[0], x), rtol=0, atol=1e-7 * np.abs(gradient).max()
-    )
-    assert space.density(space.encode(space.decode(x)))[0] == pytest.approx(value, rel=1e-10)
-
-
-def test_the_samplers_callback_has_the_gradient_of_finite_differences():
-    space = Space(pooled(), POSTERIOR)
-    piece = Slice(space, vectors(space, 1)[0])
-    target = Target(space.problem, piece.origin, piece.axes, piece.pivots)
-    position = 0.1 * np.random.default_rng(1).normal(size=target.size)
-    gradient = target.density(position)[1]
-    np.testing.assert_allclose(
-        gradient, slopes(lambda u: target.density(u)[0], position), rtol=0, atol=1e-6 * np.abs(gradient).max()
-    )
-
-
-def test_the_sampled_density_is_the_pymc_models_with_the_jacobian_between_them():
-    """Covers the priors, the basis, the stretch and the speeds. The Jacobian is by finite differences."""
-    model = pooled()
-    space, mode = Space(model, POSTERIOR), Space(model, MODE)
-    piece = Slice(space, vectors(space, 1)[0])
-    target = Target(space.problem, piece.origin, piece.axes, piece.pivots)
-    built = build(model, space.to_user(space.decode(piece.origin)))
-    names = [variable.name for variable in built.free_RVs]
-    given = [variable.type() for variable in built.free_RVs]
-    terms = [pm.logp(variable, value).sum() for variable, value in zip(built.free_RVs, given, strict=True)]
-    prior = graph_replace(sum(terms), dict(zip(built.free_RVs, given, strict=True)), strict=False)
-    prior = pytensor.function(given, prior, mode="FAST_COMPILE")
-
-    def point(position):
-        return space.to_user(space.decode(piece.origin + position @ piece.axes))
-
-    def values(position):
-        return [np.asarray(free_values(model, point(position))[name]) for name in names]
-
-    sampled, maximised = [], []
-    for position in np.random.default_rng(2).normal(size=(4, target.size)):
-        jacobian = np.linalg.slogdet(
-            slopes(lambda u: np.concatenate([x.ravel() for x in values(u)]), position)
-        )[1]
-        posterior = prior(*values(position)) + model.rows.log_likelihood(point(position))
-        sampled.append(target.density(position)[0] - posterior - jacobian)
-        # MAP never meets partial pooling, so its density is compared at common speeds.
-        common = point(position)._replace(
-            **{name: getattr(point(0 * position), name) for name in ("speed", "speed_sd", "group_effect")}
-        )
-        posterior = prior(*(free_values(model, common)[name] for name in names)) + model.rows.log_likelihood(
-            common
-        )
-        maximised.append(mode.density(mode.encode(mode.to_standard(common)))[0] - posterior)
-    assert np.ptp(sampled) < 1e-4
-    assert np.ptp(maximised) < 1e-7
-
-
-@pytest.mark.parametrize("engine", ["kernel", "scan"])
-@pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
-def test_subjects_speeds_and_covariates_have_the_dense_likelihood_and_gradient_in_pymc(engine):
-    model = pooled(engine, m=2)
-    start = Space(model, POSTERIOR)
-    space = Unconstrained(model, point := start.to_user(start.decode(vectors(start, 1)[0])))
-    rows, built, x = model.rows, space.built, space.encode(point)
-
-    def expected(x):
-        point, blocks = space.decode(x), []
-        for s, speed in enumerate(point.speed):
-            own = bo.Parameters(speed * point.theta, np.sqrt(speed) * point.loadings, point.noise_var, 0)
-            blocks.append(dense.data_cov(own, rows.times[rows.subject == s]))
-        mean = point.mean[rows.subject] + rows.design @ point.coefficients
-        return dense.log_density((rows.values - mean).ravel(), linalg.block_diag(*blocks))
-
-    outputs = [value := built.observedlogp, *pytensor.grad(value, built.value_vars)]
-    value, *gradients = built.compile_fn(outputs, inputs=built.value_vars, point_fn=False)(*space.split(x))
-    assert value == pytest.approx(expected(x), rel=1e-9)
-    for direction in np.random.default_rng(0).normal(size=(5, len(x))):
-        slope = (expected(x + 1e-6 * direction) - expected(x - 1e-6 * direction)) / 2e-6
-        assert np.concatenate([part.ravel() for part in gradients]) @ direction == pytest.approx(
-            slope, rel=1e-6
-        )
 
 
 @pytest.fixture(scope="module")
@@ -164,13 +50,18 @@ def test_the_draws_depend_on_the_seed_and_not_on_the_cores():
     assert not np.array_equal(first, rates(uneven(), seed=2))
 
 
-def test_the_sampled_density_does_not_depend_on_the_units():
-    other = (uneven() * [1e6, 1e-6, 1]).set_axis(uneven().index * 86400)
-    plain, scaled = (Space(bo.OUSSM(frame, 2), POSTERIOR) for frame in (uneven(), other))
-    for x in vectors(plain, 3):
-        assert scaled.density(x)[0] == pytest.approx(plain.density(x)[0], rel=1e-12)
-        theta = scaled.to_user(scaled.decode(x)).theta
-        np.testing.assert_allclose(86400 * theta, plain.to_user(plain.decode(x)).theta, rtol=1e-12)
+def test_a_default_prior_is_changed_in_one_place(monkeypatch):
+    monkeypatch.setitem(
+        DEFAULT_PRIORS, "mean", lambda _, block, __: pm.Normal.dist(7.0, 1e-3, size=block.shape)
+    )
+    model = bo.OUSSM(uneven(), 1)
+    post = model.sample(draws=50, tune=100, chains=1, seed=1, **QUIET)
+    for means in (
+        post.idata["posterior"]["mean"],
+        model.fit_map(starts=4).params.mean,
+        bo.prior_predictive(model, draws=20, seed=1)["mean"],
+    ):
+        np.testing.assert_allclose(means, 7, atol=6e-3)
 
 
 def assert_same_posterior(one, two):
@@ -184,9 +75,8 @@ def assert_same_posterior(one, two):
             assert (abs(statistic(a) - statistic(b)) / error)[name].max() < 4.5
 
 
-@pytest.mark.slow
-def test_a_replaced_prior_that_equals_the_default_gives_the_same_posterior_through_pymc(post):
-    priors = {"noise_sd": pm.HalfNormal.dist(post.model.priors.series_sd)}
+def test_a_replaced_prior_that_equals_the_default_gives_the_same_posterior(post):
+    priors = {"noise_sd": pm.TruncatedNormal.dist(0, post.model.priors.series_sd, lower=0)}
     assert_same_posterior(
         post, bo.OUSSM(uneven(), 2, priors=priors).sample(draws=600, tune=400, chains=2, seed=1, **QUIET)
     )
@@ -210,17 +100,6 @@ def test_a_replaced_prior_moves_the_map_in_the_users_units(tmp_path):
     assert bo.load(tmp_path / "fit.nc").model.priors.describe("noise_sd") == "uniform(700, 900)"
 
 
-def test_the_pymc_model_has_named_dims_and_the_constrained_form():
-    built = bo.OUSSM(uneven(), 2).to_pymc()
-    assert built.named_vars_to_dims["y"] == ("time", "series")
-    theta, loadings, rate = pm.draw(
-        [built["theta"], built["loadings"], built["rate"]], 20, random_seed=1, mode="FAST_COMPILE"
-    )
-    assert (theta[:, 0, 0] > theta[:, 1, 1]).all()
-    assert (loadings[:, 0] >= 0).all()
-    np.testing.assert_allclose(rate, np.sort(np.linalg.eigvals(theta).real)[:, ::-1])
-
-
 def test_another_series_sets_a_sign_that_the_first_cannot():
     model = bo.OUSSM(uneven(), 1)
     points = draw_prior(model, 400, np.random.default_rng(0))
@@ -228,7 +107,7 @@ def test_another_series_sets_a_sign_that_the_first_cannot():
     loadings = signs * (
         np.array([[0.0], [1], [-2]]) + 0.1 * np.random.default_rng(1).normal(size=(400, 3, 1))
     )
-    folded, anchors = canonical(points._replace(loadings=loadings))
+    folded, anchors = canonical(points._replace(loadings=loadings), "paper")
     assert anchors.tolist() == [2]
     assert (folded.loadings[:, 1] < 0).all()
 

@@ -5,11 +5,17 @@ from cases import uneven
 from scipy import integrate
 
 import bayes_oussm as bo
-from bayes_oussm.criticism.prior import draw_prior
-from bayes_oussm.fitting.optimum import search_likelihood, search_posterior
-from bayes_oussm.fitting.problem import CENTRE
+from bayes_oussm.fitting.modes import central_point
 from bayes_oussm.model import repulsion
+from bayes_oussm.model.pymc_model import draw_prior
 from models import calibration
+
+
+def draw(m, rng):
+    gamma = rng.standard_gamma(2.0, (repulsion.PROPOSALS, m - 1))
+    return repulsion.from_noise(
+        m, gamma, rng.standard_exponential(repulsion.PROPOSALS), rng.standard_normal()
+    )
 
 
 def sorted_normals(m):
@@ -29,7 +35,7 @@ def test_the_normaliser_has_its_closed_forms():
 @pytest.mark.parametrize("m", [1, 2, 3, 6])
 def test_draws_have_the_moments_of_weighted_normals(m):
     rng, (normals, weights) = np.random.default_rng(1), sorted_normals(m)
-    draws, weights = np.array([repulsion.draw(m, rng) for _ in range(4000)]), weights / weights.sum()
+    draws, weights = np.array([draw(m, rng) for _ in range(4000)]), weights / weights.sum()
     for ours, theirs in ((draws, normals), (draws**2, normals**2)):
         error = ours.std(axis=0) * np.sqrt(1 / len(ours) + weights @ weights)
         assert (abs(ours.mean(axis=0) - weights @ theirs) < 4.5 * error).all()
@@ -38,7 +44,7 @@ def test_draws_have_the_moments_of_weighted_normals(m):
 def test_the_spread_of_the_draws_is_bounded_however_many_there_are():
     """The density is a normal one times a polynomial of degree m - 1, so Σ x² is χ² with 2m - 1 degrees."""
     rng = np.random.default_rng(0)
-    squares = [(repulsion.draw(24, rng) ** 2).sum() for _ in range(4000)]
+    squares = [(draw(24, rng) ** 2).sum() for _ in range(4000)]
     assert np.mean(squares) == pytest.approx(47, abs=4.5 * np.sqrt(2 * 47 / 4000))
 
 
@@ -63,9 +69,8 @@ def test_the_prior_does_not_push_the_slowest_rate_out_of_sight_as_factors_are_ad
 def test_chains_are_not_centred_on_a_tie():
     """There the curvature is unbounded. Factors with one rate draw the density of the vector to a tie."""
     truth = bo.Parameters(0.3 * np.eye(3), np.eye(3), 0.05, 0.0)
-    model, rng = bo.OUSSM(bo.simulate(truth, range(400), seed=0), 3), np.random.default_rng(0)
-    search, modes = search_posterior(*search_likelihood(model, 4, rng, 1), CENTRE, rng)
-    assert np.diff(np.log(np.diag(search.space.decode(modes[0].x).theta))).min() > 0.05
+    centre = central_point(bo.OUSSM(bo.simulate(truth, range(400), seed=0), 3))
+    assert np.diff(np.log(np.diag(centre.theta))).min() > 0.05
 
 
 @pytest.mark.slow

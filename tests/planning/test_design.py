@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_oussm as bo
-from bayes_oussm.model.filtering import Point
+from bayes_oussm.model.point import Point
 from bayes_oussm.planning.design import guess
 from bayes_oussm.planning.precision import Errors, Pilot
 from bayes_oussm.planning.schedules import Limits, Pattern, loss

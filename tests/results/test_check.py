@@ -6,10 +6,10 @@ from scipy import stats
 
 import bayes_oussm as bo
 from bayes_oussm.model.filtering import Rows
-from bayes_oussm.results import prediction
 from bayes_oussm.results.checks.check import judge
 from bayes_oussm.results.checks.innovations import Lags, innovations, step_scores
 from bayes_oussm.results.known_parameters import as_point
+from bayes_oussm.results.requests import request
 
 THETA = [[0.5, 0.2], [-0.2, 0.1]]
 
@@ -24,7 +24,7 @@ def simulated(seed, p=3, n=300, missing=0.1):
 
 def verdicts(fit):
     """The tests alone, without the time that the tables take."""
-    return judge(fit, prediction.request(fit.model, None, None, None))[1]["verdict"]
+    return judge(fit, request(fit.model))[1]["verdict"]
 
 
 @pytest.mark.parametrize("noise_var", [[0.2, 0.1, 0.3], [0.0, 0.1, 0.3]])

@@ -126,8 +126,8 @@ def test_a_foreign_or_missing_file_is_named(tmp_path):
 
 def test_a_newer_format_is_named(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(bo.InputError, match=r"format version 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(bo.InputError, match=r"format version 3.*Upgrade"):
         bo.load(saved)
 
 

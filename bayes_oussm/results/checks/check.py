@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from bayes_oussm.criticism.prior import about_rates
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.results import prediction
@@ -17,8 +17,11 @@ from bayes_oussm.results.checks import residual_tests as tested
 from bayes_oussm.results.checks.innovations import Lags, innovations, step_scores
 from bayes_oussm.results.checks.replicates import against_replicates
 from bayes_oussm.results.findings import listed
-from bayes_oussm.results.fit import Fit
-from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.results.requests import Request, request
+from bayes_oussm.results.sensitivity import about_rates
+
+if TYPE_CHECKING:
+    from bayes_oussm.results.fit import Fit
 
 FALSE_ALARMS = 0.05  # for all the tests together
 LAGS = 15
@@ -91,22 +94,20 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
     seed : int
         For the replicates. The tests do not depend on it.
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"check needs a fit, such as model.fit_mle(), not {type(fit).__name__}.")
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    asked = prediction.request(fit.model, None, subject, None)
+    asked = request(fit.model, subject)
     rows = asked.rows
     if not rows.observed.any():
         raise InputError(f"Subject {subject!r} has no values to check.")
     with one_blas_thread():
         evidence, tests, findings, flagged = judge(fit, asked)
         one_step = prediction.one_step(
-            fit.some_points(int(np.clip(2e6 / rows.values.size, 20, 400))), asked, 0.95
+            fit.some_points(int(np.clip(2e6 / rows.values.size, 20, 400))), asked, 0.95, rng
         )
         predictive, cross_correlation = against_replicates(fit, rows, evidence.lags, rng)
     return Check(
         passed=not (tests["verdict"] == "failed").any(),
-        findings=(*findings, *(about_rates(fit) if isinstance(fit, Posterior) else ())),
+        findings=(*findings, *(about_rates(fit) if fit.method == "nuts" else ())),
         tests=tests,
         outliers=_ranked(one_step, evidence, flagged),
         autocorrelation=_autocorrelation(one_step["residual"].to_numpy(), evidence),
@@ -116,7 +117,7 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
     )
 
 
-def _gather(fit: Fit, asked: prediction.Request) -> tested.Evidence:
+def _gather(fit: Fit, asked: Request) -> tested.Evidence:
     """What the tests need of the rows asked for."""
     rows, point = asked.rows, fit.best_point
     errors = innovations(rows, point)
@@ -130,7 +131,7 @@ def _gather(fit: Fit, asked: prediction.Request) -> tested.Evidence:
     )
 
 
-def judge(fit: Fit, asked: prediction.Request) -> tuple[tested.Evidence, pd.DataFrame, list[str], np.ndarray]:
+def judge(fit: Fit, asked: Request) -> tuple[tested.Evidence, pd.DataFrame, list[str], np.ndarray]:
     """The evidence, the table of tests, their findings, and which rows are outliers."""
     rest = evidence = _gather(fit, asked)
     threshold = 1 - (1 - FALSE_ALARMS) ** (1 / (1 + len(BEYOND_OUTLIERS)))

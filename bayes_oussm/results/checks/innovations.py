@@ -9,7 +9,8 @@ import numpy as np
 from scipy.linalg import expm
 
 from bayes_oussm.data.limits import check_memory
-from bayes_oussm.model.filtering import Point, Rows
+from bayes_oussm.model.filtering import Rows
+from bayes_oussm.model.point import Point
 
 # A noise variance of zero counts as this share of the prediction's variance, so that one can divide by it.
 LEAST_NOISE = 1e-8

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from bayes_oussm.model.filtering import Rows
 from bayes_oussm.results.checks.innovations import Lags
-from bayes_oussm.results.fit import Fit
+
+if TYPE_CHECKING:
+    from bayes_oussm.results.fit import Fit
 
 REPLICATES = 200
 MOST_CROSSED = 40  # series whose pairs are tabulated

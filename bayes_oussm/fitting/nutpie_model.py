@@ -1,0 +1,90 @@
+"""A `Function` as nutpie takes it, so that chains never wait for the GIL.
+
+This file holds what relies on internals of nutpie. Its public routes compile anew in each process, or hold
+the GIL.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyarrow
+from numba import carray, types
+from numba.core.ccallback import CFunc
+from nutpie.compile_pymc import CompiledPyMCModel
+
+from bayes_oussm.graph.machine import Function, call_function
+from bayes_oussm.kalman.calling import pointer
+from bayes_oussm.kalman.compiling import cached
+
+OK, DIVERGED = 0, 4  # nutpie's codes
+STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "n_steps": "n_steps",
+    "depth": "tree_depth",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+_DOUBLES = types.CPointer(types.float64)
+
+
+def log_density(size: int, position: Any, slope: Any, height: Any, data: Any) -> int:
+    table = carray(data, 5, np.intp)
+    code, memory = (
+        carray(pointer(table[1]), table[2], np.intp),
+        carray(pointer(table[3]), table[4], np.float64),
+    )
+    height[0] = call_function(table[0], (code, memory, carray(position, size), carray(slope, size)))
+    return OK if math.isfinite(height[0]) else DIVERGED
+
+
+def keep_position(size: int, _: int, position: Any, draw: Any, data: Any) -> int:
+    for k in range(size):
+        draw[k] = position[k]
+    return OK
+
+
+@cache
+def _c_function(function: Callable, *arguments: Any) -> Any:
+    signature = (*arguments, types.voidptr), types.int64
+    callback = cached(CFunc(function, signature, {}, {"error_model": "numpy"}), function)
+    callback.compile()
+    return callback
+
+
+def nutpie_model(density: Function, start: np.ndarray) -> CompiledPyMCModel:
+    """What ``nutpie.compile_pymc_model`` would return for a model of one vector, and for one chain."""
+    density, size = density.copy(), len(start)
+    places = [
+        number for array in (density.code, density.memory) for number in (array.ctypes.data, len(array))
+    ]
+    return CompiledPyMCModel(
+        compiled_logp_func=_c_function(log_density, types.int64, _DOUBLES, _DOUBLES, _DOUBLES),
+        compiled_expand_func=_c_function(keep_position, types.int64, types.int64, _DOUBLES, _DOUBLES),
+        initial_point_func=lambda _: start,
+        user_data=np.array([density.address, *places], np.intp),
+        shared_data={0: density},  # Keeps it alive for as long as the sampler runs.
+        shared_var_keys={},
+        n_expanded=size,
+        shape_info=(["position"], [slice(0, size)], [(size,)]),
+        logp_func=None,
+        expand_func=None,
+        dims={},
+        reparameterized_names=None,
+        _n_dim=size,
+        _shapes={"position": (size,)},
+        _coords={},
+    )
+
+
+def read_trace(raw: Any, draws: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The last positions of one chain's raw trace, and their statistics by ArviZ's names."""
+    (kept,), (statistics,) = raw.get_arrow_trace()
+    positions = pyarrow.array(kept.column("position"))
+    columns = {new: pyarrow.array(statistics.column(old)).to_numpy(False) for old, new in STATISTICS.items()}
+    positions = positions.flatten().to_numpy().reshape(len(positions), -1)
+    return positions[-draws:], {name: column[-draws:] for name, column in columns.items()}

@@ -1,0 +1,62 @@
+"""A PyMC model's log densities as graphs, without the rewrites that `Model.logp` spends seconds on."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import LogTransform
+from pytensor.compile.builders import OpFromGraph
+from pytensor.gradient import disconnected_grad, grad
+from pytensor.graph import graph_replace
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable, tensor
+
+
+def own_transform(variable: TensorVariable, *, positive: bool = False) -> Any:
+    """The transform that PyMC would give a variable. With `positive`, the logarithm counts as none."""
+    transform = _default_transform(variable.owner.op, variable)
+    return None if positive and isinstance(transform, LogTransform) else transform
+
+
+def log_densities(model: pm.Model, values: Mapping[TensorVariable, Any]) -> tuple[Any, Any]:
+    """The log-prior at the `values` of the free variables, and the log-likelihood.
+
+    Where one variable is a parameter of another, it still stands for its value.
+    """
+    prior = sum(pm.logp(variable, values[variable]).sum() for variable in model.free_RVs)
+    (observed,) = model.observed_RVs
+    data = model.rvs_to_values[observed]
+    likelihood = _logprob(observed.owner.op, [data], *observed.owner.inputs)
+    if any(isinstance(node.op, Scan) for node in toposort([likelihood], blockers=observed.owner.inputs)):
+        likelihood = _compiled_apart(likelihood, [data, *observed.owner.inputs])
+    return prior, likelihood
+
+
+def _compiled_apart(value: TensorVariable, inputs: list[Any]) -> TensorVariable:
+    """`value` as one op that also gives its gradient, which PyTensor compiles once for data of any length."""
+    print("Compiling the scan, which takes some minutes the first time.", file=sys.stderr)
+    arrays = [x for x in dict.fromkeys(inputs) if isinstance(x, TensorVariable) and x.ndim]
+    # The families and the options that are not used stay constants, since they decide what is compiled.
+    rows = arrays[0].type.shape[0]
+    inputs = [
+        x for x in arrays if 0 not in x.type.shape and (x.dtype == "float64" or x.type.shape[0] == rows)
+    ]
+    fresh = [tensor(dtype=x.dtype, shape=(None,) * x.ndim) for x in inputs]
+    inner = graph_replace(value, dict(zip(inputs, fresh, strict=True)), strict=False)
+    floats = [k for k, x in enumerate(inputs) if x.dtype == "float64" and x.owner is not None]
+    slopes = grad(inner, [fresh[k] for k in floats], disconnected_inputs="ignore")
+    op = OpFromGraph(fresh, [inner, *slopes], on_unused_input="ignore")
+    height, *slopes = map(disconnected_grad, op(*inputs))
+    # Zero, but with the gradient of `value`.
+    return height + sum((slope * _moved(inputs[k])).sum() for slope, k in zip(slopes, floats, strict=True))
+
+
+def _moved(x: TensorVariable) -> TensorVariable:
+    finite = pm.math.where(abs(x) < float("inf"), x, 0.0)
+    return finite - disconnected_grad(finite)

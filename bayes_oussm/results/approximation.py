@@ -1,0 +1,57 @@
+"""How far the filter's likelihood is from the true one, where cells or rows are not Gaussian."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_oussm.kalman import general
+from bayes_oussm.model.filtering import Rows
+from bayes_oussm.model.point import Point
+
+POINTS, MOST_ROWS = 8, 1000
+# A constant error moves only the criteria. One that varies over the posterior by this sd moves an estimate by
+# at most as many of its own sds.
+DISTORTING, MISLEADING = 0.5, 2.0
+
+
+def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
+    """The filter's log-likelihood less an unbiased estimate's, over a few of the `points`.
+
+    On long data it is that of the first rows, in proportion.
+    """
+    points, used = points.thinned(POINTS), np.cumsum(rows.observed) <= MOST_ROWS
+    scale, rows = rows.observed.sum() / rows.observed[used].sum(), rows.take(used)
+    particles = int(np.clip(3e5 / rows.values.size, 100, 1000))
+
+    def one(k: int) -> tuple[float, float]:
+        point, rng = points.at(k % points.size), np.random.default_rng([seed, k])
+        estimate, error = general.unbiased(rows.arrays(point), rows.cells, rng, particles=particles)
+        return scale * (rows.log_likelihood(point) - estimate), scale * error
+
+    gaps, errors = np.array([one(k) for k in range(POINTS)]).T
+    if not (sound := np.isfinite(gaps + errors)).sum() > 1:
+        return dict.fromkeys(("error", "error_sd", "standard_error"), np.nan)
+    noise = float(np.mean(errors[sound] ** 2))
+    return {
+        "error": float(gaps[sound].mean()),
+        "error_sd": float(np.sqrt(max(gaps[sound].var(ddof=1) - noise, 0.0))) if points.size > 1 else np.nan,
+        "standard_error": float(np.sqrt(noise)),
+    }
+
+
+def about_approximation(measured: dict[str, float]) -> list[str]:
+    """A sentence if the error matters, by more than the estimates' own Monte Carlo error can explain."""
+    error, spread, noise = measured["error"], measured["error_sd"], measured["standard_error"]
+    if spread > max(DISTORTING, 1.5 * noise):
+        return [
+            f"The filter only approximates this likelihood, and its error varies by {spread:.2g} log units "
+            f"over the plausible parameters. Estimates may be off by up to {spread:.2g} of their standard "
+            "deviations: compare with another family, or leave out the series with the fewest informative "
+            "values."
+        ]
+    if abs(error) > MISLEADING + noise + noise**2:
+        return [
+            f"The filter only approximates this likelihood, and is {abs(error):.2g} log units too "
+            f"{'high' if error > 0 else 'low'}. Allow for twice that when you compare criteria."
+        ]
+    return []

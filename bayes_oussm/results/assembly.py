@@ -1,0 +1,161 @@
+"""From what a search or the chains return to what a fit keeps: its tree, its diagnostics and its warnings."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes_oussm.fitting.optimum import Optimum, normal_draws
+from bayes_oussm.fitting.sampling import Draws
+from bayes_oussm.fitting.threads import core_count, in_threads
+from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
+from bayes_oussm.model.blocks import coords_of
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.variables import plain_times, variables
+from bayes_oussm.results import approximation, findings
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Functions of the rates, and what turns with the basis where two diagonal entries of Θ cross.
+UNJUDGED = ("frequency", "half_life", "theta", "initial_cov")
+
+
+def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) -> dict[str, Any]:
+    scales = timescales(sorted_eigenvalues(optimum.point.theta))
+    said = [
+        *findings.about_data(model),
+        *findings.about_means(model, scales["rate"][-1]),
+        *findings.about_search(optimum.converged, optimum.found, optimum.heights, optimum.rates),
+        *findings.about_boundary(model, optimum.exact, optimum.on_edge, scales["rate"][-1], method),
+        *findings.about_constraint(model, optimum.on_edge),
+        *findings.about_resolution(model, scales["rate"], scales["frequency"]),
+    ]
+    if method == "mle" and not (optimum.exact.any() or optimum.on_edge or optimum.standard_errors):
+        advice = "Try fewer factors." if model.factors > 1 else "NUTS gives intervals."
+        said.append(f"The likelihood is flat in some direction, so there are no standard errors. {advice}")
+    facts = {
+        "log_likelihood": model.rows.log_likelihood(optimum.point),
+        "converged": bool(optimum.converged),
+        "maxima": {
+            "below": np.abs(optimum.heights).tolist(),
+            "starts": optimum.found.tolist(),
+            "rates": optimum.rates.tolist(),
+        },
+        "warnings": said,
+    }
+    if not model.rows.approximate:
+        return facts
+    around = normal_draws(model, optimum.point, approximation.POINTS, np.random.default_rng(seed))
+    return _with_approximation(facts, model, around or optimum.point.at(None), seed)
+
+
+def _with_approximation(
+    facts: dict[str, Any], model: Specification, points: Point, seed: int
+) -> dict[str, Any]:
+    measured = approximation.measure(model.rows, points, seed)
+    return facts | {
+        "approximation": measured,
+        "warnings": facts["warnings"] + approximation.about_approximation(measured),
+    }
+
+
+def posterior_parts(
+    model: Specification, draws: Draws, leave_one_out: bool, seed: int, cores: int | None
+) -> tuple[xr.DataTree, dict[str, Any]]:
+    """The posterior as ArviZ takes it, and the facts that a fit keeps beside it."""
+    terms = leave_one_out_terms(model, draws.points, cores) if leave_one_out else None
+    tree = _tree(model, draws.points, draws.statistics, terms)
+    posterior = tree["posterior"].to_dataset()
+    diagnostics = _diagnostics(posterior, int(draws.statistics["diverging"].sum()))
+    rates, frequencies = posterior["rate"].to_numpy(), posterior["frequency"].to_numpy()
+    said = [*findings.about_data(model), *findings.about_chains(diagnostics, draws.points.size)]
+    low, high = np.quantile(rates, [0.025, 0.975], axis=1)
+    for depth, own in draws.rivals:
+        visited = ((low < own) & (own < high)).all()  # by every chain
+        if not visited and not diagnostics["max_rhat"] <= findings.MAX_RHAT:
+            said.append(findings.about_rival_mode(depth, own))
+    said += findings.about_means(model, None)
+    said += findings.about_constraint(model, draws.on_edge)
+    said += findings.about_resolution(
+        model, np.median(rates, axis=(0, 1)), np.median(frequencies, axis=(0, 1))
+    )
+    said += findings.about_crowding(rates.reshape(-1, model.factors))
+    said += findings.about_signs(model, draws.anchors)
+    facts = {"log_likelihood": draws.log_likelihood, "diagnostics": diagnostics, "warnings": said}
+    return tree, _with_approximation(facts, model, draws.points, seed) if model.rows.approximate else facts
+
+
+def leave_one_out_terms(model: Specification, points: Point, cores: int | None) -> np.ndarray:
+    """For each draw, log p(row | all other rows) for the rows that are not empty."""
+    rows, observed = model.rows, model.rows.observed
+    terms = np.empty((points.size, model.n_times))
+
+    def fill(first: int) -> None:
+        for k in range(first, min(first + 50, points.size)):
+            terms[k] = rows.moments(points.at(k), smoothing=True).terms[observed]
+
+    fill(0)
+    in_threads(
+        fill,
+        range(50, points.size, 50),
+        core_count(cores) if rows.values.size > 5000 or rows.approximate else 1,
+    )
+    return terms
+
+
+def _tree(
+    model: Specification, points: Point, statistics: dict[str, np.ndarray], terms: np.ndarray | None
+) -> xr.DataTree:
+    import xarray as xr
+
+    chains, draws = statistics["lp"].shape
+    sample_dims, numbering = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
+    posterior = {
+        name: ((*sample_dims, *dims), values.reshape(chains, draws, *values.shape[1:]))
+        for name, (dims, values) in variables(model, points).items()
+    }
+    data = model.data.take(model.rows.observed)
+    times = {"time": plain_times(data.index)} | (
+        {} if data.subject is None else {"subject": ("time", data.subject)}
+    )
+    groups = {
+        "posterior": xr.Dataset(posterior, numbering | coords_of(model)),
+        "sample_stats": xr.Dataset(
+            {name: (sample_dims, values) for name, values in statistics.items()}, numbering
+        ),
+        "observed_data": xr.Dataset(
+            {"y": (("time", "series"), data.values)}, times | {"series": list(data.series)}
+        ),
+    }
+    if terms is not None:
+        groups["log_likelihood"] = xr.Dataset(
+            {"y": ((*sample_dims, "time"), terms.reshape(chains, draws, -1))}, numbering | times
+        )
+    return xr.DataTree.from_dict(groups)
+
+
+def judged(model: Specification, points: Point) -> list[str]:
+    """The variables whose convergence and sensitivity are looked at."""
+    return [name for name in variables(model, points.at(slice(1))) if name not in UNJUDGED]
+
+
+def _diagnostics(posterior: xr.Dataset, divergences: int) -> dict[str, float]:
+    from arviz_stats.base import array_stats
+
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    columns = []
+    for name, values in posterior.data_vars.items():
+        if name not in UNJUDGED:
+            own = values.to_numpy().reshape(chains, draws, -1)
+            # What is fixed is constant. So is a stuck chain, whose rates give the NaN that is reported.
+            columns.append(own if name == "rate" else own[..., np.ptp(own, axis=(0, 1)) > 0])
+    both = np.concatenate(columns, axis=2)
+    if chains == 1:  # R-hat needs two chains, and the halves of one serve.
+        both = both[:, : draws // 2 * 2].reshape(2, draws // 2, -1)
+    with warnings.catch_warnings(action="ignore"):
+        rhat, ess = (f(both, chain_axis=0, draw_axis=1) for f in (array_stats.rhat, array_stats.ess))
+    return {"max_rhat": float(rhat.max()), "min_ess": float(ess.min()), "divergences": divergences}

@@ -1,0 +1,216 @@
+"""The methods of a fit that predict. They load xarray and SciPy only when they are called."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.errors import InputError, generator, whole_number
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.results.requests import Question, requests
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Predicting:
+    """A part of `Fit`."""
+
+    model: Specification
+    method: str
+    points: Point
+    some_points: Callable[[int | None], Point]
+
+    def smooth(
+        self,
+        times: Any = None,
+        *,
+        subject: str | None = None,
+        covariates: Any = None,
+        exposure: Any = None,
+        without: Any = None,
+        level: float = 0.95,
+        draws: int | None = 1000,
+    ) -> xr.Dataset:
+        """The signal and the states, given all the data.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Any numbers or dates, in any order. By default, every row of the data, empty ones too.
+        subject : str, optional
+            By default, each subject in turn along `time`, with a `subject` coordinate.
+        covariates : DataFrame or dict, optional
+            Their values at `times`, if the model has any: indexed by time, or one row for each time in order.
+        exposure : float or array_like, optional
+            Of counts at `times`. By default, the median of the data's.
+        without : str or sequence of str, optional
+            Events to take out: the course that the record would have taken under the same shocks without
+            them.
+        level : float
+            The probability of the central intervals.
+        draws : int or None
+            How many of a posterior's draws to mix over; None for all.
+
+        Returns
+        -------
+        xarray.Dataset
+            On (time, series): `signal_mean`, `signal_sd`, `signal_lower` and `signal_upper` for the mean plus
+            Z x, and `observation_sd`, `observation_lower` and `observation_upper` for a new measurement of
+            it. `state_mean` on (time, factor), and `state_cov` on (time, factor, factor_other).
+            The signal of counts is on the scale of their logarithm or logit, without the exposure, while
+            their observation is a count, with an `observation_mean`. For counts and logged data,
+            `expected_median`, `expected_lower` and `expected_upper` give the signal as a count for each unit
+            of exposure, a share, or a value before the logarithm.
+        """
+        from bayes_oussm.results import prediction
+
+        question = Question(times, subject, covariates, exposure, without=without)
+        return self._answer(partial(prediction.smooth, level=level), self.some_points(draws), question)
+
+    def forecast(
+        self,
+        times: Any,
+        *,
+        subject: str | None = None,
+        covariates: Any = None,
+        exposure: Any = None,
+        later_data: Any = None,
+        events: Any = None,
+        inputs: Any = None,
+        level: float = 0.95,
+        draws: int | None = 1000,
+    ) -> xr.Dataset:
+        """The signal and its observation at future times, with the arguments and the result of `smooth`.
+
+        The times are on the data's own clock, and not steps ahead. One before a subject's last sample is
+        refused. A `subject` that the fit has not seen is a new one from the same population.
+
+        Parameters
+        ----------
+        later_data : Observations, DataFrame or DataArray, optional
+            Rows after the fitted ones to go on from, without a refit. The forecast is then for their
+            subjects.
+        events : DataFrame or path, optional
+            Further events, of the names that were fitted.
+        inputs : DataFrame or dict, optional
+            Their values from each of `times` on, given like `covariates`. By default the last ones hold.
+        """
+        from bayes_oussm.results import prediction
+
+        if times is None:
+            raise InputError("A forecast needs times.")
+        question = Question(
+            times, subject, covariates, exposure, self._later(later_data), events, inputs, ahead=True
+        )
+        return self._answer(partial(prediction.smooth, level=level), self.some_points(draws), question)
+
+    def one_step(
+        self,
+        later_data: Any = None,
+        *,
+        events: Any = None,
+        level: float = 0.95,
+        draws: int | None = 1000,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Each row predicted from all rows before it, without refitting.
+
+        Parameters
+        ----------
+        later_data : Observations, DataFrame or DataArray, optional
+            Rows after the fitted ones; the fit's transform is applied to them. By default, the fitted rows.
+            They may be of new subjects.
+        events : DataFrame or path, optional
+            Those during the later rows, of the names that were fitted.
+        seed : int
+            For the `residual` and `pit` of counts and censored cells, which are randomised quantile
+            residuals.
+
+        Returns
+        -------
+        xarray.Dataset
+            On (time, series): `observed`, `observation_mean`, `observation_sd`, `observation_lower`,
+            `observation_upper`, the standardised `residual`, and `pit`, the predicted probability of a lower
+            value. On time: the row's `log_density`, its squared Mahalanobis `distance`, and the `p_value` of
+            that. Scalars: `coverage`, the share of values within their intervals, and `log_score`, the mean
+            `log_density`.
+        """
+        from bayes_oussm.results import prediction
+
+        question, rng = Question(later=self._later(later_data), events=events, ahead=True), generator(seed)
+        answer = partial(prediction.one_step, level=level, rng=rng)
+        return prediction.scored(self._answer(answer, self.some_points(draws), question, rng))
+
+    def residuals(self, *, draws: int | None = 1000) -> xr.DataArray:
+        """Standardised one-step residuals on (time, series), NaN where the data are."""
+        return self.one_step(draws=draws)["residual"]
+
+    def paths(
+        self,
+        times: Any = None,
+        *,
+        draws: int = 100,
+        seed: int | None = None,
+        subject: str | None = None,
+        covariates: Any = None,
+        exposure: Any = None,
+    ) -> xr.Dataset:
+        """Joint draws of what happened or will happen, given the data. The arguments are those of `smooth`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `signal` and a new `observation` of it on (draw, time, series), and `state` on (draw, time,
+            factor). For counts and logged data, `expected` is the signal on their own scale.
+        """
+        return self._paths(Question(times, subject, covariates, exposure), draws, seed)
+
+    def simulate(
+        self,
+        times: Any = None,
+        *,
+        draws: int = 1,
+        seed: int | None = None,
+        subject: str | None = None,
+        covariates: Any = None,
+        exposure: Any = None,
+        events: Any = None,
+        inputs: Any = None,
+    ) -> xr.Dataset:
+        """New histories of the fitted process, in the form of `paths` and with the arguments of `forecast`.
+
+        `signal` is the noise-free dynamics, and `observation` a posterior predictive replicate of the data.
+        """
+        question = Question(
+            times, subject, covariates, exposure, events=events, inputs=inputs, given_data=False
+        )
+        return self._paths(question, draws, seed)
+
+    def _later(self, later_data: Any) -> Any:
+        return None if later_data is None else self.model.data.conform(later_data)
+
+    def _paths(self, question: Question, draws: int, seed: int | None) -> xr.Dataset:
+        from bayes_oussm.results import prediction
+
+        rng, draws = generator(seed), whole_number("draws", draws)
+        answer = partial(prediction.paths, draws=draws, rng=rng, given_data=question.given_data)
+        return self._answer(answer, self.points, question, rng)
+
+    def _answer(self, answer: Callable, points: Point, question: Question, rng: Any = None) -> xr.Dataset:
+        from bayes_oussm.results import prediction
+
+        model, parts = self.model, requests(self.model, points, question, rng or generator(0))
+        result = prediction.joined([answer(*part) for part in parts])
+        if self.method != "nuts" and model.unseen.any():  # A point fit knows nothing of these levels.
+            codes = pd.Index(model.subjects).get_indexer(result["subject"].to_numpy())
+            blank = model.unseen[codes] & (codes >= 0)[:, None]
+            for name, array in result.data_vars.items():
+                if "series" in array.dims and name != "observed":
+                    result[name] = array.copy(data=np.where(blank, np.nan, array))
+        return result
