@@ -1,8 +1,9 @@
 """The commands. Their modules import nothing heavy until one runs."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from bayes_oussm import __version__
 from bayes_oussm.cli.demo import demo
@@ -10,7 +11,27 @@ from bayes_oussm.cli.design import design
 from bayes_oussm.cli.fitting import compare, fit
 from bayes_oussm.cli.saved import forecast, report, simulate
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+class _BareFlags:
+    """Typer's help would show ``<bool>`` after each flag, as though it took a value."""
+
+    def get_params(self, ctx: Any) -> Any:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = " "
+        return parameters
+
+
+class _Command(_BareFlags, TyperCommand):
+    """One of the commands."""
+
+
+class _Program(_BareFlags, TyperGroup):
+    """All of them."""
+
+
+app = typer.Typer(cls=_Program, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def _show_version(wanted: bool) -> None:
@@ -30,4 +51,4 @@ def _program(
 
 
 for command in (demo, fit, compare, forecast, simulate, report, design):
-    app.command()(command)
+    app.command(cls=_Command)(command)

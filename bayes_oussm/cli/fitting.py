@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from bayes_oussm.cli import printing
+from bayes_oussm.cli.modelling import Modelling
 from bayes_oussm.cli.options import (
     Fitting,
     Json,
@@ -20,14 +21,15 @@ from bayes_oussm.cli.options import (
     Overwrite,
     check_overwrite,
     checked_level,
-    fits_model,
+    given,
+    grouped,
     option,
 )
 from bayes_oussm.cli.reading import Loader, reads_data
+from bayes_oussm.cli.study import Study
 from bayes_oussm.errors import InputError, whole_number
 
 if TYPE_CHECKING:
-    from bayes_oussm.data.observations import Observations
     from bayes_oussm.results.fit import Fit
     from bayes_oussm.views.folder import Folder
 
@@ -38,9 +40,10 @@ Holdout = Annotated[
 
 
 @reads_data
-@fits_model
+@grouped
 def fit(
     load: Loader,
+    modelling: Modelling,
     fitting: Fitting,
     factors: Annotated[int, typer.Option(metavar="M", help="The number of latent factors.")] = 2,
     method: Annotated[
@@ -56,19 +59,22 @@ def fit(
     """Estimate the rates at which the series in a file return to equilibrium."""
     settings, probability = fitting.for_method(method), checked_level(level)
     check_overwrite(out, overwrite)
-    data, later = _read(load, holdout)
+    modelling.check(side_by_side=False)
+    study = Study.read(load, modelling, holdout)
+    data, later = study.data, study.later
 
     from bayes_oussm.data.describe import count
     from bayes_oussm.oussm import OUSSM
     from bayes_oussm.views import tables, words
 
-    model = OUSSM(data, factors, **fitting.for_model())
+    model = OUSSM(data, factors, **_for_model(study, modelling, fitting))
     has_intervals = method == "nuts" or out or later or (method == "mle" and model.regression.terms)
     if level is not None and not has_intervals:
         raise InputError(f"--method {method} gives no intervals here, so it has no use for --level.")
-    folder = _folder(out, overwrite, load)
+    folder = _folder(out, overwrite, study)
     printing.say_fitting(f"{count(factors, 'factor')} by {words.METHODS[method]}")
     fitted = getattr(model, "sample" if method == "nuts" else f"fit_{method}")(**settings)
+    study.add_later_events(fitted)
     with _kept(folder, fitted):
         held_out = None if later is None else fitted.one_step(later, level=probability)
         if as_json:
@@ -78,15 +84,16 @@ def fit(
             printing.show_fit(fitted, probability)
             if held_out is not None:
                 printing.show(words.holdout(held_out))
-        printing.say_warnings(fitted.warnings, but=data.warnings)
+        printing.say_warnings(fitted.warnings, but=study.warnings)
     if folder:
         write_results(folder, fitted, probability, later)
 
 
 @reads_data
-@fits_model
+@grouped
 def compare(
     load: Loader,
+    modelling: Modelling,
     fitting: Fitting,
     factors: Annotated[
         str, typer.Option(metavar="RANGE", help="The numbers of factors to compare, as 1-4 or 1,2,5.")
@@ -110,17 +117,27 @@ def compare(
         raise InputError(
             "A comparison gives no intervals without --out or --holdout, so it has no use for --level."
         )
-    data, later = _read(load, holdout)
+    modelling.check(side_by_side=False)
+    study = Study.read(load, modelling, holdout)
+    data, later = study.data, study.later
 
     from bayes_oussm.criticism import comparison
     from bayes_oussm.views import display, tables, words
 
-    folder = _folder(out, overwrite, load)
+    folder = _folder(out, overwrite, study)
     printing.say_fitting(f"{', '.join(map(str, numbers))} factors by {words.METHODS[method]}")
     kept = None if folder is None else folder.path / "fits"
     result = comparison.compare(
-        data, numbers, method=method, lfo=lfo, directory=kept, **settings, **fitting.for_model()
+        data,
+        numbers,
+        method=method,
+        lfo=lfo,
+        directory=kept,
+        **settings,
+        **_for_model(study, modelling, fitting),
     )
+    for each in result.fits.values():
+        study.add_later_events(each)
     criterion = "elpd" if "elpd" in result.best else "bic"
     chosen = result.fits[result.best[criterion]]
     with _kept(folder, chosen):
@@ -157,32 +174,15 @@ def _numbers(text: str) -> list[int]:
     return sorted(numbers)
 
 
-def _read(load: Loader, holdout: float | None) -> tuple[Observations, Observations | None]:
-    """The rows to fit, and those held out."""
-    data = load()
-    printing.say_what_was_read(data)
-    if not holdout:
-        return data, None
-    early, later = data.split(holdout)
-    if later.to_frame()[list(later.series)].isna().all(axis=None):
-        raise InputError(
-            f"--holdout {holdout:g} leaves out no observed value of these {len(data.index)} rows."
-        )
-    if early.covariates is not None and later.covariates is not None:
-        for name, column in later.covariates.select_dtypes(exclude="float").items():
-            if unseen := set(column) - set(early.covariates[name]):
-                raise InputError(
-                    f"Covariate {name!r} is {min(unseen)!r} only in the rows that --holdout leaves out, "
-                    "so these cannot be predicted. Hold out fewer."
-                )
-    printing.say(f"Holding out the last {len(later.index):,} of {len(data.index):,} rows.")
-    return early, later
+def _for_model(study: Study, modelling: Modelling, fitting: Fitting) -> dict[str, Any]:
+    events = {} if study.events is None else {"events": study.events}
+    return modelling.for_model(study.data.series) | events | given(fitting, "engine")
 
 
-def _folder(out: Path | None, overwrite: bool, load: Loader) -> Folder | None:
+def _folder(out: Path | None, overwrite: bool, study: Study) -> Folder | None:
     from bayes_oussm.views.folder import Folder
 
-    return None if out is None else Folder.prepared(out, overwrite=overwrite, inputs=load.paths)
+    return None if out is None else Folder.prepared(out, overwrite=overwrite, inputs=study.paths)
 
 
 @contextmanager

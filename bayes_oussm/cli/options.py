@@ -1,11 +1,12 @@
-"""The options of the model and of its fit, declared once for every command that fits."""
+"""How options are declared, and those of the search and the sampler."""
 
 from __future__ import annotations
 
+import csv
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_type_hints
 
@@ -13,14 +14,24 @@ import typer
 
 from bayes_oussm.errors import InputError, tails
 
-_MODEL, _FITTING = "The model", "Fitting"
-_FOR_MODEL = ("pooling", "period", "harmonics", "trend", "engine")
+_FITTING = "The search and the sampler"
 _FOR_NUTS = ("draws", "tune", "chains", "target_accept")
 
 
 def option(name: str, placeholder: str | None, text: str, panel: str | None = None) -> Any:
     """An option whose default, if it has one, is told in its help."""
     return typer.Option(name, metavar=placeholder, help=text, rich_help_panel=panel, show_default=False)
+
+
+def between_commas(text: str) -> list[str]:
+    """Names between commas. One that holds a comma is written in double quotes, as in a CSV file."""
+    rows = csv.reader(text.splitlines(), skipinitialspace=True)
+    return [name.strip() for row in rows for name in row if name]
+
+
+def given(options: Any, *names: str) -> dict[str, Any]:
+    """Those of these options that were typed."""
+    return {name: getattr(options, name) for name in names if getattr(options, name) not in (None, [])}
 
 
 Level = Annotated[float | None, option("--level", "P", "The probability of the intervals; 0.95 by default.")]
@@ -35,18 +46,6 @@ OutFolder = Annotated[
 class Fitting:
     """The options as typed. None means not given, so that the library's defaults are the only ones."""
 
-    pooling: Annotated[
-        Literal["shared", "partial"] | None,
-        option("--pooling", None, "Subjects share their rates (default), or each has its own speed.", _MODEL),
-    ] = None
-    period: Annotated[
-        list[float] | None,
-        option("--period", "LENGTH", "A known cycle in the mean, in the unit of time. Repeatable.", _MODEL),
-    ] = None
-    harmonics: Annotated[
-        int | None, option("--harmonics", "N", "Sine and cosine pairs for each period; 1 by default.", _MODEL)
-    ] = None
-    trend: Annotated[bool, option("--trend", None, "Give the mean a linear trend.", _MODEL)] = False
     seed: Annotated[
         int | None, option("--seed", "N", "By default random for NUTS, and 0 otherwise.", _FITTING)
     ] = None
@@ -61,40 +60,40 @@ class Fitting:
     ] = None
     engine: Annotated[
         Literal["kernel", "scan"] | None,
-        option("--engine", None, "The compiled kernel (default), or the slow PyTensor scan.", _FITTING),
+        option("--engine", "KIND", "kernel (default), or the slow PyTensor scan.", _FITTING),
     ] = None
-
-    def _given(self, names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in names if getattr(self, name) not in (None, [])}
-
-    def for_model(self) -> dict[str, Any]:
-        """The arguments of `OUSSM`."""
-        return self._given(_FOR_MODEL)
 
     def for_method(self, method: str) -> dict[str, Any]:
         """The arguments of `sample`, `fit_map` or `fit_mle`. Refuses any that the method would ignore."""
-        if method != "nuts" and (unused := self._given(_FOR_NUTS)):
+        if method != "nuts" and (unused := given(self, *_FOR_NUTS)):
             flags = ", ".join(f"--{name.replace('_', '-')}" for name in unused)
             raise InputError(f"--method {method} does not sample, so it has no use for {flags}.")
         if method == "mle" and self.engine == "scan":
             raise InputError("--method mle always runs on the kernel. --engine scan is for map and nuts.")
-        return self._given(("seed", "starts", *_FOR_NUTS))
+        return given(self, "seed", "starts", *_FOR_NUTS)
 
 
-def fits_model(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Give a command each field of `Fitting` as an option, in place of its parameter ``fitting``."""
-    hints = get_type_hints(Fitting, include_extras=True)
-    own = inspect.signature(command, eval_str=True).parameters
-    parameters = [parameter for name, parameter in own.items() if name != "fitting"] + [
-        parameter.replace(annotation=hints[name])
-        for name, parameter in inspect.signature(Fitting).parameters.items()
-    ]
+def grouped(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command an option for each field of those of its parameters that are dataclasses."""
+    parameters, groups = [], {}
+    for name, own in inspect.signature(command, eval_str=True).parameters.items():
+        if not is_dataclass(own.annotation):
+            parameters.append(own)
+            continue
+        groups[name] = own.annotation
+        hints = get_type_hints(own.annotation, include_extras=True)
+        fields = inspect.signature(own.annotation).parameters.values()
+        parameters += [field.replace(annotation=hints[field.name]) for field in fields]
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> Any:
-        return command(fitting=Fitting(**{name: arguments.pop(name) for name in hints}), **arguments)
+        for name, kind in groups.items():
+            arguments[name] = kind(**{field: arguments.pop(field) for field in kind.__dataclass_fields__})
+        return command(**arguments)
 
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    keywords = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    wrapper.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
 
 

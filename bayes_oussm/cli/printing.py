@@ -6,7 +6,7 @@ import json
 import math
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -36,9 +36,11 @@ def show(text: str = "") -> None:
     typer.echo(_plain(text))
 
 
-def say_what_was_read(data: Observations) -> None:
+def say_what_was_read(data: Observations, counted: Collection[str] = ()) -> tuple[str, ...]:
+    """Returns the warnings that it gave. Series that are fitted as counts need no advice to take logs."""
     say(f"Read {data.summary()}")
-    say_warnings(data.warnings)
+    say_warnings(warnings := data.warnings_for(counted))
+    return warnings
 
 
 def say_warnings(warnings: Iterable[str], *, but: Iterable[str] = ()) -> None:
