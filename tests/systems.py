@@ -41,6 +41,7 @@ def general_case(families, m=2, n=24, *, options=(), seed=0, subjects=2, mean=1.
         low, high = np.quantile(values, [0.25, 0.85], axis=0, method="nearest")
         cells = cells._replace(censored=(values >= high).astype(np.intp) - (values <= low))
         values = np.clip(values, low, high)
+        values = np.where(np.array(families) == "binomial", np.minimum(values, trials), values)
     values[rng.random((n, p)) < 0.1] = np.nan
     values[n // 3] = np.nan
     if "outliers" in options:

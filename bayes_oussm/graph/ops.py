@@ -1,90 +1,120 @@
-"""PyTensor ops that run the compiled kernel, in the Numba back end without object mode."""
+"""The log-likelihood and random paths as tensors, from the ops that run the compiled kernels."""
 
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
-from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
-from bayes_oussm.kalman.compiling import address_of, caller, source_version
+from bayes_oussm.errors import check_engine
+from bayes_oussm.graph.compiled import CompiledOp, by_name
+from bayes_oussm.graph.general_scan import general_terms
+from bayes_oussm.graph.scan import scan_terms
+from bayes_oussm.kalman.families import FAMILIES
+from bayes_oussm.kalman.general_kernel import gradient_entry, path_entry
 from bayes_oussm.kalman.kernel import kernel
 from bayes_oussm.kalman.simulation import propagator
+from bayes_oussm.kalman.system import Cells, System
 
 MISMATCH = "The shapes of theta, diffusion, loadings, noise_var, times and the data disagree."
+_dense = np.ascontiguousarray
 
 
-_callable_from_python = cache(numba.njit)
+def log_likelihood(system: System, cells: Cells, *, engine: str = "kernel") -> TensorVariable:
+    """The scalar log-likelihood of a system of tensors.
+
+    A `noise_var` of the shape (p,) stands for plain normal cells, without any option: the faster kernel.
+    """
+    check_engine(engine)
+    if pt.as_tensor(system.noise_var).ndim == 1:
+        arguments = map(pt.as_tensor, (*system[:4], cells.values - system.mean, system.gaps, cells.gap_index))
+        if engine == "scan":
+            return scan_terms(*arguments).sum()
+        return KernelLogLikelihood(length(system.theta))(*arguments)[0]
+    if engine == "scan":
+        return general_terms(system, cells).sum()
+    return GeneralLogLikelihood(length(system.theta), length(system.level_var))(*system, *cells)[0]
 
 
-class _Compiled(Op):
-    """An op on float arrays and then `gap_index`, whose work is one function that Numba can compile."""
-
-    __props__ = ("factors",)
-    extra_arguments: tuple[Any, ...] = ()
-
-    def __init__(self, factors: int) -> None:
-        self.factors = factors
-
-    def function(self) -> Callable:
-        return _FUNCTIONS[type(self)](self.factors)
-
-    def typed(self, inputs: tuple[Any, ...]) -> list[TensorVariable]:
-        return [
-            *(pt.as_tensor(x).astype("float64") for x in inputs[:-1]),
-            pt.as_tensor(inputs[-1]).astype("int64"),
-        ]
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        results = _callable_from_python(self.function())(*inputs)
-        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
-            output[0] = result
+def length(array: Any) -> int:
+    """Of a tensor's first axis, which is evaluated only if its type does not say."""
+    tensor = pt.as_tensor(array)
+    known = tensor.type.shape[0]
+    return int(tensor.shape[0].eval(mode="FAST_COMPILE")) if known is None else known
 
 
-class KernelLogLikelihood(_Compiled):
-    """(theta, diffusion, loadings, noise_var, residuals, gaps, gap_index) to the value and six gradients."""
+class _ValueAndGradient(CompiledOp):
+    """Its outputs are a value, and the gradients in the first `differentiable` inputs."""
 
-    extra_arguments = (True,)
-
-    def entry(self) -> Any:
-        """The compiled code, which takes the node's inputs and `extra_arguments`."""
-        return kernel(self.factors)
+    differentiable: int
 
     def make_node(self, *inputs: Any) -> Apply:
         typed = self.typed(inputs)
-        return Apply(self, typed, [pt.dscalar(), *(x.type() for x in typed[:-1])])
+        return Apply(self, typed, [pt.dscalar(), *(x.type() for x in typed[: self.differentiable])])
 
     def infer_shape(self, node: Apply, shapes: list[tuple]) -> list[tuple]:
-        return [(), *shapes[:-1]]
+        return [(), *shapes[: self.differentiable]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True] * 7] * 6 + [[False] * 7]
+        return [[x.dtype == "float64"] * len(node.outputs) for x in node.inputs]
+
+    def gradients(self, inputs: list[Any], outputs: list[Any]) -> list[Any]:
+        return outputs[1:]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
-            why = 'The kernel has no second derivatives: use engine="scan".'
-            return [
-                *(grad_not_implemented(self, i, x, why) for i, x in enumerate(inputs[:-1])),
-                disconnected_type(),
-            ]
-        return [*(cotangents[0] * gradient for gradient in outputs[1:]), disconnected_type()]
+            known, why = [], 'The kernel has no second derivatives: use engine="scan".'
+        else:
+            known = [cotangents[0] * gradient for gradient in self.gradients(inputs, outputs)]
+            why = "The trials and the density of a stray row must not depend on a free variable."
+        return known + [
+            grad_not_implemented(self, k, x, why) if x.dtype == "float64" else disconnected_type()
+            for k, x in list(enumerate(inputs))[len(known) :]
+        ]
 
 
-class StationaryPath(_Compiled):
-    """(theta, diffusion, shocks, gaps, gap_index) to a path of the latent process."""
+class KernelLogLikelihood(_ValueAndGradient):
+    """(theta, diffusion, loadings, noise_var, residuals, gaps, gap_index) to the value and six gradients."""
+
+    extra_arguments = (True,)
+    differentiable = 6
 
     def entry(self) -> Any:
-        return propagator(self.factors)
+        return kernel(self.factors)
 
+    def function(self) -> Callable:
+        return _log_likelihood(self.factors)
+
+
+class GeneralLogLikelihood(_ValueAndGradient):
+    """The arrays of a `System` and of `Cells` to the value, and the gradient in each of the system's."""
+
+    __props__ = ("factors", "levels")
+    integers = (-5, -3, -1)
+    differentiable = len(System._fields)
+
+    def __init__(self, factors: int, levels: int) -> None:
+        super().__init__(factors)
+        self.levels = levels
+
+    def entry(self) -> Any:
+        return gradient_entry(self.factors, self.levels)
+
+    def function(self) -> Callable:
+        return _general_log_likelihood(self.factors, self.levels)
+
+    def gradients(self, inputs: list[Any], outputs: list[Any]) -> list[Any]:
+        """In the values too, where they are not counts: there only their distance from the mean matters."""
+        direction = pt.constant([family.counts - 1.0 for family in FAMILIES.values()])
+        cells = Cells(*inputs[self.differentiable :])
+        return [*outputs[1:], direction[cells.family] * System(*outputs[1:]).mean]
+
+
+class _Path(CompiledOp):
     def make_node(self, *inputs: Any) -> Apply:
         typed = self.typed(inputs)
         return Apply(self, typed, [typed[2].type()])
@@ -93,24 +123,29 @@ class StationaryPath(_Compiled):
         return [shapes[2]]
 
 
-def _by_name(compiled: Any) -> tuple[Any, Any]:
-    """``call(address(), arguments)`` for an entry, whose address the linker fills in.
+class StationaryPath(_Path):
+    """(theta, diffusion, shocks, gaps, gap_index) to a path of the latent process."""
 
-    Called directly, the kernel would be compiled again into every function that PyTensor wraps around it.
-    """
-    name = f"bayes_oussm_{compiled.py_func.__qualname__}"
-    binding.add_symbol(name, address_of(compiled))
+    def entry(self) -> Any:
+        return propagator(self.factors)
 
-    def emit(context: Any, builder: Any, *_: Any) -> Any:
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), []), name)
-        return builder.ptrtoint(function, cgutils.intp_t)
+    def function(self) -> Callable:
+        return _path(self.factors)
 
-    return caller(compiled.nopython_signatures[0]), intrinsic(lambda typing: (types.intp(), emit))
+
+class GeneralPath(_Path):
+    """(theta, diffusion, shocks, gaps, shock_var, initial_cov, gap_index) to a path of the latent process."""
+
+    def entry(self) -> Any:
+        return path_entry(self.factors)
+
+    def function(self) -> Callable:
+        return _general_path(self.factors)
 
 
 @cache
 def _log_likelihood(m: int) -> Callable:
-    (call, address), dense = _by_name(kernel(m)), np.ascontiguousarray
+    call, address = by_name(kernel(m))
 
     def run(
         theta: Any, diffusion: Any, loadings: Any, noise_var: Any, residuals: Any, gaps: Any, gap_index: Any
@@ -119,28 +154,46 @@ def _log_likelihood(m: int) -> Callable:
         shapes = (theta.shape, diffusion.shape, loadings.shape, residuals.shape)
         if shapes != ((m, m), (m, m), (p, m), (len(gap_index), p)):
             raise ValueError(MISMATCH)
-        parameters = dense(theta), dense(diffusion), dense(loadings), dense(noise_var)
-        out = call(address(), (*parameters, dense(residuals), dense(gaps), dense(gap_index), True))
+        parameters = _dense(theta), _dense(diffusion), _dense(loadings), _dense(noise_var)
+        out = call(address(), (*parameters, _dense(residuals), _dense(gaps), _dense(gap_index), True))
         return np.asarray(out[0]), out[1], out[2], out[3], out[4], out[5], out[6]
 
     return run
 
 
 @cache
-def _path(m: int) -> Callable:
-    (call, address), dense = _by_name(propagator(m)), np.ascontiguousarray
+def _general_log_likelihood(m: int, levels: int) -> Callable:
+    call, address = by_name(gradient_entry(m, levels))
 
-    def run(theta: Any, diffusion: Any, shocks: Any, gaps: Any, gap_index: Any) -> Any:
-        if (theta.shape, diffusion.shape, shocks.shape) != ((m, m), (m, m), (len(gap_index), m)):
-            raise ValueError(MISMATCH)
-        return call(address(), (dense(theta), dense(diffusion), dense(shocks), dense(gaps), dense(gap_index)))
+    def run(*x: Any) -> Any:
+        process = _dense(x[0]), _dense(x[1]), _dense(x[2]), _dense(x[3]), _dense(x[4]), _dense(x[5])
+        options = _dense(x[6]), _dense(x[7]), _dense(x[8]), _dense(x[9]), _dense(x[10])
+        cells = _dense(x[11]), _dense(x[12]), _dense(x[13]), _dense(x[14]), _dense(x[15]), _dense(x[16])
+        out = call(address(), (*process, *options, *cells))
+        return (np.asarray(out[0]), *out[1:])
 
     return run
 
 
-_FUNCTIONS: dict[type, Callable] = {KernelLogLikelihood: _log_likelihood, StationaryPath: _path}
+@cache
+def _path(m: int) -> Callable:
+    call, address = by_name(propagator(m))
+
+    def run(theta: Any, diffusion: Any, shocks: Any, gaps: Any, gap_index: Any) -> Any:
+        if (theta.shape, diffusion.shape, shocks.shape) != ((m, m), (m, m), (len(gap_index), m)):
+            raise ValueError(MISMATCH)
+        process = _dense(theta), _dense(diffusion)
+        return call(address(), (*process, _dense(shocks), _dense(gaps), _dense(gap_index)))
+
+    return run
 
 
-@register_funcify_default_op_cache_key(_Compiled)
-def _funcify(op: _Compiled, **_: Any) -> tuple[Callable, int]:
-    return numba_njit(op.function(), fastmath=False), source_version("graph/ops.py")
+@cache
+def _general_path(m: int) -> Callable:
+    call, address = by_name(path_entry(m))
+
+    def run(*x: Any) -> Any:
+        process = _dense(x[0]), _dense(x[1]), _dense(x[2]), _dense(x[3])
+        return call(address(), (*process, _dense(x[4]), _dense(x[5]), _dense(x[6])))
+
+    return run

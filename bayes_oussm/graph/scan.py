@@ -30,6 +30,18 @@ def transitions(
     return eye + change, -(spread + spread.mT + spread @ change.mT)
 
 
+def stable_transitions(
+    theta: TensorVariable, diffusion: TensorVariable, gaps: TensorVariable
+) -> tuple[TensorVariable, ...]:
+    """Whether Θ is stable, and then P∞, C and Q, which mean nothing if it is not."""
+    eye = pt.eye(theta.shape[0])
+    # Lyapunov's theorem: Θ is stable exactly when this solution is positive definite.
+    stable = pt.all(pt.diagonal(pt.linalg.cholesky(stationary_cov(theta, eye))) > 0)
+    theta = pt.where(stable, theta, eye)
+    stationary = stationary_cov(theta, (diffusion + diffusion.T) / 2)
+    return stable, stationary, *transitions(theta, stationary, gaps)
+
+
 def symbolic_arguments() -> list[TensorVariable]:
     """New inputs for `scan_terms`, of any size."""
     return [*pt.dmatrices(3), pt.dvector(), pt.dmatrix(), pt.dvector(), pt.lvector()]
@@ -45,12 +57,7 @@ def scan_terms(
     gap_index: TensorVariable,
 ) -> TensorVariable:
     """log p(row | earlier rows), shape (n,), for the kernel's arguments; all -inf where the filter fails."""
-    eye = pt.eye(theta.shape[0])
-    # Lyapunov's theorem: Θ is stable exactly when this solution is positive definite.
-    stable = pt.all(pt.diagonal(pt.linalg.cholesky(stationary_cov(theta, eye))) > 0)
-    theta = pt.where(stable, theta, eye)
-    stationary = stationary_cov(theta, (diffusion + diffusion.T) / 2)
-    transition, process_cov = transitions(theta, stationary, gaps)
+    stable, stationary, transition, process_cov = stable_transitions(theta, diffusion, gaps)
 
     def step(*arguments: TensorVariable) -> tuple[TensorVariable, ...]:
         y, seen, C, Q, a, P, Z, h = arguments

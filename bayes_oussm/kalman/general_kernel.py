@@ -191,7 +191,7 @@ def path_entry(m: int) -> Any:
     factors = (0,) * m
 
     def path(
-        theta: Any, diffusion: Any, gaps: Any, shock_var: Any, initial_cov: Any, shocks: Any, gap_index: Any
+        theta: Any, diffusion: Any, shocks: Any, gaps: Any, shock_var: Any, initial_cov: Any, gap_index: Any
     ) -> np.ndarray:
         m = len(factors)
         agree = theta.shape == (m, m) and diffusion.shape == (m, m) and shocks.shape == (len(gap_index), m)
@@ -215,4 +215,4 @@ def path_entry(m: int) -> Any:
                     states[t, j] += carried + roots[g, j, k] * shocks[t, k]
         return states
 
-    return entry(path, *map(readable, (2, 2, 1, 1, 2, 2)), readable(1, types.intp), factors=m)
+    return entry(path, *map(readable, (2, 2, 2, 1, 1, 2)), readable(1, types.intp), factors=m)

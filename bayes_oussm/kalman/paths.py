@@ -14,8 +14,8 @@ FAINT = 1e-9
 def _prior_path(system: System, cells: Cells, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The factors (n, m), and the signal (n, p) less the system's mean."""
     n, m = len(cells.gap_index), len(system.theta)
-    process = system.theta, system.diffusion, system.gaps, system.shock_var, system.initial_cov
-    states = path_entry(m)(*process, rng.standard_normal((n, m)), cells.gap_index)
+    moves = system.gaps, system.shock_var, system.initial_cov, cells.gap_index
+    states = path_entry(m)(system.theta, system.diffusion, rng.standard_normal((n, m)), *moves)
     signal = states @ system.loadings.T
     if len(system.level_var) and n:
         subject = np.cumsum(np.isinf(system.gaps)[cells.gap_index]) - 1
