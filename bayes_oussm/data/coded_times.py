@@ -73,7 +73,8 @@ def _packed(numbers: np.ndarray, said: set[str], stated: str | None) -> pd.Datet
     if digits in (6, 7):
         # So few digits fit a date by chance, unless they are seen to skip from one year to the next.
         named = said & (DATE_WORDS - _STAMPS | _MONTHS | {"doy", "julian"})
-        skips = np.ptp(year) > 0 and len(np.unique(numbers)) > 5 and stated in (None, "year", "day")
+        seen = len(np.unique(numbers)) > 5 or {12, 1} <= set(rest.tolist())
+        skips = np.ptp(year) > 0 and seen and stated in (None, "year", "day")
         if not (named or skips):
             return None
         spelling = spelling or "%Y%m"

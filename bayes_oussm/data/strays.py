@@ -45,9 +45,10 @@ def _whole(numbers: np.ndarray) -> bool:
 
 
 def _counts_up(numbers: np.ndarray) -> bool:
-    """Whether nearly every step is to the same number, to the next, or back to the start."""
+    """Whether nearly every step is to the same number, to the next, or from well on back to the start."""
     steps = np.diff(numbers)
-    return bool((np.isin(steps, (0, 1)) | (numbers[1:] == numbers.min())).mean() >= 0.8)
+    restarts = (numbers[1:] == numbers.min()) & (steps < -1)
+    return bool((np.isin(steps, (0, 1)) | restarts).mean() >= 0.85)
 
 
 def _divides_rows(numbers: np.ndarray, times: np.ndarray) -> bool:

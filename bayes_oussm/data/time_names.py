@@ -22,7 +22,8 @@ _PART = {word: part for part, names in _PARTS.items() for word in names.split()}
 _PART |= {"day of year": "day of year", "week of year": "week", "iso week": "week", "epi week": "week"}
 # These also stand for measurements, so they are parts of a date only straight after the next larger part.
 _AFTER = {
-    "year": dict.fromkeys(("m", "mn", "mth", "mnth"), "month"),
+    "year": dict.fromkeys(("m", "mn", "mth", "mnth"), "month")
+    | dict.fromkeys(("julian", "julian day", "jday", "jd"), "day of year"),
     "month": dict.fromkeys(("d", "da"), "day"),
     "day": dict.fromkeys(("h", "hr"), "hour"),
     "day of year": dict.fromkeys(("h", "hr"), "hour"),
@@ -31,11 +32,11 @@ _AFTER = {
 }
 _SHORT = {"mo", "mm", "mon", "dd", "dy", "yy", "hh", "yr", "tag", "wk", "ww", "kw", "qtr"}
 DATE_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "дата", "日期", "日付", "날짜"}
-_TIME_WORDS = DATE_WORDS | {"time", "times", "timepoint", "zeit", "temps", "время", "时间", "epoch"}
+_TIME_WORDS = DATE_WORDS | {"time", "times", "timepoint", "zeit", "temps", "время", "时间"}
 _TIME_WORDS |= set(_PART) - _SHORT | {"yearweek", "yearmonth", "yyyyww", "yyyymm", "yyyymmdd"}
 _QUALIFIERS = {"sample", "sampling", "collection", "study", "experiment", "elapsed", "decimal", "point", "in"}
 _QUALIFIERS |= {"observation", "obs", "utc", "local", "unix", "julian", "of", "iso", "epi", "no", "nr"}
-_QUALIFIERS |= {"s", "sec", "min", "h", "d", "ms"}
+_QUALIFIERS |= {"s", "sec", "min", "h", "d", "ms", "epoch"}
 
 
 def time_words(name: object) -> list[str]:
@@ -66,8 +67,10 @@ def calendar_parts(names: Iterable[str]) -> dict[str, str]:
     """The column for each part of a date, among columns in this order: ``mm`` after ``hh`` is the minute."""
     parts: dict[str, str] = {}
     before = ""
-    for name in names:
-        before = _AFTER.get(before, {}).get(" ".join(words(name))) or calendar_part(name) or ""
+    spelt = [(name, " ".join(words(name))) for name in names]
+    for name, word in spelt:
+        least = word == "min" and "max" in dict(spelt).values()
+        before = (None if least else _AFTER.get(before, {}).get(word)) or calendar_part(name) or ""
         if before and (before not in parts or (is_time_name(name) and not is_time_name(parts[before]))):
             parts[before] = name
     return parts

@@ -32,6 +32,7 @@ def assert_table(data):
         "# " + CSV,
         "# a note\n" * 400 + CSV,
         "Age north south\nyr permil permil\n" + ROWS,
+        "Age north south\nold wet dry\n" + ROWS,
         "#Age north south\n#ka m/s degC\n" + ROWS,
         "Age\tnorth\tsouth\n8n\t14n\t14n\n" + ROWS.replace(" ", "\t"),
         CSV.replace("\n", "\n(years),(1/s),m3/s\n,Avg,Avg\n", 1),
@@ -82,6 +83,17 @@ def test_last_rows_of_totals_are_skipped_with_a_note(last):
     data = read(CSV + last, time="Age")
     assert_table(data)
     assert "Skipped as totals or other summaries in the input: line 5" in data.summary()
+
+
+@pytest.mark.parametrize("last", ["all,0,2,x\nall,1,3,x", "1,2,3,N", "1,2,3,mean of two", "max,0,7,x"])
+def test_a_row_with_its_time_is_no_summary_whatever_words_it_holds(last):
+    text = "id,day,a,note\n1,0,1,2020\n1,1,2.5,x\n" + last
+    assert len(read(text, subject="id").index) == text.count("\n")
+
+
+def test_a_preamble_of_names_and_values_is_not_the_table():
+    text = '"Source","WDI",\n\n"Updated","2024-01-01",\n\nName,Code,Unit,2010,2011,2012,\nA,AA,x,1,2,3,\nB,BB,x,4,5,6,'
+    assert read(text).values.T.tolist() == [[1, 2, 3], [4, 5, 6]]
 
 
 def test_a_series_called_total_and_a_row_without_its_time_are_no_summary():

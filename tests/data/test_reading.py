@@ -132,6 +132,7 @@ def test_times_count_in_the_unit_asked_for(text, hours):
         ("date,a\n01/02/2024,1\n01/03/2024,2", "--date-format", {"date_format": "%m/%d/%Y"}, [0, 1], [1, 2]),
         ("day;a\n0;1.234\n1;2.500", "--decimal", {"decimal": ","}, [0, 1], [1234, 2500]),
         ('day,a\n0,"1,234"\n1,7', "--decimal", {"decimal": "."}, [0, 1], [1234, 7]),
+        ("day,a\n0,1.234\n1,931", "--decimal", {"decimal": ","}, [0, 1], [1234, 931]),
         ("age,a\n3,1\n5,2", "--time", {"time": "AGE"}, [3, 5], [1, 2]),
         ("day,week,a\n3,1,1\n5,1,2", "--time", {"time": "day"}, [3, 5], [1, 2]),
         ("day,a\n0,1\n1,ND\n2,3", "--missing", {"missing": "ND"}, [0, 1, 2], [1, np.nan, 3]),
@@ -277,6 +278,15 @@ def test_a_netcdf_grid_loses_its_land_and_can_be_cut(tmp_path):
     assert (data.time_unit, data.times.tolist(), data.grid.shape) == ("day", [30, 60, 90], (2, 2))
     assert data.values[0].tolist() == [7, 9, 10]
     assert "Left out (no values): 'lat=1.5 lon=0'" in data.summary()
+
+
+def test_a_sheet_of_notes_before_the_table_is_passed_over():
+    with pd.ExcelWriter(buffer := io.BytesIO()) as book:
+        pd.Series(["Collected in 1968"]).to_excel(book, sheet_name="Read me", index=False, header=False)
+        TABLE.to_excel(book, sheet_name="Survey")
+    data = read(buffer.getvalue())
+    assert_array_equal(data.values, TABLE)
+    assert "Only the sheet 'Survey' was read" in data.warnings[0]
 
 
 def test_a_missing_extra_gives_the_line_that_installs_it(monkeypatch):

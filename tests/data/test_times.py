@@ -108,6 +108,8 @@ def test_names_of_samples_are_no_dates(name, cells):
 
 
 def test_rain_in_mm_is_no_month_and_milliseconds_are_converted():
+    assert read("year,month,day,hour,min,max\n2020,1,1,0,3,9\n2020,1,1,1,4,8").series == ("min", "max")
+    assert read("year,month,day,hr\n2020,1,1,20\n2020,1,2,22").series == ("hr",)
     assert read("year,month,mm\n2020,1,3\n2020,2,11").series == ("mm",)
     assert read(column("time (ms)", [0, 1500]), time_unit="second").times.tolist() == [0, 1.5]
     assert read(column("day,hour", ["1,6", "2,18"]), time=["day", "hour"]).times.tolist() == [1.25, 2.75]

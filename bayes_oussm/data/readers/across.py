@@ -17,6 +17,7 @@ from bayes_oussm.data.readers.header import month_columns
 from bayes_oussm.data.readers.layout import SERIES_NAMES, keep_rows
 from bayes_oussm.data.readers.numbers import is_missing, is_numeric
 from bayes_oussm.data.readers.request import Request, Table, option
+from bayes_oussm.data.readers.times import is_bare_time
 from bayes_oussm.data.strays import is_called
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
@@ -35,6 +36,10 @@ def turn(table: Table, request: Request) -> Request:
     year = next((name for name in names if name not in months and _holds_years(table, name)), None)
     if months and year and not set(map(fold, request.columns)) & set(map(fold, names)):
         if declared or not request.time:
+            if months[0].isdecimal() and not declared:
+                table.warnings.append(
+                    f"The columns 1 to 12 were taken as months. If they are series, give {option('time')} {year}."
+                )
             return _year_by_month(table, request, year, months)
         table.warnings.append(
             f"Each month was taken as a series. For one monthly series, leave out {option('time')}."
@@ -51,7 +56,7 @@ def turn(table: Table, request: Request) -> Request:
     if month and unit == "year":
         _lengthen(table, request, times, unit)
         return replace(request, time=[unit, month], columns=request.columns or [_VALUE])
-    if not declared and any(_may_be_time(table.cells[name]) for name in labels):
+    if not declared and any(_may_be_time(table, name) for name in labels):
         return request
     request.refuse("a table whose times are in its header", "values_from")
     on_time = {key: x for key, x in request.where.items() if fold(key) in ("time", unit)}
@@ -76,9 +81,11 @@ def _holds_months(column: pd.Series) -> bool:
     return len(column) == 12 and [month_number(str(cell)) for cell in column] == list(range(1, 13))
 
 
-def _may_be_time(column: pd.Series) -> bool:
-    name = str(column.name)
-    return looks_like_dates(column) or bool((is_time_name(name) or fold(name) == "t") and is_numeric(column))
+def _may_be_time(table: Table, name: str) -> bool:
+    column = table.cells[name]
+    return (
+        looks_like_dates(column) or is_bare_time(table, name) or (is_time_name(name) and is_numeric(column))
+    )
 
 
 def _times_in(names: list[str], declared: bool) -> tuple[str, dict[str, str]]:

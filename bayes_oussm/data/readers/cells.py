@@ -10,14 +10,15 @@ import pandas as pd
 from bayes_oussm.data.names import check_distinct, fold
 from bayes_oussm.data.readers.header import COMMENT, is_value, unit_share
 from bayes_oussm.data.readers.request import Table
+from bayes_oussm.data.time_names import speaks_of_time
 
 HEAD_ROWS = 300
 BYTES_PER_TEXT_CELL = 90
 _MOST_EXTRA_ROWS = 8
 _SUMMARY = re.compile(
-    r"(?:grand |column |overall |annual )?(?:totals?|sums?|means?|average|avg|median|min(?:imum)?|"
-    r"max(?:imum)?|sd|se|st(?:an)?d(?:ard)?\.? ?(?:dev\w*|err\w*)?|count|n|all|summe|gesamt\w*|mittel\w*|"
-    r"totale|totaal|somme|moyenne|suma|promedio|итого|всего|合計|合计|总计|합계|σ)(?: .{0,20})?\W*"
+    r"(?:(?:grand |column |overall |annual )?(?:totals?|sums?|means?|average|avg|median|summe|gesamt\w*|"
+    r"mittel\w*|totale|totaal|somme|moyenne|suma|promedio|итого|всего|合計|合计|总计|합계|σ)(?: .{0,20})?|"
+    r"min(?:imum)?|max(?:imum)?|sd|se|st(?:an)?d(?:ard)?\.? ?(?:dev\w*|err\w*)?|count|n|all)\W*"
 )
 # The words that QIIME 2 takes for missing in a column whose scheme is INSDC:missing.
 _INSDC = ["not applicable", "missing", "not collected", "not provided", "restricted access"]
@@ -36,7 +37,7 @@ def name_columns(table: Table, cells: pd.DataFrame, header: list[str], titles: l
     directives = cells.iloc[:_MOST_EXTRA_ROWS]
     directives = directives[directives[0].astype(str).str.startswith("#q2:")]
     skipped = _no_data(cells, filled, header)
-    totals = _summaries(cells, filled, skipped)
+    totals = _summaries(cells, header, filled, skipped)
     filled[skipped | totals] = False
     for j in range(len(header), cells.shape[1]):
         if filled[:, j].any():
@@ -104,7 +105,7 @@ def _no_data(cells: pd.DataFrame, filled: np.ndarray, header: list[str]) -> np.n
     return skipped
 
 
-def _summaries(cells: pd.DataFrame, filled: np.ndarray, skipped: np.ndarray) -> np.ndarray:
+def _summaries(cells: pd.DataFrame, header: list[str], filled: np.ndarray, skipped: np.ndarray) -> np.ndarray:
     """The last rows, if they sum up the others. A series or a subject may be called Total too."""
     found = np.zeros(len(cells), dtype=bool)
     rows = np.flatnonzero(~skipped)
@@ -112,27 +113,19 @@ def _summaries(cells: pd.DataFrame, filled: np.ndarray, skipped: np.ndarray) -> 
         return found
     top = _row(cells, rows[0])
     lead = int(filled[rows[0]].argmax())
+    times = [j for j, title in enumerate(header) if speaks_of_time(title) and re.search(r"\d", top[j])]
     for end in range(len(rows) - 1, max(len(rows) - _MOST_EXTRA_ROWS, 1), -1):
         row = _row(cells, rows[end])
-        place = next((j for j, cell in enumerate(row[:5]) if _SUMMARY.fullmatch(fold(cell))), None)
-        if place is None:
-            summary = not row[lead] and _adds_up(cells.iloc[rows[: end + 1]])
-        else:
-            # It stands where the other rows have their time, or its time is blank.
-            dated = [
-                j for j, cell in enumerate(top[:5]) if re.search(r"\d", cell) and filled[rows[:2], j].all()
-            ]
-            timeless = bool(dated) and not row[dated[0]]
-            summary = is_value(top[place]) or _is_spelt_date(top[place]) or timeless
-            summary = summary or _adds_up(cells.iloc[rows[: end + 1]])
-        if not summary:
+        place = int(filled[rows[end]].argmax())
+        labelled = _SUMMARY.fullmatch(fold(row[place])) and (cells[place] == row[place]).sum() == 1
+        # The label stands where the other rows have their time, or else the row has no time.
+        timeless = not any(re.search(r"\d", row[j]) for j in times) if times else is_value(top[lead])
+        if not (
+            (labelled and timeless) or ((labelled or place > lead) and _adds_up(cells.iloc[rows[: end + 1]]))
+        ):
             break
         found[rows[end]] = True
     return found
-
-
-def _is_spelt_date(cell: str) -> bool:
-    return bool(re.search(r"(?<!\d)(?:19|20)\d\d(?!\d)|\d\W[^\W\d]{3,}\W+\d", cell))
 
 
 def _adds_up(cells: pd.DataFrame) -> bool:

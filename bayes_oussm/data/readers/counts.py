@@ -32,7 +32,7 @@ class Counts:
     matrix : sparse array, shape (features, samples)
     lineages : list of str or None
         None where the features have no taxonomy, or their names are their lineages.
-    strangers : list of str
+    strangers : tuple of str
         Samples that the metadata do not know, and that were not read.
     """
 
@@ -48,6 +48,8 @@ def from_table(table: Table, metadata: Table, request: Request) -> tuple[Counts,
     if is_mothur(table):
         request = _one_label(table, request)
     cells = table.cells
+    if own := next((name for name in cells.columns[1:] if fold(name) in FEATURE_IDS), None):
+        cells = cells[[own, *cells.columns.drop(own)]]
     listed = [set(column.astype(str)) for _, column in metadata.cells.items()]
 
     def known(names: list[str]) -> set[str]:
@@ -71,6 +73,7 @@ def from_table(table: Table, metadata: Table, request: Request) -> tuple[Counts,
             )
         columns = [name for name in cells.columns[1:] if name in across]
         strangers = [x for x in cells.columns[1:] if x not in across and fold(x) not in _NO_SAMPLES]
+        strangers = [name for name in strangers if is_numeric(cells[name])]
         matrix = _numbers(table, cells[columns], request)
         features = cells.iloc[:, 0].astype(str).tolist()
         return Counts(features, columns, matrix, taxonomy_in(cells), tuple(strangers)), request

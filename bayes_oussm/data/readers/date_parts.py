@@ -19,7 +19,7 @@ from bayes_oussm.data.readers.dates import (
 )
 from bayes_oussm.data.readers.numbers import to_numbers
 from bayes_oussm.data.readers.request import Table, option
-from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, calendar_parts, speaks_of_time
+from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, calendar_parts
 from bayes_oussm.errors import InputError
 
 # Python and pandas write a long duration as "1 day, 2:15:00".
@@ -52,17 +52,23 @@ def seconds_of(table: Table, column: pd.Series) -> np.ndarray:
 def evident_parts(cells: pd.DataFrame) -> tuple[list[str], list[str]]:
     """The columns that make up a date by their names, and those that make up a time of day."""
 
-    def fits(role: str, name: str) -> bool:
-        numbers = pd.to_numeric(cells[name], errors="coerce")
-        return bool((numbers.between(*_RANGES[role]) & ((numbers % 1 == 0) | (role == "second"))).all())
+    named = calendar_parts(cells.columns)
 
-    parts = {
-        role: name
-        for role, name in calendar_parts(cells.columns).items()
-        if (speaks_of_time(name) and role not in ("week", "quarter"))
-        or (role == "month" and calendar_part(name) and cells[name].astype(str).str.isalpha().all())
-        or fits(role, name)
-    }
+    def holds(role: str, name: str) -> bool:
+        """Whether the values bear out a name that could also be that of a measurement."""
+        word = " ".join(words(name))
+        if calendar_part(name) == role and role not in ("week", "quarter") and word not in ("mm", "dd"):
+            return True
+        larger = list(named.values())[: list(named).index(role)]
+        if word in ("h", "hr", "m", "d", "s") and not cells.duplicated(larger).any():
+            return False
+        spellings = {x: month_number(str(x)) or str(x).lstrip("QqWw") for x in cells[name].unique()}
+        numbers = pd.to_numeric(cells[name].map(spellings), errors="coerce")
+        return bool(
+            (numbers.between(*_RANGES[role]) & ((numbers % 1 == 0) | (role == "second"))).mean() > 0.9
+        )
+
+    parts = {role: name for role, name in named.items() if holds(role, name)}
     hours = [parts[role] for role in _CLOCK if role in parts] if "hour" in parts else []
     within = next((roles for roles in _WITHIN_YEAR if roles[0] in parts), None)
     if "year" not in parts or within is None:

@@ -83,7 +83,11 @@ def _fields(cell: str) -> tuple[dict[str, tuple[int, int, int]], float, float] |
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
     elif quarter := re.fullmatch(r"(\d{4}) q ([1-4])|q ([1-4]) (\d{4})", " ".join(parts)):
         parts = [quarter[1] or quarter[4], str(3 * int(quarter[2] or quarter[3]) - 2), "1"]
-    elif len(parts) == 2 and any(re.fullmatch(r"\d{4}", part) for part in parts):
+    elif (
+        len(parts) == 2
+        and not re.match(r"(?:0\d|1[0-6])\d\d_", cell)
+        and any(re.fullmatch(r"\d{4}", part) for part in parts)
+    ):
         parts = [*(parts if re.fullmatch(r"\d{4}", parts[0]) else parts[::-1]), "1"]
     if len(parts) != 3:
         return None

@@ -34,7 +34,7 @@ def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, lis
     """Text as UTF-8 with Unix line ends, and a warning if its encoding had to be guessed."""
     warnings = []
     encoding = next((marked for mark, marked in _MARKS if content.startswith(mark)), encoding)
-    if encoding is None and b"\0" in content[:400]:
+    if encoding is None and content[:400].count(0) > len(content[:400]) / 8:
         encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
         if not re.search(rb"\0[\r\n]|[\r\n]\0", content):
             encoding = None

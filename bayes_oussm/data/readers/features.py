@@ -83,7 +83,9 @@ def _join(table: Table, metadata: Table, counts: Counts) -> str:
     if (twice := ids.duplicated() & shared[key]).any():
         raise metadata.error(ids, twice, "the sample {} comes twice.")
     if unknown := sorted({*counts.samples, *counts.strangers} - set(ids)):
-        table.warnings.append(f"{listing(unknown, most=3)} are not in {metadata.name} and were left out.")
+        table.warnings.append(
+            f"Samples that are not in {metadata.name} were left out: {listing(unknown, most=3)}."
+        )
     if not shared[key].all():
         table.notes.append(f"Rows of {metadata.name} without counts: {(~shared[key]).sum()}.")
     metadata.cells = metadata.cells[shared[key]]

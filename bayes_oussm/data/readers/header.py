@@ -25,6 +25,7 @@ _UNITS = (
     r"[a-zµμ%]{1,5}\^?\d?(?:[/ ·][a-zµμ]{1,4}\^?-?\d?)*[/^-]\w{1,4}",
     r"[kcmnµμuh]?(?:m|g|l|s|pa|v|w|mol|bar)\^?[23]?|pp[mbt]v?|psu|ntu|permil|percent|[ckf]|ft|kts?|mph|cfs|mb",
     r"yrs?|ka|mo|dy|hr|mn|min|sec|h|utc|ts|rn|(?:count|year|day|hour|meter|metre|unit)s",
+    r"[km]yrs?(?: ?bp)?|per ?mil+e?|celsius|kelvin|y{4}\W?mm.*|dd\Wmm.*|hh:mm.*",
 )
 _UNIT = re.compile("|".join(_UNITS), re.I)
 _PROSE = {"the", "of", "by", "and", "for", "from", "is", "are", "was", "were", "with", "this", "these", "see"}
@@ -76,10 +77,14 @@ def find_header(
     n_texts = Counter(j for text, found in zip(texts, values, strict=True) if found for j in text)
     numeric = {j for j, n in n_values.items() if n >= n_texts[j]}
     width = data_width(rows)
+    usual = data_width([[cell for cell in row if cell] for row in rows])
+    asked = set(map(fold, [*request.time, *request.columns, *request.roles.columns]))
     scores: dict[int, tuple[int, ...]] = {}
     for i, row in enumerate(rows):
         filled = sum(map(bool, row))
-        is_data = filled > 1 and values[i] and not texts[i] & numeric and (scores or len(values[i]) > 1)
+        # A name and a value, as in "Last updated, 2024-01-01", are no row of a wide table.
+        is_data = filled > 1 + (usual > 4 and 0 in texts[i]) and values[i] and not texts[i] & numeric
+        is_data = is_data and (scores or len(values[i]) > 1)
         if request.header:
             if values[i] and not texts[i] & numeric and not (spaced and len(row) != width):
                 return i - 1, request.header
@@ -94,12 +99,21 @@ def find_header(
         names = _without_mark(row, rows[i + 1 :], width, spaced)
         # R and pandas leave the first column without a name.
         if (filled > 1 or (filled and not row[0] and len(row) == 2)) and _may_name(names, row, width, spaced):
-            if i - 1 in scores and _gives_units(row, rows[i - 1]):
+            known = len(asked & set(map(fold, names)))
+            if i - 1 in scores and not known and _gives_units(row, rows[i - 1]):
                 continue
             own = {j - len(row) + len(names) for j in texts[i]}
             named = any(is_time_name(row[j]) for j in texts[i])
             above = len(own & numeric) + (not row[0] and 0 in numeric)
-            scores[i] = (above + named, named, filled, not is_comment(row), i if numeric else -i)
+            leading = is_comment(row) and is_time_name(names[0])
+            scores[i] = (
+                above + named + known,
+                named,
+                filled,
+                not is_comment(row),
+                leading,
+                i if numeric else -i,
+            )
     if not scores:
         return None
     best = max(scores, key=scores.__getitem__)
@@ -138,7 +152,11 @@ def _may_name(names: list[str], row: list[str], width: int, spaced: bool) -> boo
         return False
     if not spaced or not width:
         return True
-    prose = _PROSE & {name.lower() for name in names} or names[0].endswith(":") or names[-1].endswith(".")
+    prose = (
+        _PROSE & {name.lower() for name in names}
+        or names[0].endswith(":")
+        or (is_comment(row) and names[-1][-1:] == ".")
+    )
     return not (prose and not any(map(is_time_name, names))) and len(names) in (width - 1, width)
 
 
@@ -150,12 +168,12 @@ def _gives_units(row: list[str], above: list[str]) -> bool:
     if sum(map(bool, above)) < sum(map(bool, row)):
         return False
     timed = [any(is_time_name(cell) or calendar_part(cell) for cell in cells) for cells in (above, row)]
-    return share == 1 or timed[0] or not timed[1]
+    return share == 1 or timed[0] or (share > 0.5 and not timed[1])
 
 
 def month_columns(names: list[str]) -> list[str]:
     """The twelve names in a row that run from January to December, or none."""
-    numbered = [re.fullmatch(r"(?:m|month)?[ _]?(\d\d?)", name, re.I) for name in names]
+    numbered = [re.fullmatch(r"(?:m(?=\d\d)|month)?[ _]?(\d\d?)", name, re.I) for name in names]
     months = [int(x[1]) if x else month_number(name) for x, name in zip(numbered, names, strict=True)]
     for start in (j for j, month in enumerate(months) if month == 1):
         if months[start : start + 12] == list(range(1, 13)) and months[start + 12 : start + 13] != [13]:

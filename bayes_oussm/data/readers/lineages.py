@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from bayes_oussm.data.names import find, listing
+from bayes_oussm.data.names import find, label, listing
 from bayes_oussm.errors import InputError
 
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
@@ -26,7 +26,7 @@ type Lineage = tuple[tuple[int | None, str], ...]
 
 def parse(text: str) -> Lineage:
     """A lineage whose levels have the rank that their prefix declares, or else the one after the last."""
-    parts = [part.strip() for part in re.split(r"[;|]|,(?=[dkpcofgs]:)", text.strip().removesuffix(";"))]
+    parts = [part.strip() for part in re.split(r"[;|]|,(?=[dkpcofgs]:)", label(text).removesuffix(";"))]
     if len(parts) > 1 and parts[0].lower() in ("root", "r__root", "cellular organisms"):
         parts = parts[1:]
     levels: list[tuple[int | None, str]] = []

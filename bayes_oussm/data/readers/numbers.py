@@ -63,8 +63,8 @@ def settle_decimal(table: Table, request: Request) -> str:
         return request.decimal
     unused = {*map(fold, [*request.exclude, request.roles.subject or "", request.roles.group or ""])}
     texts = [x for name, x in table.cells.items() if x.dtype.kind == "O" and fold(name) not in unused]
-    # A point is doubtful only where semicolons suggest a locale that groups thousands with it.
-    marks = "[.,]" if table.separator == ";" else ","
+    # A point is doubtful only where semicolons or the numbers suggest that it groups thousands.
+    marks = "[.,]" if table.separator == ";" or (table.separator and _points_group(texts)) else ","
     if not any(column.str.contains(marks).any() for column in texts):
         return "."
     needs = dict.fromkeys(_NUMBER, 0)
@@ -88,6 +88,17 @@ def settle_decimal(table: Table, request: Request) -> str:
         table.notes.append("The decimal mark is a comma.")
         return ","
     return "."
+
+
+def _points_group(texts: list[pd.Series]) -> bool:
+    """Whether a column has large whole numbers beside small ones with three decimals, as 931 beside 1.126."""
+    for column in texts[:50]:
+        cells = column.iloc[:1000]
+        dotted = cells[cells.str.fullmatch(r"[1-9]\d{0,2}\.\d{3}")]
+        whole = cells[cells.str.fullmatch(r"[1-9]\d\d") & (cells != "100")] if len(dotted) else dotted
+        if len(whole) and whole.astype(float).max() > 2 * dotted.astype(float).median():
+            return True
+    return False
 
 
 def to_numbers(table: Table, column: pd.Series, codes: Sequence[str] = (), advice: str = "") -> np.ndarray:

@@ -9,14 +9,15 @@ import pandas as pd
 
 from bayes_oussm.data import coded_times
 from bayes_oussm.data.clock import has_several_offsets, unit_in_name, unit_name
-from bayes_oussm.data.names import find_all, fold, listing
+from bayes_oussm.data.names import find_all, fold, listing, words
 from bayes_oussm.data.readers.date_parts import combine, evident_parts, is_time_of_day, seconds_of
 from bayes_oussm.data.readers.dates import looks_like_dates, parse_dates, parse_weeks
 from bayes_oussm.data.readers.numbers import is_missing, is_numeric, to_numbers
 from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.time_names import calendar_part, is_time_name
+from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, is_time_name
 from bayes_oussm.errors import InputError
 
+_BARE = ("t", "index", "tag", "yr", "epoch")
 _OF_NUMBERS = ("number", "unix", "excel")
 _ADVICE = (
     f"Say what they are with {option('date_format')}: a format such as %Y%m, %G%V (year and week) or %y%m%d; "
@@ -33,6 +34,12 @@ def is_row_number(table: Table, name: str) -> bool:
     return bool(
         numbers.is_unique and (numbers % 1 == 0).all() and (not made_up or (numbers.diff()[1:] == 1).all())
     )
+
+
+def is_bare_time(table: Table, name: str) -> bool:
+    """Whether a leading column will do as the time, for want of one that is named for it."""
+    bare = fold(name) in _BARE or (name in table.unnamed and is_numeric(table.cells[name]))
+    return bare and not is_row_number(table, name)
 
 
 def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
@@ -56,8 +63,11 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
             return dated + clock
     elif not dated and calendar:
         return calendar + clock[:1]
-    elif not dated and len(rivals + clock) == 1:
+    elif not dated and len(rivals) == len(clock) == 1 and DATE_WORDS & set(words(rivals[0])):
         return rivals + clock
+    elif not dated and len(rivals + clock) == 1:
+        daily = rivals and calendar_part(rivals[0]) == "day" and cells[rivals[0]].duplicated().any()
+        return rivals + clock + (hours if daily else [])
     if candidates := dated + rivals + clock:
         raise InputError(
             f"The time in {table.name} could be {listing(candidates, 'or')}. Choose with {option('time')}."
@@ -67,7 +77,7 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
     for name in cells.columns[:2]:
         if is_row_number(table, name):
             continue
-        if fold(name) in ("t", "index", "tag", "yr") or (name in table.unnamed and is_numeric(cells[name])):
+        if is_bare_time(table, name):
             return [name]
         break
     raise InputError(

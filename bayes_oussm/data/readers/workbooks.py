@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -15,7 +16,7 @@ from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import find, fold, listing
 from bayes_oussm.data.readers.cells import BYTES_PER_TEXT_CELL, HEAD_ROWS, name_columns
 from bayes_oussm.data.readers.files import require
-from bayes_oussm.data.readers.header import require_header
+from bayes_oussm.data.readers.header import is_value, require_header
 from bayes_oussm.data.readers.layout import check_width
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.time_names import calendar_part, is_time_name
@@ -25,7 +26,7 @@ _UNSTORED = "=(formula)"
 
 
 def load_workbook(name: str, content: bytes, request: Request, plain: bool) -> Table:
-    """The cells of the sheet asked for, or of the first, as text."""
+    """The cells of the sheet asked for, or of the first that holds a table, as text."""
     table = Table(pd.DataFrame(), name)
     try:
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that it does not know.
@@ -51,10 +52,12 @@ def _rows(table: Table, content: bytes, sheet: str | None) -> list[list[str]]:
     openpyxl = require("openpyxl", "excel", table.name)
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     titles = [page.title for page in book.worksheets]
-    title = titles[0] if sheet is None else find(sheet, titles, "sheet")
-    if sheet is None and len(titles) > 1:
+    tables = (page.title for page in book.worksheets if len(titles) > 1 and _has_numbers(page))
+    title = next(tables, titles[0]) if sheet is None else find(sheet, titles, "sheet")
+    others = [other for other in titles if other != title]
+    if sheet is None and others:
         table.warnings.append(
-            f"Only the sheet {title!r} was read. Give {option('sheet')} for {listing(titles[1:], 'or')}."
+            f"Only the sheet {title!r} was read. Give {option('sheet')} for {listing(others, 'or')}."
         )
     table.day_zero = str(book.epoch.date())
     rows: list[list[str]] = []
@@ -82,6 +85,15 @@ def _rows(table: Table, content: bytes, sheet: str | None) -> list[list[str]]:
             if lazy or not rows[i - 1][j - 1]:
                 rows[i - 1][j - 1] = _UNSTORED
     return rows
+
+
+def _has_numbers(page: Any) -> bool:
+    """Whether a sheet has two rows of several cells with a number among them, as a sheet of notes has not."""
+    page.reset_dimensions()
+    rows = (
+        [str(cell) for cell in row if cell is not None] for row in itertools.islice(page.values, HEAD_ROWS)
+    )
+    return sum(len(row) > 1 and any(map(is_value, row)) for row in rows) > 1
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
