@@ -108,7 +108,7 @@ def _from_file(fit: Fit, path: Path, subjects: list[Any]) -> list[dict[str, Any]
 def _read(fit: Fit, path: Path) -> tuple[pd.DataFrame, str | None]:
     """The covariates and subjects in a table, indexed by time, and the name of its column of subjects."""
     from bayes_oussm.data.names import fold
-    from bayes_oussm.data.readers.files import open_file
+    from bayes_oussm.data.readers.files import FORMAT_NAMES, open_file
     from bayes_oussm.data.readers.layout import samples
     from bayes_oussm.data.readers.request import Request
     from bayes_oussm.data.readers.tables import load_table
@@ -116,9 +116,11 @@ def _read(fit: Fit, path: Path) -> tuple[pd.DataFrame, str | None]:
 
     roles = Roles(covariates=fit.model.regression.covariates)
     name, kind, content = open_file(path)
-    if kind == "netcdf":
-        raise InputError(f"--future takes a table, but {name} is a NetCDF file.")
+    if kind in ("netcdf", "biom"):
+        raise InputError(f"--future takes a table, but {name} is {FORMAT_NAMES[kind]}.")
     table = load_table(name, kind, content, Request(roles))
     wanted = {fold(fit.data.source.subject), "subject"} if fit.model.subjects else set()
     column = next((name for name in table.cells.columns if fold(name) in wanted), None)
-    return samples(table, Request(replace(roles, subject=column)), []), column
+    # Numbers that the fit took as they are must not become dates here.
+    spelling = None if fit.data.index.dtype.kind == "M" else "number"
+    return samples(table, Request(replace(roles, subject=column), date_format=spelling), []), column

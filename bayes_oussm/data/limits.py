@@ -43,7 +43,7 @@ def check_table(n_rows: int, n_columns: int, name: str) -> None:
 def check_shape(n_rows: int, n_series: int) -> None:
     """Refuse observations with too many rows, series or cells."""
     for count, limit, unit, advice in (
-        (n_series, MAX_SERIES, "series", "Choose some with --columns (columns=), or a smaller region."),
+        (n_series, MAX_SERIES, "series", "Choose with --columns (columns=), --top or --rank, or by region."),
         (n_rows, MAX_ROWS, "rows", "Keep a shorter span, or average over time."),
         (n_rows * n_series, MAX_CELLS, "cells", "Keep fewer series or a shorter span."),
     ):

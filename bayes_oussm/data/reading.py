@@ -15,7 +15,7 @@ from bayes_oussm.data.readers.across import turn
 from bayes_oussm.data.readers.files import FORMAT_NAMES, open_file
 from bayes_oussm.data.readers.layout import arrange
 from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.signatures import needs_metadata
+from bayes_oussm.data.readers.signatures import needs_metadata, without_metadata
 from bayes_oussm.data.readers.tables import load_table
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
@@ -182,12 +182,6 @@ def _steps(transform: Names, request: Request, pseudocount: float | None, leap_d
     return steps
 
 
-def _no_metadata(name: str) -> InputError:
-    return InputError(
-        f"{name} is a feature table: it names samples, not times. Give their times with {option('metadata')}."
-    )
-
-
 def _read_raw(
     path: File, request: Request, steps: list[str]
 ) -> tuple[Observations, list[str] | None, list[str]]:
@@ -196,7 +190,7 @@ def _read_raw(
     what = FORMAT_NAMES[kind]
     if request.metadata is None:
         if kind == "biom":
-            raise _no_metadata(name)
+            raise without_metadata(name)
         request.refuse(what, *["sheet"] * (kind != "excel"), *["encoding", "separator"] * (kind != "text"))
     request.refuse(what, *["variable"] * (kind != "netcdf"), *["header"] * (kind not in ("text", "excel")))
     grid, calendar, roles = None, None, request.roles
@@ -211,7 +205,7 @@ def _read_raw(
         table = load_table(name, kind, content, request)
         del content
         if needs_metadata(table, request):
-            raise _no_metadata(name)
+            raise without_metadata(name)
         request.refuse(f"a file without {option('metadata')}", "taxonomy", "rank", "top")
         frame, roles = arrange(table, turn(table, request))
     if request.metadata is None:

@@ -45,9 +45,10 @@ def _whole(numbers: np.ndarray) -> bool:
 
 
 def _counts_up(numbers: np.ndarray) -> bool:
-    """Whether nearly every step is to the same number, to the next, or from well on back to the start."""
+    """Whether nearly every step is to the same number, to the next, or back to the start."""
     steps = np.diff(numbers)
-    restarts = (numbers[1:] == numbers.min()) & (steps < -1)
+    # A step from 1 to 0 is as common in a series of counts.
+    restarts = (numbers[1:] == numbers.min()) & (steps < (-1 if numbers.min() == 0 else 0))
     return bool((np.isin(steps, (0, 1)) | restarts).mean() >= 0.85)
 
 

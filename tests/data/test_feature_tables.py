@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_oussm as bo
 from bayes_oussm import InputError
+from bayes_oussm.cli.reading import Loader
 
 METADATA = "sample-id\tday\ns3\t5\ns1\t0\ns2\t2\n"
 COUNTS = pd.DataFrame([[5, 0, 2], [3, 1, 0], [10, 20, 30]], ["Otu01", "Otu02", "Otu03"], ["s1", "s2", "s3"])
@@ -99,6 +100,20 @@ def test_samples_may_be_numbered_and_mothur_may_have_several_distances():
     with pytest.raises(InputError, match=r"label=0\.05"):
         read(several, metadata=METADATA)
     assert read(several, metadata=METADATA, where={"label": 0.05}).values.tolist() == [[1, 4], [2, 4], [3, 4]]
+
+
+def test_the_flags_name_a_taxonomy_and_a_header(tmp_path):
+    for name, text in (("counts", COUNTS.to_csv(header=False)), ("samples", METADATA), ("taxa", TAXONOMY)):
+        (tmp_path / name).write_text(text)
+    files = {"metadata": tmp_path / "samples", "taxonomy": tmp_path / "taxa"}
+    load = Loader(tmp_path / "counts", files | {"header": "otu,s1,s2,s3", "rank": "phylum"})
+    assert load().values.tolist() == [[8, 10], [1, 20], [2, 30]] and len(load.paths) == 3
+
+
+def test_thousands_of_sequences_ask_for_metadata_rather_than_for_fewer_series():
+    sequences = map("".join, np.random.default_rng(0).choice(list("ACGT"), (2100, 30)))
+    with pytest.raises(InputError, match="--metadata"):
+        read(pd.DataFrame(1, ["s1", "s2"], list(sequences)).to_csv())
 
 
 def past_the_end(file):

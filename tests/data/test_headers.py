@@ -92,7 +92,8 @@ def test_a_row_with_its_time_is_no_summary_whatever_words_it_holds(last):
 
 
 def test_a_preamble_of_names_and_values_is_not_the_table():
-    text = '"Source","WDI",\n\n"Updated","2024-01-01",\n\nName,Code,Unit,2010,2011,2012,\nA,AA,x,1,2,3,\nB,BB,x,4,5,6,'
+    text = '"Source","WDI",\n\n"Updated","2024-01-01",\n\n'
+    text += "Name,Code,Unit,2010,2011,2012,\nA,AA,x,1,2,3,\nB,BB,x,4,5,6,"
     assert read(text).values.T.tolist() == [[1, 2, 3], [4, 5, 6]]
 
 

@@ -14,10 +14,11 @@ from bayes_oussm.data.names import find, fold, listing
 from bayes_oussm.data.readers.cells import BYTES_PER_TEXT_CELL
 from bayes_oussm.data.readers.dates import looks_like_dates, month_number
 from bayes_oussm.data.readers.header import month_columns
-from bayes_oussm.data.readers.layout import SERIES_NAMES, keep_rows
+from bayes_oussm.data.readers.layout import SERIES_NAMES
 from bayes_oussm.data.readers.numbers import is_missing, is_numeric
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.readers.times import is_bare_time
+from bayes_oussm.data.readers.where import keep_rows
 from bayes_oussm.data.strays import is_called
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
@@ -38,7 +39,7 @@ def turn(table: Table, request: Request) -> Request:
         if declared or not request.time:
             if months[0].isdecimal() and not declared:
                 table.warnings.append(
-                    f"The columns 1 to 12 were taken as months. If they are series, give {option('time')} {year}."
+                    f"The columns 1 to 12 were taken as months. If they are series, give --time {year}."
                 )
             return _year_by_month(table, request, year, months)
         table.warnings.append(

@@ -36,7 +36,7 @@ def decode_times(table: Table, axis: xr.DataArray) -> tuple[pd.Index, Calendar |
     """Dates where the calendar is the real one; else numbers named for their unit, and the calendar."""
     if axis.dtype.kind not in "iuf":
         return pd.Index(axis.to_numpy().astype(str)), None
-    numbers = valid_values(axis)
+    numbers = valid_values(axis.drop_attrs())  # Its range is often stale after times were appended.
     if np.isnan(numbers).any():
         raise InputError(
             f"{table.name}: the time {np.isnan(numbers).argmax() + 1} of {axis.name!r} is missing."
@@ -89,7 +89,7 @@ def valid_values(array: xr.DataArray) -> np.ndarray:
     unsigned = str(array.encoding.get("_Unsigned")).lower() == "true"
     whole = stored.kind in "iu"
     slack = abs(scale) / 2 if whole else 0.0
-    bad = np.isclose(values, _FLOAT_FILL, rtol=1e-5, atol=0)
+    bad = np.abs(values - _FLOAT_FILL) < 1e-5 * _FLOAT_FILL
     if whole and array.encoding.get("_FillValue") is None and not unsigned:
         bad |= np.abs(values - (_DEFAULT_FILL[stored.str[1:]] * scale + offset)) <= slack
     declared = np.ravel(array.attrs.get("valid_range", [None, None]))

@@ -12,11 +12,11 @@ from scipy import sparse
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import fold, listing
 from bayes_oussm.data.readers.header import FEATURE_IDS
-from bayes_oussm.data.readers.layout import keep_rows
 from bayes_oussm.data.readers.lineages import RANKS, bare
 from bayes_oussm.data.readers.numbers import is_missing, is_numeric, to_numbers
 from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.readers.signatures import is_mothur
+from bayes_oussm.data.readers.where import keep_rows
 from bayes_oussm.errors import InputError
 
 _TAXONOMY = ("taxonomy", "taxon", "consensus lineage", "consensuslineage", "lineage")

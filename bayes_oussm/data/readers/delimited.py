@@ -75,7 +75,7 @@ def load_text(name: str, content: bytes, request: Request, plain: bool) -> Table
     n_lines = content.count(b"\n") + 1
     check_table(max(n_lines - skipped - 1, 0), width, name)
 
-    check_width(header, body, request)
+    check_width(name, header, body, request)
 
     labels = {*map(fold, [*request.roles.columns, *request.where, request.names_from or "", *request.time])}
     direct = [

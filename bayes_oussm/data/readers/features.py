@@ -168,15 +168,14 @@ def _summed(weights: sparse.csr_array, matrix: sparse.csc_array) -> sparse.csr_a
     taken = sparse.csr_array(weights < 0, dtype=float)
     if not taken.nnz:
         return sums
-    digits = next(
-        (n for n in range(9) if np.allclose(matrix.data, matrix.data.round(n), rtol=1e-12, atol=0)), 9
-    )
-    rounding = (taken.sum(axis=1) + (taken.sum(axis=1) > 0)) * 10.0**-digits / 2 * (digits > 0)
+    exact = (n for n in range(9) if np.allclose(matrix.data, matrix.data.round(n), rtol=1e-12, atol=0))
+    digits = next(exact, 9)
+    terms = taken.sum(axis=1)
+    largest = (taken @ matrix).max(axis=1).toarray().ravel()
+    # Each term is off by half of the last decimal, or by a float's precision. Whole reads are exact.
+    noise = (terms + (terms > 0)) * 10.0**-digits / 2 + 1e-6 * largest if digits else np.zeros(len(terms))
     entries = sums.tocoo()
-    noise = rounding[entries.row] * 1.001 + 1e-6 * (taken @ matrix).max(axis=1).toarray().ravel()[
-        entries.row
-    ] * (digits > 0)
-    entries.data[entries.data <= noise] = 0
+    entries.data[entries.data <= noise[entries.row]] = 0
     return sparse.csr_array(entries)
 
 

@@ -83,8 +83,8 @@ def find_header(
     for i, row in enumerate(rows):
         filled = sum(map(bool, row))
         # A name and a value, as in "Last updated, 2024-01-01", are no row of a wide table.
-        is_data = filled > 1 + (usual > 4 and 0 in texts[i]) and values[i] and not texts[i] & numeric
-        is_data = is_data and (scores or len(values[i]) > 1)
+        wide = filled > 1 + (usual > 4 and 0 in texts[i])
+        is_data = wide and len(values[i]) > (not scores) and not texts[i] & numeric
         if request.header:
             if values[i] and not texts[i] & numeric and not (spaced and len(row) != width):
                 return i - 1, request.header

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.limits import check_memory, check_shape
-from bayes_oussm.data.names import as_list, check_distinct, find, find_all, fold, label, listing, words
+from bayes_oussm.data.limits import MAX_SERIES, check_memory, check_shape
+from bayes_oussm.data.names import check_distinct, find, find_all, fold, label, listing, words
 from bayes_oussm.data.qualifiers import by_series
 from bayes_oussm.data.readers.dates import looks_like_dates
 from bayes_oussm.data.readers.header import FEATURE_IDS, is_value
 from bayes_oussm.data.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
 from bayes_oussm.data.readers.remarks import read_values, remark_columns, spread_qualifiers, with_limits
 from bayes_oussm.data.readers.request import Request, Table, option
+from bayes_oussm.data.readers.signatures import names_features, without_metadata
 from bayes_oussm.data.readers.times import is_row_number, read_times, time_columns
+from bayes_oussm.data.readers.where import keep_rows, matches
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.data.strays import (
     IDENTIFIERS,
@@ -33,66 +35,24 @@ _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "flag",
 SERIES_NAMES = {"series", "variable", "name", "parameter", "taxon", "species", "genus", "key", "measure"}
 
 
-def check_width(header: list[str], rows: list[list[str]], request: Request) -> None:
+def check_width(name: str, header: list[str], rows: list[list[str]], request: Request) -> None:
     """Refuse too many series from the first rows alone, before every column is parsed."""
     if (
         request.columns
         or request.metadata is not None
         or request.names_from
-        or not (request.time or any(map(is_time_name, header)))  # The header may hold the times.
-        or request.time == ["header"]
         or fold(header[0]) in FEATURE_IDS
     ):
         return
+    if request.time == ["header"] or not (request.time or any(map(is_time_name, header))):
+        if request.time or 2 * sum(map(is_value, header)) > len(header):
+            return  # The header holds the times.
+        if len(header) > MAX_SERIES and names_features(header):
+            raise without_metadata(name)
     used = set(map(fold, [*request.time, *request.roles.columns, *request.exclude, *request.where, ""]))
     numeric = {j for row in rows[:5] for j, cell in enumerate(row[: len(header)]) if is_value(cell)}
-    names = [header[j] for j in numeric if fold(header[j]) not in used]
-    check_shape(1, sum(not (is_time_name(name) or is_called(name, IDENTIFIERS)) for name in names))
-
-
-def matches(values: pd.Index, wanted: Any, name: str) -> np.ndarray:
-    """Which of these numbers, dates or texts are `wanted`: one value, several, or a slice with both ends."""
-    if isinstance(wanted, str) and values.dtype.kind in "iufM" and ".." in wanted:
-        wanted = slice(*(end.strip() or None for end in wanted.split("..", 1)))
-    if values.dtype.kind not in "iufM":
-        if isinstance(wanted, slice):
-            raise InputError(f"{option('where')} has a range for {name!r}, which holds no numbers or dates.")
-        levels = values.unique().map(label)
-        kept = [find(label(value), levels, f"{name!r} value") for value in as_list(wanted)]
-        return np.asarray(values.map(label).isin(kept))
-    keep = np.zeros(len(values), dtype=bool)
-    for item in as_list(wanted):
-        if isinstance(item, str) and ".." in item:
-            keep |= matches(values, item, name)
-            continue
-        low, high = (item.start, item.stop) if isinstance(item, slice) else (item, item)
-        try:
-            above = True if low is None else _compare(values, low) >= 0
-            keep |= above & (True if high is None else _compare(values, high) <= 0)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{option('where')} cannot compare {name!r} with {item!r}.") from error
-    if not keep.any():
-        raise InputError(f"Nothing has {name} = {wanted}: it runs from {values.min()} to {values.max()}.")
-    return keep
-
-
-def _compare(values: pd.Index, bound: Any) -> np.ndarray:
-    """-1, 0 or 1 for each value. A bound such as 2016 covers the whole of that year."""
-    if not isinstance(values, pd.DatetimeIndex):
-        numbers = values.to_numpy()
-        return np.sign(numbers - (numbers.dtype.type(bound) if numbers.dtype.kind == "f" else float(bound)))
-    if not str(bound)[:4].isdecimal():
-        raise ValueError("only ISO dates have one reading")
-    period, local = pd.Period(str(bound)), values.tz_localize(None)
-    return (local > period.end_time).astype(int) - (local < period.start_time)
-
-
-def keep_rows(table: Table, name: str, wanted: Any, codes: list[str]) -> None:
-    """Keep the rows in which this column has what is `wanted`."""
-    column = table.cells[name]
-    numeric = is_numeric(column, codes) and not is_called(name, IDENTIFIERS)
-    values = pd.Index(to_numbers(table, column, codes) if numeric else column)
-    table.cells = table.cells[matches(values, wanted, name)]
+    titles = [header[j] for j in numeric if fold(header[j]) not in used]
+    check_shape(1, sum(not (is_time_name(title) or is_called(title, IDENTIFIERS)) for title in titles))
 
 
 def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:

@@ -17,10 +17,12 @@ from bayes_oussm.data.grids import Grid, flatten, time_dimension
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import as_list, find, find_all, fold, listing
 from bayes_oussm.data.readers.conventions import counts_time, decode_times, stations, valid_values
-from bayes_oussm.data.readers.layout import matches
 from bayes_oussm.data.readers.numbers import without_codes
 from bayes_oussm.data.readers.request import Request, Table, option
+from bayes_oussm.data.readers.where import matches
 from bayes_oussm.errors import InputError
+
+_BYTES_PER_CELL = 44
 
 type Loaded = tuple[pd.DataFrame, Grid | None, Calendar | None]
 
@@ -56,6 +58,7 @@ def _time_variable(dataset: xr.Dataset, array: xr.DataArray, asked: list[str]) -
         [x for x in called if x in declared],
         [x for x in declared if x in array.dims],
         declared,
+        [x for x in called if x in array.dims],
         called,
     ):
         if len(found) == 1:
@@ -63,14 +66,18 @@ def _time_variable(dataset: xr.Dataset, array: xr.DataArray, asked: list[str]) -
     return None
 
 
-def _variable(table: Table, dataset: xr.Dataset, request: Request, labels: list[str]) -> xr.DataArray:
+def _variable(table: Table, dataset: xr.Dataset, request: Request) -> xr.DataArray:
     if request.variable is not None:
         return dataset[find(request.variable, map(str, dataset.data_vars), "variable")]
+    labels = set(map(fold, request.roles.columns))
     bounds = {axis.attrs.get(key) for axis in dataset.variables.values() for key in ("bounds", "climatology")}
     names = [
         str(name)
         for name, array in dataset.data_vars.items()
-        if array.dtype.kind in "iuf" and name not in bounds and name not in labels and not counts_time(array)
+        if array.dtype.kind in "iuf"
+        and name not in bounds
+        and fold(name) not in labels
+        and not counts_time(array)
         if "instance_dimension" not in array.attrs and _time_variable(dataset, array, request.time)
     ]
     if not names:
@@ -125,12 +132,7 @@ def _within(index: pd.Index, wanted: Any, calendar: Calendar | None) -> np.ndarr
 def _cells(table: Table, dataset: xr.Dataset, request: Request) -> Loaded:
     if len(request.time) > 1:
         raise InputError(f"{option('time')} names one dimension of a NetCDF file.")
-    array = _variable(
-        table,
-        dataset,
-        request,
-        [x for x in map(str, dataset.variables) if fold(x) in map(fold, request.roles.columns)],
-    )
+    array = _variable(table, dataset, request)
     axis = _time_variable(dataset, array, request.time) or time_dimension(array, *request.time)
     if axis not in dataset.variables:
         raise InputError(f"The dimension {axis!r} has no coordinate, so the times are unknown.")
@@ -139,50 +141,50 @@ def _cells(table: Table, dataset: xr.Dataset, request: Request) -> Loaded:
     places = stations(dataset, time)
     along = {str(x): dataset[x] for x, other in dataset.variables.items() if other.dims == (time,)}
     along |= {name: xr.DataArray(variable) for name, variable in places.items()}
-    labels = {
-        name: along[name]
-        for name in (find(x, along, "variable along the time") for x in request.roles.columns)
-    }
+    labels = find_all(request.roles.columns, along, "variable along the time")
     rows = np.ones(len(index), dtype=bool)
     for key, wanted in request.where.items():
-        name = (
-            axis if key == "time" else find(key, dict.fromkeys([*map(str, array.dims), *along]), "dimension")
-        )
+        name = axis if key == "time" else find(key, {*map(str, array.dims), *along}, "dimension")
         if name in (axis, time):
             rows &= _within(index, wanted, calendar)
         elif name in along:
             rows &= matches(pd.Index(along[name].to_numpy()), wanted, name)
         else:
             array = array.isel({name: np.flatnonzero(matches(array[name].to_index(), wanted, name))})
-    if (
-        places
-        and request.roles.subject is None
-        and len(set(next(iter(places.values())).to_numpy()[rows])) > 1
-    ):
+    station = next(iter(places), None)
+    if station and request.roles.subject is None and len(set(places[station].to_numpy()[rows])) > 1:
         raise InputError(
-            f"{table.name} holds the records of several stations. Give {next(iter(places))!r} as "
+            f"{table.name} holds the records of several stations. Give {station!r} as "
             f"{option('subject')}, or keep one with {option('where')}."
         )
     array = array if rows.all() else array.isel({time: np.flatnonzero(rows)})
     table.notes.insert(0, f"The variable is {array.name!r}, and time is from {axis!r}.")
-    check_memory(24 * array.size, f"An array of {array.size:,} cells")
-    valid = valid_values(array.load())
-    if invalid := int(np.isnan(valid).sum() - array.isnull().sum()):
-        said = table.warnings if 2 * invalid > np.isfinite(valid).sum() + invalid else table.notes
-        said.append(f"Cells of {array.name!r} that are unwritten or outside its valid range: {invalid:,}.")
-    array = array.copy(data=valid).assign_coords({time: np.arange(rows.sum())})
+    array = _loaded(table, array).assign_coords({time: np.arange(rows.sum())})
     cells, grid = flatten(array, time=time, keep_empty=True)
     values = without_codes(cells.to_numpy(dtype=float), request.missing)
-    reasons = dict.fromkeys(cells.columns[np.isnan(values).all(axis=0)], "no values")
-    reasons |= dict.fromkeys(find_all(request.exclude, cells.columns, "cell"), "as asked")
-    series = find_all(request.columns, cells.columns, "cell") or [
-        name for name in cells if name not in reasons
-    ]
-    series += [name for name in find_all(request.reference, cells.columns, "cell") if name not in series]
+    series = _series(table, cells.columns, np.isnan(values).all(axis=0), request)
+    frame = pd.DataFrame(values[:, cells.columns.get_indexer(series)], index[rows], series, copy=False)
+    for name in labels:
+        frame[name] = (valid_values(along[name]) if along[name].dtype.kind in "iuf" else along[name].data)[
+            rows
+        ]
+    return frame, grid, calendar
+
+
+def _loaded(table: Table, array: xr.DataArray) -> xr.DataArray:
+    check_memory(_BYTES_PER_CELL * array.size, f"An array of {array.size:,} cells")
+    valid = valid_values(array.load())
+    if invalid := int(np.isnan(valid).sum() - array.isnull().sum()):
+        said = table.warnings if invalid > np.isfinite(valid).sum() else table.notes
+        said.append(f"Cells of {array.name!r} that are unwritten or outside its valid range: {invalid:,}.")
+    return array.copy(data=valid)
+
+
+def _series(table: Table, cells: pd.Index, empty: np.ndarray, request: Request) -> list[str]:
+    reasons = dict.fromkeys(cells[empty], "no values")
+    reasons |= dict.fromkeys(find_all(request.exclude, cells, "cell"), "as asked")
+    series = find_all(request.columns, cells, "cell") or [name for name in cells if name not in reasons]
+    series += [name for name in find_all(request.reference, cells, "cell") if name not in series]
     used = set(series)
     table.left_out |= {name: reasons.get(name, "not chosen") for name in cells if name not in used}
-    kept = pd.DataFrame(values[:, cells.columns.get_indexer(series)], index[rows], series, copy=False)
-    columns = {
-        name: (valid_values(x) if x.dtype.kind in "iuf" else x.to_numpy())[rows] for name, x in labels.items()
-    }
-    return kept.assign(**columns), grid, calendar
+    return series

@@ -7,8 +7,9 @@ import re
 from bayes_oussm.data.names import fold
 from bayes_oussm.data.readers.dates import looks_like_dates
 from bayes_oussm.data.readers.header import FEATURE_IDS
-from bayes_oussm.data.readers.request import Request, Table
+from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.time_names import calendar_part, is_time_name
+from bayes_oussm.errors import InputError
 
 _FEATURE = re.compile(r"[ACGTN]{20,}|[dk]__.*|(?:ASV|OTU|zOTU)[_ ]?\d+", re.I)
 
@@ -16,6 +17,18 @@ _FEATURE = re.compile(r"[ACGTN]{20,}|[dk]__.*|(?:ASV|OTU|zOTU)[_ ]?\d+", re.I)
 def is_mothur(table: Table) -> bool:
     """Whether this is one of mothur's ``.shared`` files."""
     return list(map(fold, table.cells.columns[:3])) == ["label", "group", "numotus"]
+
+
+def names_features(cells: list[str]) -> bool:
+    """Whether most of these cells are sequences, lineages or numbered OTUs."""
+    return 2 * sum(bool(_FEATURE.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def without_metadata(name: str) -> InputError:
+    """The error for a feature table that comes alone."""
+    return InputError(
+        f"{name} is a feature table: it names samples, not times. Give their times with {option('metadata')}."
+    )
 
 
 def needs_metadata(table: Table, request: Request) -> bool:
@@ -30,5 +43,4 @@ def needs_metadata(table: Table, request: Request) -> bool:
         for x in names[:20] + names[-20:]
     ):
         return False
-    first = table.cells.iloc[:50, 0].astype(str).tolist()
-    return any(2 * sum(bool(_FEATURE.fullmatch(x)) for x in cells) > len(cells) for cells in (names, first))
+    return names_features(names) or names_features(table.cells.iloc[:50, 0].astype(str).tolist())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -114,7 +115,9 @@ def read_times(table: Table, names: list[str], request: Request) -> pd.Index:
     if is_time_of_day(column):
         return pd.to_timedelta(seconds_of(table, column), unit="s")
     if request.date_format in _OF_NUMBERS:
-        return _from_numbers(table, column, request)
+        if not looks_like_dates(column):
+            return _from_numbers(table, column, request)
+        request = replace(request, date_format=None)
     if (weeks := parse_weeks(table, column, request.date_format)) is not None:
         return weeks
     if request.date_format or looks_like_dates(column) or not is_numeric(column):

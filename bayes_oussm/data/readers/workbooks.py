@@ -41,7 +41,7 @@ def load_workbook(name: str, content: bytes, request: Request, plain: bool) -> T
     start, header = require_header(head, name, request, plain=plain)
     if start >= 0 and _UNSTORED in rows[start]:
         raise InputError(f"{name}, row {start + 1}: {_advice('the header')}")
-    check_width(header, head[start + 1 :], request)
+    check_width(name, header, head[start + 1 :], request)
     cells = pd.DataFrame(rows[start + 1 :], range(start + 2, len(rows) + 1), range(width), dtype=str)
     name_columns(table, cells, header, rows[: start + bool(request.header)])
     _check_stored(table, request)
