@@ -1,0 +1,82 @@
+"""The options against the values that other software and exact filters give on published data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_oussm as bo
+
+
+@pytest.fixture(scope="module")
+def table(shared):
+    return lambda name, time: pd.read_csv(shared / "published" / f"{name}.csv", index_col=time)
+
+
+def rate_of(fit):
+    return fit.rates().loc[1, ["rate", "rate_se"]]
+
+
+def test_polio(table):
+    frame = table("polio", "t")
+    terms = list(frame.columns[1:])
+    fit = bo.OUSSM(frame, 1, family="poisson", covariates=terms, fixed={"noise_sd": 0}).fit_mle(starts=4)
+    assert rate_of(fit)["rate"] == pytest.approx(0.4147, rel=0.08)
+    assert fit.log_likelihood == pytest.approx(-248.254, abs=0.1)
+    exact, found = [-3.746, 0.1614, -0.4803, 0.4137, -0.0108], fit.idata["estimate"]["coefficients"][:, 0]
+    assert (abs(found - exact) < 0.1 * fit.standard_errors["coefficients"][:, 0]).all()
+    assert fit.model.n_parameters == 8
+    assert abs(fit.approximation["error"]) < 0.3
+
+
+def test_the_cloud_ceiling(table):
+    fit = bo.OUSSM(table("cloud_ceiling", "t"), 1, censored={"y": "cc"}).fit_mle(starts=2)
+    assert rate_of(fit)["rate"] == pytest.approx(0.0896, rel=0.08)
+    assert np.sqrt(fit.params.noise_var[0]) == pytest.approx(0.461, rel=0.08)
+
+
+def test_davids_second_subject(table):
+    frame = table("david2014", "day").query("subject == 'B' and day < 150 and depth >= 1000")
+    reads, depth = frame["Faecalibacterium"], frame["depth"]
+    counts = frame[["Faecalibacterium", "depth"]]
+    fit = bo.OUSSM(counts, 1, family="negative_binomial", exposure="depth").fit_mle(starts=8)
+    assert rate_of(fit)["rate"] == pytest.approx(0.0671, rel=0.08)
+    assert fit.idata["estimate"]["size"].item() == pytest.approx(2.42, rel=0.08)
+
+    logits = np.log((reads + 0.5) / (depth - reads + 0.5)).to_frame("logit")
+    assert bo.OUSSM(logits, 1).fit_mle(starts=8).log_likelihood == pytest.approx(-171.377, abs=1e-3)
+    rate, se = rate_of(bo.OUSSM(logits, 1, family="student_t", fixed={"df": 4}).fit_mle(starts=8))
+    assert abs(rate - 0.145) < se / 2
+
+
+@pytest.mark.parametrize(("vessels", "theirs"), [([1], 0.0847), ([1, 2, 3, 4], 0.1646)])
+def test_the_artificial_guts(table, vessels, theirs):
+    frame = table("mallard_family", "hour").query("vessel in @vessels")[["Rikenellaceae", "depth", "vessel"]]
+    options = {"exposure": "depth", "subject": "vessel", "means": "shared", "time_unit": "day"}
+    rate, se = rate_of(bo.OUSSM(frame, 1, family="negative_binomial", **options).fit_mle(starts=8))
+    assert abs(rate - theirs) < se / 2
+
+
+def test_the_mares_reach_nlmes_maximum(table):
+    model = bo.OUSSM(table("nlme_ovary", "Time"), 1, subject="Mare", means="pooled", period=1)
+    fit = model.fit_mle(starts=8)
+    assert fit.log_likelihood == pytest.approx(-774.38635, abs=0.01)
+    assert rate_of(fit)["rate"] == pytest.approx(4.760, rel=0.01)
+    assert fit.idata["estimate"]["mean_sd"].item() == pytest.approx(2.376, rel=0.01)
+
+
+PANEL = {"subject": "id", "means": "shared", "dynamics": "stable", "initial": "free"}
+
+
+def test_ctsems_panel(table):
+    frame = table("ctsem_AnomAuth", "time").drop(columns="wave")
+    fit = bo.OUSSM(frame, 2, fixed={"noise_sd": 0}, **PANEL).fit_mle(starts=2)
+    assert -2 * fit.log_likelihood == pytest.approx(23415.929, abs=0.01)
+    effects = fit.interactions().reset_index().pivot(index="target", columns="source", values="effect")
+    np.testing.assert_allclose(effects, [[-0.4473, 0.2325], [0.0433, -0.1175]], atol=0.002)
+
+
+def test_ctsems_oscillator(table):
+    frame = table("ctsem_Oscillating", "time").drop(columns="wave")
+    fit = bo.OUSSM(frame, 2, fixed={"noise_sd": 0, "mean": 0}, **PANEL).fit_mle(starts=8)
+    assert -2 * fit.log_likelihood < -3461.936 + 1e-3
+    assert fit.rates()["frequency"][1] == pytest.approx(6.276, rel=0.01)
