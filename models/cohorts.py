@@ -31,7 +31,7 @@ def cohort(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.Series]:
 
 def replicate(draws: int, seed: int) -> dict[str, float]:
     frame, rates = cohort(np.random.default_rng(seed))
-    model = bo.OUSSM(frame, 1, subject="subject", group="arm", pooling="partial")
+    model = bo.OUSSM(frame, 1, subject="subject", group="arm", pooling="partial", varying=["speed"])
     post = model.sample(
         draws=draws, tune=draws, chains=2, starts=4, seed=seed, cores=1, progress=False, leave_one_out=False
     )
