@@ -8,7 +8,7 @@ from bayes_oussm.kalman import general
 from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
 
-POINTS, MOST_ROWS = 8, 1000
+POINTS, MOST_ROWS = 6, 1000
 # A constant error moves only the criteria. One that varies over the posterior by this sd moves an estimate by
 # at most as many of its own sds.
 DISTORTING, MISLEADING = 0.5, 2.0
@@ -21,7 +21,7 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
     """
     points, used = points.thinned(POINTS), np.cumsum(rows.observed) <= MOST_ROWS
     scale, rows = rows.observed.sum() / rows.observed[used].sum(), rows.take(used)
-    particles = int(np.clip(3e5 / rows.values.size, 100, 1000))
+    particles = int(np.clip(2e5 / rows.values.size, 100, 300))
 
     def one(k: int) -> tuple[float, float]:
         point, rng = points.at(k % points.size), np.random.default_rng([seed, k])

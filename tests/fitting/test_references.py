@@ -44,8 +44,10 @@ def test_davids_second_subject(table):
 
     logits = np.log((reads + 0.5) / (depth - reads + 0.5)).to_frame("logit")
     assert bo.OUSSM(logits, 1).fit_mle(starts=8).log_likelihood == pytest.approx(-171.377, abs=1e-3)
-    rate, se = rate_of(bo.OUSSM(logits, 1, family="student_t", fixed={"df": 4}).fit_mle(starts=8))
-    assert abs(rate - 0.145) < se / 2
+    # A grid filter's maximum is -144.600, at a rate of 0.2168. Laplace's approximation stops at 0.145.
+    fit = bo.OUSSM(logits, 1, family="student_t", fixed={"df": 4}).fit_mle(starts=8)
+    assert rate_of(fit)["rate"] == pytest.approx(0.2168, rel=0.08)
+    assert fit.log_likelihood == pytest.approx(-144.600, abs=0.3)
 
 
 @pytest.mark.parametrize(("vessels", "theirs"), [([1], 0.0847), ([1, 2, 3, 4], 0.1646)])

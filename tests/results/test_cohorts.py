@@ -137,7 +137,7 @@ def test_a_group_of_one_is_named_and_one_group_is_refused():
     options = {"subject": "id", "group": "arm", "pooling": "partial", "varying": ["speed"]}
     post = bo.OUSSM(frame, 1, **options).sample(**SHORT | {"draws": 10, "tune": 30})
     assert any("only one subject in True" in warning for warning in post.warnings)
-    with pytest.raises(bo.InputError, match="differ in speed, and not in 'noise'"):
+    with pytest.raises(bo.InputError, match="differ in 'speed', and not in 'noise'"):
         post.contrast(of="noise")
     with pytest.raises(bo.InputError, match="two groups or more"):
         bo.OUSSM(frame.assign(arm="x"), 1, **options)
