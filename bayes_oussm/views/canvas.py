@@ -22,6 +22,7 @@ from bayes_oussm.results.fit import Fit
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 INK, GREY, SHADE = "#222222", "#777777", "#E8E8E8"
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY), "os^Dv<>PX"
+MOST_PANELS = 30
 
 type Where = Axes | Sequence[Axes] | np.ndarray | None
 
@@ -84,7 +85,12 @@ def log_scale(axis: Axis, low: float, high: float) -> None:
     """A logarithmic axis from `low` to `high`, labelled with plain numbers."""
     name = "x" if axis is axis.axes.xaxis else "y"
     axis.axes.set(**{f"{name}scale": "log", f"{name}lim": (low, high)})
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+    if high < 4 * low:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if high < (1000 if name == "x" else 100) * low else (1,))
+        )
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 

@@ -17,6 +17,7 @@ from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas
 from bayes_oussm.views.canvas import BLUE, GREY, INK, RED, SHADE, Where, label, positions
+from bayes_oussm.views.events import shade_events
 from bayes_oussm.views.words import unit
 
 if TYPE_CHECKING:
@@ -158,6 +159,8 @@ def _over_time(ax: Axes, fit: Fit, check: Check) -> None:
         ax.plot(*place, "o", mfc="none", mec=RED, ms=8, label="outlying row")
         text = show_time(row["time"])[:16]
         ax.annotate(text, place, xytext=(6, -3), textcoords="offset points", fontsize=7).set_in_layout(False)
+    whose = set(check.one_step["subject"].to_numpy()) if "subject" in check.one_step.coords else set()
+    shade_events(ax, fit, whose.pop() if len(whose) == 1 else None)
     canvas.time_axis(ax, fit)
     ax.set_ylabel("residual")
 

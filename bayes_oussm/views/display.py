@@ -30,7 +30,7 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: [cell(name, value) for value in column] for name, column in table.items()})
 
 
-def _with_intervals(table: pd.DataFrame, names: dict[str, str], level: float) -> pd.DataFrame:
+def with_intervals(table: pd.DataFrame, names: dict[str, str], level: float) -> pd.DataFrame:
     """The columns in `names` that exist, under their headings, each followed by any interval."""
     text, columns = rounded(table), []
     for name, heading in names.items():
@@ -56,7 +56,7 @@ def rates(table: pd.DataFrame, level: float) -> pd.DataFrame:
         "period": "period",
         "p_oscillates": "P(oscillates)",
     }
-    return _with_intervals(table, names, level)
+    return with_intervals(table, names, level)
 
 
 def estimates(fit: Fit, level: float) -> list[tuple[str, pd.DataFrame]]:
@@ -71,12 +71,12 @@ def estimates(fit: Fit, level: float) -> list[tuple[str, pd.DataFrame]]:
     if model.groups:
         names = {"contrast": "groups", "ratio": "ratio", "p_faster": "P(faster)"}
         shown.append(
-            ("Ratio of the groups' rates", _with_intervals(tables.contrast(fit, level), names, level))
+            ("Ratio of the groups' rates", with_intervals(tables.contrast(fit, level), names, level))
         )
     if model.regression.terms:
         names = {name: name for name in ("term", "series", "estimate")}
         shown.append(
-            ("Coefficients of the mean", _with_intervals(tables.coefficients(fit, level), names, level))
+            ("Coefficients of the mean", with_intervals(tables.coefficients(fit, level), names, level))
         )
     return shown
 

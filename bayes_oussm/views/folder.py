@@ -14,6 +14,7 @@ from bayes_oussm.data.output import check_output, write_whole
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import tables
+from bayes_oussm.views.answers import Answers
 
 if TYPE_CHECKING:
     from bayes_oussm.criticism.comparison import Comparison
@@ -27,6 +28,11 @@ TABLES = (
     "contrast.csv",
     "coefficients.csv",
     "comparison.csv",
+    "stability.csv",
+    "interactions.csv",
+    "recovery.csv",
+    "equilibrium.csv",
+    "responses.csv",
     "smoothed.csv",
     "states.csv",
     "one_step.csv",
@@ -85,19 +91,24 @@ class Folder:
         """Write the tables and then the report. Returns the check that they hold."""
         from bayes_oussm.views.page import render
 
-        for name, table in _tables(fit, level, later, comparison):
+        answers = Answers(fit, level)
+        for name, table in _tables(answers, later, comparison):
             self.write(name, tables.to_csv(table))
         check = fit.check()
         self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
         self.write("outliers.csv", tables.to_csv(tables.flat(check.outliers)))
-        self.write(REPORT, render(fit, check, level=level, later_data=later, comparison=comparison))
+        self.write(
+            REPORT, render(fit, check, level=level, later_data=later, comparison=comparison, answers=answers)
+        )
         return check
 
 
 def _tables(
-    fit: Fit, level: float, later: Observations | None, comparison: Comparison | None
+    answers: Answers, later: Observations | None, comparison: Comparison | None
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     """One at a time and the cheapest first, so that a failure keeps those before it."""
+    fit = answers.fit
+    level = answers.level
     yield "rates.csv", fit.rates(level=level).reset_index()
     yield "parameters.csv", fit.summary(level=level).reset_index()
     if fit.model.pooling == "partial":
@@ -108,6 +119,9 @@ def _tables(
         yield "coefficients.csv", tables.coefficients(fit, level)
     if comparison is not None:
         yield "comparison.csv", tables.flat(comparison.table)
+    for name, table in answers.tidy().items():
+        yield f"{name}.csv", table
+    yield "responses.csv", answers.responses()
     smoothed = fit.smooth(level=level)
     yield "smoothed.csv", tables.by_cell(smoothed)
     yield "states.csv", tables.states(smoothed)

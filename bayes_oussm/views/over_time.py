@@ -16,10 +16,10 @@ from bayes_oussm.data.names import as_list, find_all
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas
-from bayes_oussm.views.canvas import BLUE, INK, ORANGE, RED, Where, label, positions
+from bayes_oussm.views.canvas import BLUE, INK, MOST_PANELS, ORANGE, RED, Where, label, positions
+from bayes_oussm.views.events import shade_events
 from bayes_oussm.views.words import percent
 
-MOST_PANELS = 30
 DRAWS = 200  # of a posterior: more would move a band by less than its line's width
 GRID = 300  # times added between the samples, so that a band widens over the gaps
 
@@ -141,6 +141,7 @@ def series(
             _band(each, ahead, name, "signal", color=ORANGE, alpha=0.45, label="forecast of the signal")
             _band(each, ahead, name, "observation", color=ORANGE, alpha=0.2, label="forecast of a sample")
             _line(each, ahead, name, "signal_mean", color=RED, linestyle="--")
+        shade_events(each, fit, who)
     canvas.legend(layout.figure, list(layout.axes.values()), ax)
     return layout.figure
 
@@ -178,5 +179,6 @@ def one_step(
         _line(each, own, name, "observation_mean", color=BLUE)
         each.plot(times[~out], values[~out], ".", color=INK, ms=layout.dot, mew=0, label="data")
         each.plot(times[out], values[out], "x", color=RED, ms=layout.dot + 0.6, label="outside the interval")
+        shade_events(each, fit, who)
     canvas.legend(layout.figure, list(layout.axes.values()), ax)
     return layout.figure

@@ -22,9 +22,11 @@ from bayes_oussm.results.checks.check import Check
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
 from bayes_oussm.views import display, plot, tables, words
+from bayes_oussm.views.answers import Answers
 
 MOST_ROWS = 300  # of one table
 MOST_OUTLIERS = 10
+MOST_SHOCKS = 5
 # Text stays text, so that the browser finds a font for any script. The salt makes the page repeatable.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayes_oussm", "svg.image_inline": True}
 
@@ -88,16 +90,19 @@ def render(
     subject: str | None = None,
     later_data: Any = None,
     comparison: Comparison | None = None,
+    answers: Answers | None = None,
 ) -> str:
-    """The text of the page."""
-    model, findings = fit.model, words.findings(fit, level, subject)
+    """The text of the page. `answers`, at this level and for this subject, saves computing them again."""
+    model = fit.model
+    answers = answers or Answers(fit, level, subject)
+    findings = words.findings(fit, level, subject) + answers.findings()
     if later_data is not None:
         findings.append(words.holdout(fit.one_step(later_data, level=level)))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string((files("bayes_oussm.views") / "page.html").read_text(encoding="utf-8"))
-    plots = _plots(fit, check, level, subject, later_data, comparison)
+    plots = _plots(fit, check, level, subject, later_data, comparison) | _plots_of(answers)
     return template.render(
         fit=fit,
         subject=subject,
@@ -107,6 +112,7 @@ def render(
         level=words.percent(level),
         headline=words.headline(fit),
         findings=findings,
+        answers=answers,
         check=check,
         quality=words.quality(fit),
         comparison=comparison,
@@ -159,6 +165,38 @@ def _plots(
         plots["comparison"] = (
             partial(plot.comparison, comparison),
             "Each criterion against the number of factors.",
+        )
+    if subject is None and fit.points.speed.size:
+        plots["subjects"] = (
+            partial(plot.subjects, fit, level=level),
+            "Each subject's slowest rate. Pooling draws those with few samples towards the others.",
+        )
+    return plots
+
+
+def _plots_of(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
+    """The same for the responses and the interactions."""
+    fit = answers.fit
+    options: dict[str, Any] = {"level": answers.level, "subject": answers.subject}
+    plots: dict[str, tuple[Callable[[], Figure], str]] = {}
+    for position, name in enumerate(answers.causes, 1):
+        plots[f"response_{position}"] = (
+            partial(plot.response, fit, name, **options),
+            f"What {name} does to each series, from equilibrium and without chance variation.",
+        )
+    if answers.interactions is not None:
+        plots["interactions"] = (
+            partial(plot.interactions, fit, **options),
+            "How fast each target changes while the source is one unit above its mean, and the others at "
+            "theirs. Bold effects have an interval that leaves out zero.",
+        )
+    if min(fit.model.factors, len(fit.data.series)) > 1:
+        alone = (
+            "alone" if answers.interactions is not None else "and the others as little as the factors allow"
+        )
+        plots["shocks"] = (
+            partial(plot.response, fit, fit.data.series[:MOST_SHOCKS], **options),
+            f"Each row follows a shock that raises one series by 1 on the scale of the signal, {alone}.",
         )
     return plots
 

@@ -7,7 +7,9 @@ from bayes_oussm.views.checks import cross_correlation, residuals
 from bayes_oussm.views.design import design
 from bayes_oussm.views.dynamics import eigenvalues, half_lives, loadings
 from bayes_oussm.views.over_time import one_step, series
+from bayes_oussm.views.responses import interactions, response
 from bayes_oussm.views.studies import calibration, comparison
+from bayes_oussm.views.subjects import subjects
 
 __all__ = [
     "calibration",
@@ -16,8 +18,11 @@ __all__ = [
     "design",
     "eigenvalues",
     "half_lives",
+    "interactions",
     "loadings",
     "one_step",
     "residuals",
+    "response",
     "series",
+    "subjects",
 ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bayes_oussm.data.describe import count
 from bayes_oussm.results.fit import Fit
@@ -34,6 +34,28 @@ def percent(level: float) -> str:
 
 def unit(fit: Fit) -> str:
     return fit.data.time_unit or "time unit"
+
+
+def lasting(time: float, fit: Fit) -> str:
+    """A length of time with its unit."""
+    text = f"{time:.0f}" if float(time).is_integer() and time < 1e7 else number(time)
+    return f"{text} {unit(fit)}{'s' * int(time != 1)}"
+
+
+def cause(attrs: dict[Any, Any], fit: Fit) -> str:
+    """What was done, from the attributes of a response, a recovery or an equilibrium."""
+    name, kind, dose, duration = (attrs[key] for key in ("name", "kind", "dose", "duration"))
+    if kind == "shock":
+        return f"a shock of {dose:.3g} to {name}"
+    if kind == "input":
+        change = f"{'rise' if dose >= 0 else 'fall'} of {name} by {abs(dose):.3g}"
+        return (
+            f"a {change} for {lasting(duration, fit)}" if math.isfinite(duration) else f"a lasting {change}"
+        )
+    what = name if dose == 1 else f"{name} at a dose of {dose:.3g}"
+    if not duration:
+        return f"a pulse of {what}"
+    return f"{lasting(duration, fit)} of {what}" if math.isfinite(duration) else f"{what} without end"
 
 
 def headline(fit: Fit) -> str:

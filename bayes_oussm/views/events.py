@@ -1,0 +1,83 @@
+"""Events as shading behind a plot over time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.dates as mdates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
+
+from bayes_oussm.model.drives import Drives
+from bayes_oussm.model.timeline import EVERYONE
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.views.canvas import GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, positions
+
+# The colour, the hatching of a course and the dashes of a pulse. More names than these share the last.
+_LOOKS: tuple[tuple[str, str | None, Any], ...] = (
+    (GREEN, None, "-"),
+    (PURPLE, "///", "--"),
+    (ORANGE, "\\\\\\", ":"),
+    (SKY, "xxx", "-."),
+    (RED, "|||", (0, (6, 2))),
+    (GREY, "---", (0, (1, 3))),
+)
+
+
+def look(drives: Drives, name: str) -> tuple[str, str | None, Any]:
+    """The style of an event, which is the same in every plot; grey for anything else."""
+    return (
+        _LOOKS[min(drives.events.index(name), len(_LOOKS) - 1)]
+        if name in drives.events
+        else (GREY, None, "-")
+    )
+
+
+def shade(
+    ax: Axes, starts: np.ndarray, ends: np.ndarray, style: tuple[str, str | None, Any], name: str
+) -> None:
+    """Courses as bands and pulses as lines, over the height of `ax` and without moving its limits."""
+    colour, hatch, dashes = style
+    shared: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "zorder": 0.5, "label": name}
+    pulse = starts == ends
+    if not pulse.all():
+        boxes = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in zip(starts[~pulse], ends[~pulse], strict=True)]
+        bands = PolyCollection(boxes, facecolor=to_rgba(colour, 0.14), linewidth=0, hatch=hatch, **shared)
+        bands.set(edgecolor=to_rgba(colour, 0.3), hatch_linewidth=0.5)
+        ax.add_collection(bands, autolim=False)
+    if pulse.any():
+        lines = [[(at, 0), (at, 1)] for at in starts[pulse]]
+        ax.add_collection(
+            LineCollection(lines, color=colour, linewidth=1.2, linestyle=dashes, **shared), autolim=False
+        )
+
+
+def shade_events(ax: Axes, fit: Fit, subject: str | None, drives: Drives | None = None) -> None:
+    """The events of `subject`, or those that all share, within the times that `ax` shows already."""
+    drives = fit.model.drives if drives is None else drives
+    pushes = drives.pushes
+    code = 0 if len(fit.model.subjects) == 1 else EVERYONE
+    code = code if subject is None else fit.model.subject_number(subject)
+    pushes = pushes.take(np.isin(pushes.subject, (EVERYONE, code)) & (pushes.dose != 0))
+    left, right = ax.get_xlim()
+    for column, name in enumerate(drives.events):
+        own = pushes.take(pushes.column == column)
+        starts = _places(fit, own.start)
+        ends = _places(fit, own.end)
+        shown = (ends >= left) & (starts <= right)
+        others = len(drives.events) > len(_LOOKS) and column >= len(_LOOKS) - 1
+        # Matplotlib leaves a label that starts with an underscore out of the legend.
+        shade(
+            ax,
+            starts[shown],
+            ends[shown],
+            look(drives, name),
+            " other events" if others else f" {label(name, 24)}",
+        )
+
+
+def _places(fit: Fit, times: np.ndarray) -> np.ndarray:
+    places = positions(fit.data.to_index(times))
+    return np.asarray(mdates.date2num(places)) if places.dtype.kind == "M" else places
