@@ -1,4 +1,4 @@
-"""What a fit says about its events, interactions and stability, as tables and sentences."""
+"""What a fit says about its events, interactions, stability and odd rows, as tables and sentences."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.clock import show_time
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import words
 from bayes_oussm.views.display import with_intervals
-from bayes_oussm.views.words import between, number, percent, unit
+from bayes_oussm.views.words import between, listed, number, percent, unit
 
 MOST_NAMED = 3  # series or pairs in one sentence
 MOST_CAUSES = 12  # with a sentence, a table and a figure of their own
@@ -65,13 +66,21 @@ class Answers:
         ]
         return {name: self.fit.equilibrium(name, level=self.level) for name in held}
 
+    @cached_property
+    def unrelated(self) -> pd.DataFrame | None:
+        """Each row's probability of being unrelated to the state, the highest first, if the model allows that."""
+        if not self.fit.model.options.outliers:
+            return None
+        table = self.fit.outliers().sort_values("probability", ascending=False, ignore_index=True)
+        return table if self.subject is None else table[table["subject"] == self.subject]
+
     @property
     def causes(self) -> list[str]:
         """The events and inputs that are described one by one."""
         return [*self.fit.model.drives.events, *self.fit.model.drives.inputs][:MOST_CAUSES]
 
     def tidy(self) -> dict[str, pd.DataFrame]:
-        """`stability`, `interactions`, `recovery` and `equilibrium`, where the fit has them."""
+        """Those of these tables that the fit has, by name and with no index."""
         found = {"stability": self.stability.reset_index()}
         if self.interactions is not None:
             found["interactions"] = self.interactions.reset_index()
@@ -80,7 +89,7 @@ class Answers:
                 found[name] = pd.concat(
                     [_with_cause(x.reset_index(), x.attrs) for x in tables.values()], ignore_index=True
                 )
-        return found
+        return found if self.unrelated is None else found | {"unrelated_rows": self.unrelated}
 
     def responses(self) -> pd.DataFrame:
         """The curve of every series after each event and input, or else after a shock to each series."""
@@ -132,7 +141,7 @@ class Answers:
         return with_intervals(table.reset_index(), {"series": "series"} | mixed | names, self.level)
 
     def findings(self) -> list[str]:
-        """A sentence or two on each event and input, on the interactions, and on passing growth."""
+        """A sentence or two on each event and input, on interactions, passing growth and unrelated rows."""
         sentences = [self._on_cause(name) for name in self.causes]
         if (table := self.interactions) is not None and "p_positive" in table:
             pairs = table[[source != target for source, target in table.index]]
@@ -145,7 +154,7 @@ class Answers:
                 f"Of the {len(pairs)} effects of one series on another, {len(clear) or 'none'} "
                 f"{'have' if len(clear) > 1 else 'has'} a {percent(self.level)} interval that leaves out zero"
                 + (
-                    f": {_listed(named, 'more')}. These are associations in time, given the other series."
+                    f": {listed(named, MOST_NAMED)}. These are associations in time, given the other series."
                     if named
                     else "."
                 )
@@ -155,6 +164,16 @@ class Answers:
             sentences.append(
                 f"A deviation can grow before it fades: to {number(growth)} times its size, after "
                 f"{words.lasting(when, self.fit)}."
+            )
+        if (rows := self.unrelated) is not None:
+            named = [
+                show_time(row["time"]) + (f" in {row['subject']}" if "subject" in row else "")
+                for row in rows[rows["probability"] > 0.5].to_dict("records")
+            ]
+            sentences.append(
+                f"Probably unrelated to the state, and so all but ignored: the sample{'s' * (len(named) > 1)} at {listed(named)}."
+                if named
+                else "No sample is likely to be unrelated to the state."
             )
         return sentences
 
@@ -168,7 +187,7 @@ class Answers:
             sentence = f"{start}, no series changes clearly: every {percent(self.level)} interval holds zero."
         else:
             moves = [self._move(series, row, column, fold) for series, row in clear.iterrows()]
-            sentence = f"{start}, {_listed(moves)}{' at the peak' if event else ' in the end'}."
+            sentence = f"{start}, {listed(moves, MOST_NAMED, 'more series change')}{' at the peak' if event else ' in the end'}."
         if event and len(clear):
             row = clear.loc[clear["recovery_time"].idxmax()]
             if np.isfinite(row["recovery_time"]):
@@ -185,7 +204,7 @@ class Answers:
                 for series, row in _clear(table, "shift").iterrows()
             ]
             sentence += (
-                f" As a lasting shift, {_listed(moves)}."
+                f" As a lasting shift, {listed(moves, MOST_NAMED, 'more series change')}."
                 if moves
                 else " No series shows a clear lasting shift."
             )
@@ -224,9 +243,3 @@ def _clear(table: pd.DataFrame, name: str) -> pd.DataFrame:
     lower, upper = table[f"{name}_lower"], table[f"{name}_upper"]
     clarity = ((lower + upper).abs() / (upper - lower))[lower * upper > 0]
     return table.loc[clarity.sort_values(ascending=False).index]
-
-
-def _listed(clauses: list[str], more: str = "more series change") -> str:
-    rest = len(clauses) - MOST_NAMED
-    clauses = clauses if rest < 2 else [*clauses[:MOST_NAMED], f"{rest} {more}"]
-    return f"{', '.join(clauses[:-1])} and {clauses[-1]}" if len(clauses) > 1 else clauses[0]

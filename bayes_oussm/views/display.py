@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_oussm.data.clock import show_time
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import tables
-from bayes_oussm.views.words import between, number, percent, unit
+from bayes_oussm.views.words import SPREADS, between, number, percent, unit
 
 if TYPE_CHECKING:
     from bayes_oussm.criticism.comparison import Comparison
@@ -62,17 +62,18 @@ def rates(table: pd.DataFrame, level: float) -> pd.DataFrame:
 def estimates(fit: Fit, level: float) -> list[tuple[str, pd.DataFrame]]:
     """The rates, then each subject's, the contrast and the coefficients where present, with their titles."""
     model = fit.model
-    whose = "The population's rates" if model.pooling == "partial" else "Rates"
+    whose = "The population's rates" if fit.points.speed.size else "Rates"
     title = f"{whose} per {unit(fit)}, and half-lives in {unit(fit)}s"
     shown = [(title, rates(fit.rates(level=level).reset_index(), level))]
-    if model.pooling == "partial":
+    if fit.points.speed.size:
         table = tables.subject_rates(fit, level).drop(columns="p_oscillates")
         shown.append(("Each subject's rates", rates(table, level)))
-    if model.groups:
-        names = {"contrast": "groups", "ratio": "ratio", "p_faster": "P(faster)"}
-        shown.append(
-            ("Ratio of the groups' rates", with_intervals(tables.contrast(fit, level), names, level))
+    for of in model.options.varying if model.groups else ():
+        names = {"contrast": "groups", "ratio": "ratio", "p_faster": "P(faster)", "p_larger": "P(larger)"}
+        title = (
+            "Ratio of the groups' rates" if of == "speed" else f"Ratio of the {SPREADS[of]} between groups"
         )
+        shown.append((title, with_intervals(tables.contrast(fit, level, of), names, level)))
     if model.regression.terms:
         names = {name: name for name in ("term", "series", "estimate")}
         shown.append(

@@ -39,7 +39,8 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
     ----------
     fit : Fit
     subject : str, optional
-        Under partial pooling, draw only this subject. By default, the population and every subject.
+        Under partial pooling, draw only this subject. By default, the population and every subject;
+        60 subjects or more are left to `subjects`.
     level : float
         The probability of the intervals. A point fit has them only where it has standard errors.
     ax : Axes, optional
@@ -47,11 +48,11 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
     canvas.check_fit(fit)
     model, modes = fit.model, np.arange(fit.model.factors)
     rows = [("population", _half_lives(fit, level, subject))]
-    if subject is None and model.pooling == "partial":
+    if subject is None and fit.points.speed.size and len(model.subjects) < MOST_NAMES:
         sides = model.group_of_subject if model.groups else np.zeros(len(model.subjects))
         own = [_half_lives(fit, level, name) for name in model.subjects]
         for k in np.lexsort(([times[0, 0] for times in own], sides)):
-            group = f" ({model.groups[int(sides[k] > 0)]})" if model.groups else ""
+            group = f" ({model.groups[sides[k]]})" if model.groups else ""
             rows.append((model.subjects[k] + group, own[k]))
     names = [name for name, _ in rows] if len(rows) > 1 else [f"mode {mode + 1}" for mode in modes]
     values = np.stack([times for _, times in rows])  # (rows, 3, m)
@@ -101,7 +102,7 @@ def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Fi
     table = fit.rates(subject=subject)
     points = fit.some_points(600)
     draws = points.theta
-    if subject is not None and fit.model.pooling == "partial":
+    if subject is not None and points.speed.size:
         draws = draws * points.speed[:, fit.model.subject_number(subject), None, None]
     cloud = np.linalg.eigvals(draws).ravel()
 

@@ -59,7 +59,8 @@ def shade_events(ax: Axes, fit: Fit, subject: str | None, drives: Drives | None 
     drives = fit.model.drives if drives is None else drives
     pushes = drives.pushes
     code = 0 if len(fit.model.subjects) == 1 else EVERYONE
-    code = code if subject is None else fit.model.subject_number(subject)
+    if subject is not None:  # A new subject has the events that all share.
+        code = fit.model.subjects.index(subject) if subject in fit.model.subjects else EVERYONE
     pushes = pushes.take(np.isin(pushes.subject, (EVERYONE, code)) & (pushes.dose != 0))
     left, right = ax.get_xlim()
     for column, name in enumerate(drives.events):

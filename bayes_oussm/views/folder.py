@@ -26,6 +26,8 @@ TABLES = (
     "parameters.csv",
     "subject_rates.csv",
     "contrast.csv",
+    "contrast_amplitude.csv",
+    "contrast_noise.csv",
     "coefficients.csv",
     "comparison.csv",
     "stability.csv",
@@ -39,6 +41,7 @@ TABLES = (
     "one_step_holdout.csv",
     "checks.csv",
     "outliers.csv",
+    "unrelated_rows.csv",
 )
 
 
@@ -113,8 +116,8 @@ def _tables(
     yield "parameters.csv", fit.summary(level=level).reset_index()
     if fit.model.pooling == "partial":
         yield "subject_rates.csv", tables.subject_rates(fit, level)
-    if fit.model.groups:
-        yield "contrast.csv", tables.contrast(fit, level)
+    for of in fit.model.options.varying if fit.model.groups else ():
+        yield "contrast.csv" if of == "speed" else f"contrast_{of}.csv", tables.contrast(fit, level, of)
     if fit.model.regression.terms:
         yield "coefficients.csv", tables.coefficients(fit, level)
     if comparison is not None:

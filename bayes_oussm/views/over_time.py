@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_oussm.data.events import read_events
 from bayes_oussm.data.names import as_list, find_all
+from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas
-from bayes_oussm.views.canvas import BLUE, INK, MOST_PANELS, ORANGE, RED, Where, label, positions
+from bayes_oussm.views.canvas import BLUE, GREY, MOST_PANELS, ORANGE, RED, Where, label, positions
+from bayes_oussm.views.cells import Scale, dots, sides
 from bayes_oussm.views.events import shade_events
 from bayes_oussm.views.words import percent
 
@@ -32,13 +35,14 @@ class _Layout(NamedTuple):
     dot: float  # the size of a marker
 
 
-def _chosen(fit: Fit, series: Names, subject: Names) -> tuple[list[Any], list[str], str]:
+def _chosen(
+    fit: Fit, series: Names, subject: Names, among: tuple[str, ...]
+) -> tuple[list[Any], list[str], str]:
     """The subjects and series to draw, and a note if there were too many for all."""
-    canvas.check_fit(fit)
     names = list(fit.data.series) if series is None else find_all(series, fit.data.series, "series")
-    subjects: list[Any] = list(fit.model.subjects) or [None]
+    subjects: list[Any] = list(among) or [None]
     if subject is not None:
-        subjects = [fit.model.subjects[fit.model.subject_number(name)] for name in as_list(subject)]
+        subjects = find_all(subject, among, "subject")
     if not names or not subjects:
         raise InputError("There is nothing to draw: series or subject is an empty list.")
     cut = []
@@ -72,18 +76,42 @@ def _layout(fit: Fit, subjects: list[Any], names: list[str], note: str, ax: Wher
     return _Layout(figure, dict(zip(keys, axes, strict=True)), 2.4 if crowded else 5)
 
 
-def _band(ax: Axes, result: xr.Dataset, name: str, prefix: str, **style: Any) -> None:
-    lower, upper = (result[f"{prefix}_{end}"].sel(series=name).to_numpy() for end in ("lower", "upper"))
-    times = positions(result.indexes["time"])
+def _band(ax: Axes, cell: xr.Dataset, prefix: str, convert: Callable, **style: Any) -> None:
+    lower, upper = (convert(cell[f"{prefix}_{end}"].to_numpy()) for end in ("lower", "upper"))
+    times = positions(cell.indexes["time"])
     if len(times) == 1:
         ax.vlines(times, lower, upper, linewidth=5, **style)
     else:
         ax.fill_between(times, lower, upper, linewidth=0, **style)
 
 
-def _line(ax: Axes, result: xr.Dataset, name: str, variable: str, **style: Any) -> None:
-    times, values = positions(result.indexes["time"]), result[variable].sel(series=name).to_numpy()
+def _line(ax: Axes, cell: xr.Dataset, variable: str, convert: Callable, **style: Any) -> None:
+    times = positions(cell.indexes["time"])
+    values = convert(cell[variable].to_numpy())
     ax.plot(times, values, linewidth=1, marker="_" if len(times) == 1 else "", **style)
+
+
+def _own(data: Observations, subject: str | None) -> Observations:
+    return data if subject is None else data.take(data.subject == subject)
+
+
+def _fine_times(fit: Fit, own: Observations) -> pd.Index | None:
+    """Times between the samples too, and at both sides of what an event changes at once."""
+    if own.covariates is not None:  # They are known only at the samples.
+        return None
+    numbers = fit.data.to_numbers(own.index)
+    pushes = fit.model.drives.pushes
+    changes = np.r_[pushes.start, pushes.end, pushes.start + 1e-5 * np.ptp(numbers)]
+    changes = np.unique(changes[(changes > numbers[0]) & (changes < numbers[-1])])[: 3 * GRID]
+    return fit.data.to_index(np.unique(np.r_[numbers, changes, np.linspace(numbers[0], numbers[-1], GRID)]))
+
+
+def _unrelated(fit: Fit) -> np.ndarray:
+    """Which rows of the data are more likely than not unrelated to the state."""
+    strays = np.zeros(len(fit.data.index), bool)
+    if fit.model.options.outliers:
+        strays[fit.model.rows.observed] = fit.outliers(draws=DRAWS)["probability"] > 0.5
+    return strays
 
 
 def series(
@@ -93,10 +121,15 @@ def series(
     series: Names = None,
     subject: Names = None,
     covariates: Any = None,
+    events: Any = None,
+    inputs: Any = None,
+    without: Names = None,
     level: float = 0.95,
     ax: Where = None,
 ) -> Figure:
     """The data, the smoothed signal with its band, and a forecast: a panel for each series of each subject.
+
+    Counts are drawn over their exposure, limits as triangles, and events as shading.
 
     Parameters
     ----------
@@ -105,43 +138,67 @@ def series(
         Future times or dates, as for `Fit.forecast`.
     series, subject : str or sequence of str, optional
         Which to draw. By default all, up to 30 panels.
-    covariates : DataFrame or dict, optional
-        Their values at the times of the forecast.
+    covariates, events, inputs : optional
+        For the forecast, as `Fit.forecast` takes them.
+    without : str or sequence of str, optional
+        Add the course that the signal would have taken without these events.
     level : float
         The probability of the bands.
     ax : Axes or sequence of Axes, optional
         One for each panel.
     """
-    subjects, names, note = _chosen(fit, series, subject)
-    if covariates is not None and forecast is None:
-        raise InputError("covariates are for the times of a forecast: give forecast too.")
-    data, results = fit.data, {}
+    canvas.check_fit(fit)
+    subjects, names, note = _chosen(fit, series, subject, fit.model.subjects)
+    planned = {"covariates": covariates, "events": events, "inputs": inputs}
+    for name, given in planned.items():
+        if given is not None and forecast is None:
+            raise InputError(f"{name} are for the times of a forecast: give forecast too.")
+    if events is not None:  # An open file can be read only once.
+        planned["events"] = read_events(events, fit.data)
+    drives = fit.model.drives.planned(planned["events"], fit.data)
+    results = {}
     for who in subjects:
-        own = data if who is None else data.take(data.subject == who)
-        times: pd.Index | None = None  # Covariates are known only at the samples.
-        if data.covariates is None:
-            numbers = data.to_numbers(own.index)
-            times = data.to_index(np.union1d(numbers, np.linspace(numbers[0], numbers[-1], GRID)))
-        smoothed, ahead = fit.smooth(times, subject=who, level=level, draws=DRAWS), None
-        if forecast is not None:
-            ahead = fit.forecast(forecast, subject=who, covariates=covariates, level=level, draws=DRAWS)
-            ahead = ahead.isel(time=ahead.indexes["time"].argsort())
-        results[who] = own, smoothed, ahead
+        times = _fine_times(fit, _own(fit.data, who))
+        options: dict[str, Any] = {"subject": who, "level": level, "draws": DRAWS}
+        results[who] = (
+            fit.smooth(times, **options),
+            None if without is None else fit.smooth(times, without=without, **options),
+            None if forecast is None else fit.forecast(forecast, **planned, **options).sortby("time"),
+        )
 
     layout = _layout(fit, subjects, names, note, ax)
+    strays = _unrelated(fit)
+    exposure = fit.model.rows.exposure
     for (who, name), each in layout.axes.items():
-        own, smoothed, ahead = results[who]
-        values = own.values[:, data.series.index(name)]
-        each.plot(
-            positions(own.index), values, ".", color=INK, ms=layout.dot, mew=0, zorder=2.2, label="data"
+        smoothed, untreated, ahead = (None if x is None else x.sel(series=name) for x in results[who])
+        scale = Scale.of(fit, name)
+        rows = slice(None) if who is None else fit.data.subject == who
+        effort = None if exposure is None else exposure[rows, scale.column]
+        dots(each, fit.data.take(rows), scale, layout.dot, exposure=effort, strays=strays[rows])
+        _band(
+            each, smoothed, "signal", scale.signal, color=BLUE, alpha=0.25, label=f"signal, {percent(level)}"
         )
-        _band(each, smoothed, name, "signal", color=BLUE, alpha=0.25, label=f"signal, {percent(level)}")
-        _line(each, smoothed, name, "signal_mean", color=BLUE)
+        _line(each, smoothed, "signal_mean", scale.signal, color=BLUE)
+        if untreated is not None:
+            text = f"without {label(', '.join(map(str, as_list(without))), 24)}"
+            _band(each, untreated, "signal", scale.signal, color=GREY, alpha=0.2)
+            _line(each, untreated, "signal_mean", scale.signal, color=GREY, linestyle=":", label=text)
         if ahead is not None:
-            _band(each, ahead, name, "signal", color=ORANGE, alpha=0.45, label="forecast of the signal")
-            _band(each, ahead, name, "observation", color=ORANGE, alpha=0.2, label="forecast of a sample")
-            _line(each, ahead, name, "signal_mean", color=RED, linestyle="--")
-        shade_events(each, fit, who)
+            _band(
+                each, ahead, "signal", scale.signal, color=ORANGE, alpha=0.45, label="forecast of the signal"
+            )
+            _band(
+                each,
+                ahead,
+                "observation",
+                scale.samples,
+                color=ORANGE,
+                alpha=0.2,
+                label="forecast of a sample",
+            )
+            _line(each, ahead, "signal_mean", scale.signal, color=RED, linestyle="--")
+        scale.dress(each)
+        shade_events(each, fit, who, drives)
     canvas.legend(layout.figure, list(layout.axes.values()), ax)
     return layout.figure
 
@@ -152,6 +209,7 @@ def one_step(
     *,
     series: Names = None,
     subject: Names = None,
+    events: Any = None,
     level: float = 0.95,
     ax: Where = None,
 ) -> Figure:
@@ -162,23 +220,33 @@ def one_step(
     fit : Fit
     later_data : Observations, DataFrame or DataArray, optional
         Rows after the fitted ones, as for `Fit.one_step`. By default, the fitted rows.
+    events : DataFrame or path, optional
+        Those during the later rows.
     series, subject, level, ax
         As for `series`.
     """
-    subjects, names, note = _chosen(fit, series, subject)
-    predicted = fit.one_step(later_data, level=level, draws=DRAWS)
+    canvas.check_fit(fit)
+    data = fit.data if later_data is None else fit.data.conform(later_data)
+    subjects, names, note = _chosen(fit, series, subject, data.subjects)
+    events = None if events is None else read_events(events, fit.data)
+    predicted = fit.one_step(later_data, events=events, level=level, draws=DRAWS)
+    drives = fit.model.drives.planned(events, fit.data)
     layout = _layout(fit, subjects, names, note, ax)
     for (who, name), each in layout.axes.items():
-        own = predicted if who is None else predicted.isel(time=predicted["subject"].to_numpy() == who)
-        times, cell = positions(own.indexes["time"]), own.sel(series=name)
+        steps = predicted if who is None else predicted.isel(time=predicted["subject"].to_numpy() == who)
+        cell = steps.sel(series=name)
+        own = _own(data, who)
+        scale = Scale.of(fit, name)._replace(usual_exposure=None)
         values = cell["observed"].to_numpy()
-        out = (values < cell["observation_lower"].to_numpy()) | (
-            values > cell["observation_upper"].to_numpy()
-        )
-        _band(each, own, name, "observation", color=BLUE, alpha=0.25, label=f"prediction, {percent(level)}")
-        _line(each, own, name, "observation_mean", color=BLUE)
-        each.plot(times[~out], values[~out], ".", color=INK, ms=layout.dot, mew=0, label="data")
-        each.plot(times[out], values[out], "x", color=RED, ms=layout.dot + 0.6, label="outside the interval")
-        shade_events(each, fit, who)
+        side = sides(own, scale.column)
+        # A limit is outside only if all that it allows is.
+        low = (values < cell["observation_lower"].to_numpy()) & (side <= 0)
+        high = (values > cell["observation_upper"].to_numpy()) & (side >= 0)
+        text = f"prediction, {percent(level)}"
+        _band(each, cell, "observation", scale.samples, color=BLUE, alpha=0.25, label=text)
+        _line(each, cell, "observation_mean", scale.samples, color=BLUE)
+        dots(each, own, scale, layout.dot, outside=low | high)
+        scale.dress(each)
+        shade_events(each, fit, who, drives)
     canvas.legend(layout.figure, list(layout.axes.values()), ax)
     return layout.figure

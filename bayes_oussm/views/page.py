@@ -23,6 +23,7 @@ from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
 from bayes_oussm.views import display, plot, tables, words
 from bayes_oussm.views.answers import Answers
+from bayes_oussm.views.methods import model_in_words
 
 MOST_ROWS = 300  # of one table
 MOST_OUTLIERS = 10
@@ -113,6 +114,10 @@ def render(
         headline=words.headline(fit),
         findings=findings,
         answers=answers,
+        assumed=model_in_words(fit),
+        unrelated=None
+        if answers.unrelated is None
+        else display.rounded(answers.unrelated.head(MOST_OUTLIERS)),
         check=check,
         quality=words.quality(fit),
         comparison=comparison,
@@ -142,7 +147,8 @@ def _plots(
         ),
         "series": (
             partial(plot.series, fit, subject=subject, level=level),
-            "The data, and the signal without measurement noise.",
+            "The data, and the signal without measurement noise."
+            + " Counts are divided by their exposure." * (fit.model.measurement.usual_exposure is not None),
         ),
         "loadings": (
             partial(plot.loadings, fit, level=level),
@@ -158,7 +164,8 @@ def _plots(
         ),
         "residuals": (
             partial(plot.residuals, fit, check=check),
-            "Standardised one-step residuals. Under the model they are normal, and uncorrelated over time.",
+            f"One-step {'standardised' if fit.approximation is None else 'quantile'} residuals. "
+            "Under the model they are normal, and uncorrelated over time.",
         ),
     }
     if comparison is not None:

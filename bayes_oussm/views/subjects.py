@@ -41,8 +41,7 @@ def subjects(fit: Fit, *, mode: int | None = None, level: float = 0.95, ax: Wher
         return row.reindex(["rate", "rate_lower", "rate_upper"]).to_numpy(float)
 
     groups = model.groups or ("subjects",)
-    group_of = dict(zip(fit.data.subject, fit.data.group, strict=True)) if model.groups else {}
-    sides = np.array([groups.index(group_of.get(name, groups[0])) for name in model.subjects])
+    sides = model.group_of_subject if model.groups else np.zeros(len(model.subjects), int)
     order = np.lexsort((np.median(fit.points.speed, axis=0), sides))
     order = order[np.linspace(0, len(order) - 1, min(len(order), MOST_SUBJECTS)).round().astype(int)]
     rates = np.array([rate(model.subjects[k]) for k in order])

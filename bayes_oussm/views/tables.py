@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_oussm.results.fit import Fit
@@ -34,9 +35,9 @@ def subject_rates(fit: Fit, level: float) -> pd.DataFrame:
     return table
 
 
-def contrast(fit: Fit, level: float) -> pd.DataFrame:
+def contrast(fit: Fit, level: float, of: str = "speed") -> pd.DataFrame:
     assert isinstance(fit, Posterior)  # Groups need partial pooling, which only NUTS fits.
-    return fit.contrast(level=level).reset_index()
+    return fit.contrast(level=level, of=of).reset_index()
 
 
 def estimates(fit: Fit, name: str, level: float) -> pd.DataFrame:
@@ -87,6 +88,7 @@ def histories(fit: Fit, drawn: xr.Dataset, request: dict[str, Any], *, noise: bo
     if data.covariates is not None:
         own = data if request["subject"] is None else data.take(data.subject == request["subject"])
         labels |= request.get("covariates") or pd.DataFrame(own.covariates).to_dict("list")
+    labels |= _qualifiers(fit, drawn, request)
     values = drawn["observation" if noise else "signal"].to_numpy().reshape(-1, len(data.series))
     parts = [
         pd.concat([pd.DataFrame(labels)] * draws, ignore_index=True),
@@ -95,6 +97,24 @@ def histories(fit: Fit, drawn: xr.Dataset, request: dict[str, Any], *, noise: bo
     if draws > 1:
         parts.insert(0, pd.DataFrame({"draw": pd.RangeIndex(1, draws + 1).repeat(drawn.sizes["time"])}))
     return pd.concat(parts, axis=1)
+
+
+def _qualifiers(fit: Fit, drawn: xr.Dataset, request: dict[str, Any]) -> dict[str, Any]:
+    """The exposure and the inputs under which histories were drawn."""
+    data = fit.data
+    rows = fit.model.rows
+    if request["subject"] in fit.model.subjects:
+        rows = rows.take(rows.subject == fit.model.subject_number(request["subject"]))
+    columns: dict[str, Any] = {}
+    own_times = request.get("times") is None
+    if (usual := fit.model.measurement.usual_exposure) is not None:
+        first = int(fit.model.measurement.counts.argmax())
+        asked = usual[first] if request.get("exposure") is None else request["exposure"]
+        exposure = np.asarray(rows.exposure)[:, first] if own_times else np.resize(asked, drawn.sizes["time"])
+        columns[data.source.exposure or "exposure"] = exposure
+    if rows.inputs is not None and own_times:
+        columns |= dict(zip(fit.model.drives.inputs, rows.inputs.T, strict=True))
+    return columns
 
 
 def scores(predicted: xr.Dataset) -> dict[str, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from bayes_oussm.data.describe import count
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 METHODS = {"nuts": "NUTS", "map": "maximum a posteriori", "mle": "maximum likelihood"}
+SPREADS = {"amplitude": "standard deviation of the signal", "noise": "standard deviation of the noise"}
 
 
 def number(value: float) -> str:
@@ -30,6 +32,13 @@ def between(lower: float, upper: float) -> str:
 
 def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
+
+
+def listed(items: Sequence[str], most: int = 8, more: str = "more") -> str:
+    """Names or clauses within a sentence. Past `most`, the rest are counted."""
+    if len(items) > most + 1:
+        items = [*items[:most], f"{len(items) - most} {more}"]
+    return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
 
 
 def unit(fit: Fit) -> str:
@@ -79,6 +88,18 @@ def quality(fit: Fit) -> list[str]:
             f"Largest R-hat {found['max_rhat']:.3f}, smallest effective sample size {found['min_ess']:.0f}, "
             f"{count(int(found['divergences']), 'divergence')}."
         )
+    if (gap := fit.approximation) is not None and math.isnan(gap["error"]):
+        lines.append("The likelihood is approximate, and its error could not be measured.")
+    elif gap is not None:
+        spread = (
+            ""
+            if math.isnan(gap["error_sd"])
+            else f", and by an sd of {gap['error_sd']:.2f} over the plausible parameters"
+        )
+        lines.append(
+            f"The log-likelihood is approximate: it differs from unbiased estimates by {gap['error']:+.2f} "
+            f"on average{spread}. Each of those has a standard error of {gap['standard_error']:.2f}."
+        )
     return lines
 
 
@@ -119,11 +140,25 @@ def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
             sentence += f". The probability that it oscillates is {row['p_oscillates']:.2f}"
         sentences.append(f"{sentence}.")
     if isinstance(fit, Posterior) and fit.model.groups:
-        (first, second), ratio = fit.model.groups, fit.contrast(level=level).iloc[0]
-        ends = between(ratio["ratio_lower"], ratio["ratio_upper"])
-        sentences.append(
-            f"The group {second} returns to equilibrium {number(ratio['ratio'])} times as fast as "
-            f"the group {first} ({percent(level)} interval {ends}). "
-            f"The probability that it is the faster is {ratio['p_faster']:.2f}."
-        )
+        sentences += _contrasts(fit, level)
+    return sentences
+
+
+def _contrasts(fit: Posterior, level: float) -> list[str]:
+    """Each group against the reference: always in speed, and in the rest where they clearly differ."""
+    first, *others = fit.model.groups
+    sentences = []
+    for of in fit.model.options.varying:
+        for group, row in zip(others, fit.contrast(level=level, of=of).to_dict("records"), strict=True):
+            ratio = number(row["ratio"])
+            ends = f"({percent(level)} interval {between(row['ratio_lower'], row['ratio_upper'])})"
+            if of == "speed":
+                sentences.append(
+                    f"The group {group} returns to equilibrium {ratio} times as fast as the group {first} "
+                    f"{ends}. The probability that it is the faster is {row['p_faster']:.2f}."
+                )
+            elif not row["ratio_lower"] <= 1 <= row["ratio_upper"]:
+                sentences.append(
+                    f"In the group {group}, the {SPREADS[of]} is {ratio} times that in the group {first} {ends}."
+                )
     return sentences

@@ -37,7 +37,7 @@ class Known(Dynamics):
             subject_number=["slow", "fast"].index,
         )
         fields = {"theta": theta, "loadings": loadings, "diffusion": np.eye(m), "noise_var": np.full(p, 0.1)}
-        fields |= {"effects": np.ones((3 + lasting, m)), "speed": [0.5, 2]} | given
+        fields |= {"effects": np.ones((3 + lasting, m)), "speed": [0.5, 2], "amplitude": []} | given
         self.best_point = SimpleNamespace(**{name: np.array(x, float) for name, x in fields.items()})
         self.method = "mle"
         self.draws = draws
@@ -188,6 +188,13 @@ def test_one_factor_recovers_as_the_formulas_say(subject, rate):
     np.testing.assert_allclose(
         fit.response("heat", pd.Timedelta(weeks=99), dose=0.1)["response"], [[0.5, -0.25]]
     )
+
+
+def test_a_subject_that_varies_more_is_sooner_within_its_usual_variation():
+    fit = Known([[0.2]], speed=[], amplitude=[1, 2])
+    plain, wide = (fit.recovery("drug", subject=name).loc["a"] for name in ("slow", "fast"))
+    assert plain["peak"] == wide["peak"]
+    assert plain["time_to_usual"] - wide["time_to_usual"] == pytest.approx(np.log(2) / 0.2, rel=1e-3)
 
 
 @pytest.mark.parametrize("theta", [FOLLOWER, [[0.05, 3], [-2, 0.02]], [[4, 0], [-5, 0.05]]])

@@ -33,7 +33,7 @@ class Draws:
         tails(level)
         which = None if subject is None else fit.model.subject_number(subject)
         sampled = fit.method == "nuts"
-        names = ("theta", "diffusion", "loadings", "noise_var", "effects", "speed")
+        names = ("theta", "diffusion", "loadings", "noise_var", "effects", "speed", "amplitude")
         parts = [] if sampled else [{name: getattr(fit.best_point, name)[None] for name in names}]
         if (points := fit.uncertain_points(count)) is not None:
             # A normal approximation can reach beyond the stationary processes, which the model cannot.
@@ -41,11 +41,13 @@ class Draws:
             if sampled or stable.sum() >= FEWEST:
                 parts.append({name: getattr(points, name)[stable] for name in names})
         arrays = {name: np.concatenate([part[name] for part in parts]) for name in names}
-        speeds = arrays["speed"]
-        arrays["speed"] = np.ones(len(speeds)) if which is None or not speeds.size else speeds[:, which]
-        for name in ("theta", "diffusion"):
-            arrays[name] = arrays[name] * arrays["speed"][:, None, None]
-        return cls(**arrays, sampled=sampled, level=level)
+        speed, amplitude = (
+            np.ones(len(own)) if which is None or not own.size else own[:, which]
+            for own in (arrays.pop("speed"), arrays.pop("amplitude"))
+        )
+        arrays["theta"] *= speed[:, None, None]
+        arrays["diffusion"] *= (speed * amplitude**2)[:, None, None]
+        return cls(**arrays, speed=speed, sampled=sampled, level=level)
 
     @cached_property
     def seen(self) -> Seen:
