@@ -1,4 +1,4 @@
-"""What a fit says about its events, interactions, stability and odd rows, as tables and sentences."""
+"""What a fit says about its events, interactions, stability and odd rows, as tables."""
 
 from __future__ import annotations
 
@@ -6,17 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import show_time
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import words
 from bayes_oussm.views.display import with_intervals
-from bayes_oussm.views.words import between, listed, number, percent, unit
+from bayes_oussm.views.words import percent, unit
 
-MOST_NAMED = 3  # series or pairs in one sentence
 MOST_CAUSES = 12  # with a sentence, a table and a figure of their own
 _MEANINGS = {
     "slowest_rate": "how fast every deviation dies out in the end",
@@ -68,7 +65,7 @@ class Answers:
 
     @cached_property
     def unrelated(self) -> pd.DataFrame | None:
-        """Each row's probability of being unrelated to the state, the highest first, if the model allows that."""
+        """Each row's probability of being unrelated to the state, the highest first, if rows may be."""
         if not self.fit.model.options.outliers:
             return None
         table = self.fit.outliers().sort_values("probability", ascending=False, ignore_index=True)
@@ -140,89 +137,6 @@ class Answers:
         mixed = {"scale": "scale"} if "scale" in table and table["scale"].nunique() > 1 else {}
         return with_intervals(table.reset_index(), {"series": "series"} | mixed | names, self.level)
 
-    def findings(self) -> list[str]:
-        """A sentence or two on each event and input, on interactions, passing growth and unrelated rows."""
-        sentences = [self._on_cause(name) for name in self.causes]
-        if (table := self.interactions) is not None and "p_positive" in table:
-            pairs = table[[source != target for source, target in table.index]]
-            clear = _clear(pairs, "effect")
-            named = [
-                f"{source} {'raises' if effect > 0 else 'lowers'} {target}"
-                for (source, target), effect in clear["effect"].items()
-            ]
-            sentences.append(
-                f"Of the {len(pairs)} effects of one series on another, {len(clear) or 'none'} "
-                f"{'have' if len(clear) > 1 else 'has'} a {percent(self.level)} interval that leaves out zero"
-                + (
-                    f": {listed(named, MOST_NAMED)}. These are associations in time, given the other series."
-                    if named
-                    else "."
-                )
-            )
-        if "lower" in self.stability and self.stability["lower"].get("reactivity", 0) > 0:
-            growth, when = self.stability["estimate"][["amplification", "amplification_time"]]
-            sentences.append(
-                f"A deviation can grow before it fades: to {number(growth)} times its size, after "
-                f"{words.lasting(when, self.fit)}."
-            )
-        if (rows := self.unrelated) is not None:
-            named = [
-                show_time(row["time"]) + (f" in {row['subject']}" if "subject" in row else "")
-                for row in rows[rows["probability"] > 0.5].to_dict("records")
-            ]
-            sentences.append(
-                f"Probably unrelated to the state, and so all but ignored: the sample{'s' * (len(named) > 1)} at {listed(named)}."
-                if named
-                else "No sample is likely to be unrelated to the state."
-            )
-        return sentences
-
-    def _on_cause(self, name: str) -> str:
-        event = name in self.recoveries
-        table = self.recoveries[name] if event else self.equilibria[name]
-        column, fold = ("peak", "peak_fold") if event else ("change", "fold_change")
-        start = f"In response to {words.cause(table.attrs, self.fit)}"
-        clear = _clear(table, column)
-        if clear.empty:
-            sentence = f"{start}, no series changes clearly: every {percent(self.level)} interval holds zero."
-        else:
-            moves = [self._move(series, row, column, fold) for series, row in clear.iterrows()]
-            sentence = f"{start}, {listed(moves, MOST_NAMED, 'more series change')}{' at the peak' if event else ' in the end'}."
-        if event and len(clear):
-            row = clear.loc[clear["recovery_time"].idxmax()]
-            if np.isfinite(row["recovery_time"]):
-                who = row.name if len(clear) == 1 else f"The slowest of these to return, {row.name},"
-                ends = self._interval(row, "recovery_time").replace(" inf)", " never)")
-                sentence += (
-                    f" {who} is back within {percent(table.attrs['share'])} of its peak "
-                    f"{words.lasting(row['recovery_time'], self.fit)} after the "
-                    f"{'end' if table.attrs['duration'] else 'pulse'}{ends}."
-                )
-        if "shift" in table:
-            moves = [
-                self._move(series, row, "shift", "shift_fold")
-                for series, row in _clear(table, "shift").iterrows()
-            ]
-            sentence += (
-                f" As a lasting shift, {listed(moves, MOST_NAMED, 'more series change')}."
-                if moves
-                else " No series shows a clear lasting shift."
-            )
-        return sentence
-
-    def _move(self, series: Any, row: pd.Series, column: str, fold: str) -> str:
-        verb = "rises" if row[column] > 0 else "falls"
-        if row["scale"] == "data":
-            sign = -1 if row[column] < 0 else 1
-            return f"{series} {verb} by {number(abs(row[column]))}{self._interval(row, column, sign)}"
-        what = {"logit": "odds", "log ratio": "ratio"}.get(row["scale"], "level")
-        return f"{series} {verb} to {number(row[fold])} times its usual {what}{self._interval(row, fold)}"
-
-    def _interval(self, row: pd.Series, name: str, sign: int = 1) -> str:
-        if f"{name}_lower" not in row:
-            return ""
-        return f" ({between(*sorted(sign * row[[f'{name}_lower', f'{name}_upper']]))})"
-
 
 def _with_cause(table: pd.DataFrame, attrs: dict[str, Any]) -> pd.DataFrame:
     cause = pd.DataFrame({key: attrs[key] for key in ("name", "kind", "dose", "duration")}, table.index)
@@ -234,12 +148,3 @@ def _sized(table: pd.DataFrame, plain: str, fold: str) -> tuple[str, str]:
     if (table["scale"] == "data").any():
         return plain, "change"
     return fold, "odds ratio" if (table["scale"] == "logit").all() else "fold change"
-
-
-def _clear(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    """The rows whose interval leaves out zero, the clearest first; all rows if there are no intervals."""
-    if f"{name}_lower" not in table:
-        return table
-    lower, upper = table[f"{name}_lower"], table[f"{name}_upper"]
-    clarity = ((lower + upper).abs() / (upper - lower))[lower * upper > 0]
-    return table.loc[clarity.sort_values(ascending=False).index]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
@@ -79,7 +78,7 @@ def dots(
     outside: np.ndarray | None = None,
     strays: np.ndarray | None = None,
 ) -> None:
-    """The values of `data` over `exposure`. Limits are triangles, cells `outside` crosses, `strays` ringed."""
+    """The values of `data` over `exposure`. Limits are triangles, `outside` crosses, `strays` boxed."""
     times = positions(data.index)
     values = data.values[:, scale.column]
     heights = scale.samples(values, exposure)

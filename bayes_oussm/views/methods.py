@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from bayes_oussm.results.findings import listed
 from bayes_oussm.results.fit import Fit
-from bayes_oussm.views.words import listed
 
 _FAMILIES = {
     "gaussian": "η plus independent normal measurement errors",
@@ -94,7 +94,7 @@ def _drives(fit: Fit) -> Iterator[str]:
         shifts = [name for name, kind in zip(drives.names, drives.kinds, strict=True) if kind == "lasting"]
         yield f"From an event's end on, {listed(shifts)} acted for ever."
     if drives.inputs:
-        yield f"The measured {listed(drives.inputs)} entered u centred, and held from each sample to the next."
+        yield f"The measured {listed(drives.inputs)} entered u centred, held from one sample to the next."
     if fit.model.options.initial == "stationary":
         yield f"{'Apart from these drives, the' if drives else 'The'} state was stationary from the start."
     else:

@@ -21,7 +21,7 @@ from bayes_oussm.errors import InputError, tails
 from bayes_oussm.results.checks.check import Check
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
-from bayes_oussm.views import display, plot, tables, words
+from bayes_oussm.views import display, plot, sentences, tables, words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.methods import model_in_words
 
@@ -96,7 +96,7 @@ def render(
     """The text of the page. `answers`, at this level and for this subject, saves computing them again."""
     model = fit.model
     answers = answers or Answers(fit, level, subject)
-    findings = words.findings(fit, level, subject) + answers.findings()
+    findings = words.findings(fit, level, subject) + sentences.findings(answers)
     if later_data is not None:
         findings.append(words.holdout(fit.one_step(later_data, level=level)))
     environment = jinja2.Environment(

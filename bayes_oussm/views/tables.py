@@ -114,7 +114,7 @@ def _qualifiers(fit: Fit, drawn: xr.Dataset, request: dict[str, Any]) -> dict[st
         columns[data.source.exposure or "exposure"] = exposure
     if rows.inputs is not None and own_times:
         columns |= dict(zip(fit.model.drives.inputs, rows.inputs.T, strict=True))
-    return columns
+    return columns | (request.get("inputs") or {})
 
 
 def scores(predicted: xr.Dataset) -> dict[str, float]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from bayes_oussm.data.describe import count
@@ -32,13 +31,6 @@ def between(lower: float, upper: float) -> str:
 
 def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
-
-
-def listed(items: Sequence[str], most: int = 8, more: str = "more") -> str:
-    """Names or clauses within a sentence. Past `most`, the rest are counted."""
-    if len(items) > most + 1:
-        items = [*items[:most], f"{len(items) - most} {more}"]
-    return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
 
 
 def unit(fit: Fit) -> str:
@@ -159,6 +151,7 @@ def _contrasts(fit: Posterior, level: float) -> list[str]:
                 )
             elif not row["ratio_lower"] <= 1 <= row["ratio_upper"]:
                 sentences.append(
-                    f"In the group {group}, the {SPREADS[of]} is {ratio} times that in the group {first} {ends}."
+                    f"In the group {group}, the {SPREADS[of]} is {ratio} times that in the group "
+                    f"{first} {ends}."
                 )
     return sentences

@@ -15,6 +15,7 @@ from bayes_oussm.views import tables, words
 FIGURES = [
     "half_lives",
     "eigenvalues",
+    "shocks",
     "comparison",
     "series",
     "loadings",

@@ -1,0 +1,123 @@
+"""The findings on events, interactions, passing growth and unrelated rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.clock import show_time
+from bayes_oussm.results.findings import listed
+from bayes_oussm.views import words
+from bayes_oussm.views.answers import Answers
+from bayes_oussm.views.words import between, number, percent
+
+MOST_NAMED = 4  # series or pairs in one sentence
+
+
+def findings(answers: Answers) -> list[str]:
+    """A few sentences on each event and input, and one on each other matter of which there is news."""
+    causes = [" ".join(_on_cause(answers, name)) for name in answers.causes]
+    if causes and "lower" not in answers.stability:
+        causes.append("This fit has no intervals, so any of these responses may be chance. NUTS gives them.")
+    return [*causes, *_on_interactions(answers), *_on_growth(answers), *_on_unrelated(answers)]
+
+
+def _on_cause(answers: Answers, name: str) -> Iterator[str]:
+    event = name in answers.recoveries
+    table = answers.recoveries[name] if event else answers.equilibria[name]
+    column, fold = ("peak", "peak_fold") if event else ("change", "fold_change")
+    cause = words.cause(table.attrs, answers.fit)
+    clear = _clear(table, column)
+    if clear.empty:
+        yield f"No series responds clearly to {cause}: every {percent(answers.level)} interval allows no change."
+    else:
+        yield f"{'At the peak of the response to' if event else 'Long after'} {cause}, {_moves(clear, column, fold)}."
+    if event and len(clear):
+        row = clear.loc[clear["recovery_time"].idxmax()]
+        who = row.name if len(clear) == 1 else f"The slowest of these, {row.name},"
+        near = f"within {percent(table.attrs['share'])} of its peak"
+        ends = _interval(row, "recovery_time").replace("inf", "never")
+        if np.isfinite(row["recovery_time"]):
+            since = "end" if table.attrs["duration"] else "pulse"
+            yield f"{who} is back {near} {words.lasting(row['recovery_time'], answers.fit)} after the {since}{ends}."
+        else:
+            yield f"{who} may never come back to {near}."
+    if "shift" in table:
+        moves = _moves(_clear(table, "shift"), "shift", "shift_fold")
+        yield f"As a lasting shift, {moves}." if moves else "No series shows a clear lasting shift."
+
+
+def _on_interactions(answers: Answers) -> Iterator[str]:
+    table = answers.interactions
+    if table is None or "p_positive" not in table:
+        return
+    pairs = table[[source != target for source, target in table.index]]
+    named = [
+        f"{source} {'raises' if effect > 0 else 'lowers'} {target}"
+        for (source, target), effect in _clear(pairs, "effect")["effect"].items()
+    ]
+    start = (
+        f"Of the {len(pairs)} effects of one series on another, {len(named) or 'none'} "
+        f"{'have' if len(named) > 1 else 'has'} a {percent(answers.level)} interval that leaves out zero"
+    )
+    caution = "Such effects are associations in time, given the other series."
+    yield f"{start}: {listed(named, MOST_NAMED)}. {caution}" if named else f"{start}."
+
+
+def _on_growth(answers: Answers) -> Iterator[str]:
+    table = answers.stability
+    if "lower" in table and table["lower"].get("reactivity", 0) > 0:
+        growth, when = table["estimate"][["amplification", "amplification_time"]]
+        yield (
+            f"A deviation can grow before it fades: to {number(growth)} times its size, after "
+            f"{words.lasting(when, answers.fit)}."
+        )
+
+
+def _on_unrelated(answers: Answers) -> Iterator[str]:
+    if (rows := answers.unrelated) is None:
+        return
+    named = [
+        show_time(row["time"]) + (f" in {row['subject']}" if "subject" in row else "")
+        for row in rows[rows["probability"] > 0.5].to_dict("records")
+    ]
+    if not named:
+        yield "No sample is likely to be unrelated to the state."
+        return
+    which = f"samples at {listed(named)} are" if len(named) > 1 else f"sample at {named[0]} is"
+    yield f"The {which} probably unrelated to the state, as a mislabelled one would be."
+
+
+def _clear(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The rows whose interval leaves out zero, the clearest first; all rows if there are no intervals."""
+    if f"{name}_lower" not in table:
+        return table
+    lower = table[f"{name}_lower"]
+    upper = table[f"{name}_upper"]
+    clarity = ((lower + upper).abs() / (upper - lower))[lower * upper > 0]
+    return table.loc[clarity.sort_values(ascending=False).index]
+
+
+def _moves(table: pd.DataFrame, column: str, fold: str) -> str:
+    """What each series does, as clauses; empty for no series."""
+    clauses = []
+    for series, row in table.iterrows():
+        verb, sign = ("falls", -1) if row[column] < 0 else ("rises", 1)
+        if row["scale"] == "data":
+            clauses.append(f"{series} {verb} by {number(abs(row[column]))}{_interval(row, column, sign)}")
+        else:
+            what = {"logit": "odds", "log ratio": "ratio"}.get(row["scale"], "level")
+            clauses.append(
+                f"{series} {verb} to {number(row[fold])} times its usual {what}{_interval(row, fold)}"
+            )
+    if len(clauses) > MOST_NAMED + 1:
+        clauses[MOST_NAMED:] = [f"{len(clauses) - MOST_NAMED} more series change"]
+    return listed(clauses) if clauses else ""
+
+
+def _interval(row: pd.Series, name: str, sign: int = 1) -> str:
+    if f"{name}_lower" not in row:
+        return ""
+    return f" ({between(*sorted(sign * row[[f'{name}_lower', f'{name}_upper']]))})"
