@@ -4,20 +4,18 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type
-from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.errors import InputError, check_engine
-from bayes_oussm.kalman.compiling import source_version
+from bayes_oussm.graph.compiled import CompiledOp, by_name
 from bayes_oussm.kalman.response import MISMATCH, responder, responder_adjoint
 
-_callable_from_python = cache(numba.njit)
+_dense = np.ascontiguousarray
 
 
 def respond(theta: Any, held: Any, jumps: Any, gaps: Any, gap_index: Any, *, engine: str) -> TensorVariable:
@@ -61,32 +59,14 @@ def scan_response(
     )
 
 
-class _ResponseOp(Op):
-    __props__ = ("factors",)
-    extra_arguments: tuple[Any, ...] = ()
-
-    def __init__(self, factors: int) -> None:
-        self.factors = factors
-
-    def function(self) -> Callable:
-        return _FUNCTIONS[type(self)](self.factors)
-
-    def typed(self, inputs: tuple[Any, ...]) -> list[TensorVariable]:
-        floats = [pt.as_tensor(x).astype("float64") for x in inputs[:-1]]
-        return [*floats, pt.as_tensor(inputs[-1]).astype("int64")]
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        results = _callable_from_python(self.function())(*inputs)
-        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
-            output[0] = result
-
-
-class Response(_ResponseOp):
+class Response(CompiledOp):
     """(theta, held, jumps, gaps, gap_index) to the states."""
 
     def entry(self) -> Any:
-        """The compiled code, which takes the node's inputs and returns a tuple of its outputs."""
         return responder(self.factors)
+
+    def function(self) -> Callable:
+        return _forward(self.factors)
 
     def make_node(self, *inputs: Any) -> Apply:
         typed = self.typed(inputs)
@@ -104,12 +84,14 @@ class Response(_ResponseOp):
         return [*gradients, disconnected_type()]
 
 
-class ResponseAdjoint(_ResponseOp):
+class ResponseAdjoint(CompiledOp):
     """(theta, held, states, d_states, gaps, gap_index) to the gradients in theta, held, jumps and gaps."""
 
     def entry(self) -> Any:
-        """The compiled code, which takes the node's inputs and returns a tuple of its outputs."""
         return responder_adjoint(self.factors)
+
+    def function(self) -> Callable:
+        return _backward(self.factors)
 
     def make_node(self, *inputs: Any) -> Apply:
         typed = self.typed(inputs)
@@ -121,35 +103,28 @@ class ResponseAdjoint(_ResponseOp):
 
 @cache
 def _forward(m: int) -> Callable:
-    call = responder(m)
-    dense = np.ascontiguousarray
+    call, address = by_name(responder(m))
 
     def run(theta: Any, held: Any, jumps: Any, gaps: Any, gap_index: Any) -> Any:
         steps = (len(gap_index), m)
         if (theta.shape, held.shape, jumps.shape) != ((m, m), steps, steps):
             raise ValueError(MISMATCH)
-        return call(dense(theta), dense(held), dense(jumps), dense(gaps), dense(gap_index))[0]
+        return call(address(), (_dense(theta), _dense(held), _dense(jumps), _dense(gaps), _dense(gap_index)))[
+            0
+        ]
 
     return run
 
 
 @cache
 def _backward(m: int) -> Callable:
-    call = responder_adjoint(m)
-    dense = np.ascontiguousarray
+    call, address = by_name(responder_adjoint(m))
 
     def run(theta: Any, held: Any, states: Any, d_states: Any, gaps: Any, gap_index: Any) -> Any:
         steps = (len(gap_index), m)
         if (theta.shape, held.shape, states.shape, d_states.shape) != ((m, m), steps, steps, steps):
             raise ValueError(MISMATCH)
-        return call(dense(theta), dense(held), dense(states), dense(d_states), dense(gaps), dense(gap_index))
+        forward = _dense(theta), _dense(held), _dense(states)
+        return call(address(), (*forward, _dense(d_states), _dense(gaps), _dense(gap_index)))
 
     return run
-
-
-_FUNCTIONS: dict[type, Callable] = {Response: _forward, ResponseAdjoint: _backward}
-
-
-@register_funcify_default_op_cache_key(_ResponseOp)
-def _funcify(op: _ResponseOp, **_: Any) -> tuple[Callable, int]:
-    return numba_njit(op.function(), fastmath=False), source_version("graph/response.py")

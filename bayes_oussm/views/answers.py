@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import words
-from bayes_oussm.views.display import with_intervals
+from bayes_oussm.views.display import Titled, with_intervals
 from bayes_oussm.views.words import percent, unit
 
 MOST_CAUSES = 12  # with a sentence, a table and a figure of their own
@@ -97,7 +97,7 @@ class Answers:
             parts.append(_with_cause(curves.to_dataframe().reset_index(), curves.attrs))
         return pd.concat(parts, ignore_index=True)
 
-    def of_system(self) -> list[tuple[str, pd.DataFrame]]:
+    def of_system(self) -> Titled:
         """The rounded table of stability, with its title."""
         table = self.stability.reset_index()
         table["meaning"] = table["measure"].map(_MEANINGS)
@@ -105,46 +105,42 @@ class Answers:
         names = {name: name for name in ("measure", "estimate", "unit", "meaning")}
         return [("Stability", with_intervals(table, names, self.level))]
 
-    def of_cause(self, name: str) -> list[tuple[str, pd.DataFrame]]:
-        """The rounded tables of one event or input, with their titles."""
-        shown = []
-        if name in self.recoveries:
-            table = self.recoveries[name]
-            peak, size = _sized(table, "peak", "peak_fold")
-            shift, _ = _sized(table, "shift", "shift_fold")
-            names = {
-                peak: f"peak {size}",
-                "peak_time": f"{unit(self.fit)}s to the peak",
-                shift: f"lasting {size}",
-            }
-            shown.append((f"The effect of {words.cause(table.attrs, self.fit)}", self._rounded(table, names)))
-            names = {
-                "recovery_time": f"within {percent(table.attrs['share'])} of the peak",
-                "time_to_usual": "within the usual variation",
-            }
-            since = "the end of " * bool(table.attrs["duration"])
-            title = f"{unit(self.fit).capitalize()}s from {since}{name} until each series stays back"
-            text = self._rounded(table.drop(columns="scale"), names)
-            shown.append((title, text.replace(r"\binf$", "never", regex=True).assign(series=text["series"])))
-        else:
-            table = self.equilibria[name]
-            change, size = _sized(table, "change", "fold_change")
-            title = f"Where the series settle after {words.cause(table.attrs, self.fit)}"
-            shown.append((title, self._rounded(table, {change: size})))
-        return shown
+    def of_cause(self, name: str) -> Titled:
+        """An event's peak, recovery and any lasting shift, or an input's equilibrium."""
+        fit = self.fit
+        table = self.recoveries[name] if name in self.recoveries else self.equilibria[name]
+        cause = words.cause(table.attrs, fit)
+        scales = set(table["scale"])
+        folded = "data" not in scales
+        size = "odds ratio" if scales == {"logit"} else "fold change" if folded else "change"
 
-    def _rounded(self, table: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
-        mixed = {"scale": "scale"} if "scale" in table and table["scale"].nunique() > 1 else {}
-        return with_intervals(table.reset_index(), {"series": "series"} | mixed | names, self.level)
+        def text(names: dict[str, str], *, sizes: bool = True) -> pd.DataFrame:
+            first = {"series": "series"} | ({"scale": "scale"} if sizes and len(scales) > 1 else {})
+            return with_intervals(table.reset_index(), first | names, self.level)
+
+        if name not in self.recoveries:
+            return [
+                (
+                    f"Where the series settle after {cause}",
+                    text({"fold_change" if folded else "change": size}),
+                )
+            ]
+        peak = text({"peak_fold" if folded else "peak": size, "peak_time": f"{unit(fit)}s from the start"})
+        within = f"within {percent(table.attrs['share'])} of the peak"
+        times = text({"recovery_time": within, "time_to_usual": "within usual variation"}, sizes=False)
+        times.iloc[:, 1:] = times.iloc[:, 1:].replace("inf", "never", regex=True)
+        since = "the end of " * bool(table.attrs["duration"])
+        shown = [
+            (f"The peak of the response to {cause}", peak),
+            (f"Recovery: {unit(fit)}s from {since}{name} until each series stays back", times),
+        ]
+        if "shift" in table:
+            shown.append(
+                (f"The lasting shift after {cause}", text({"shift_fold" if folded else "shift": size}))
+            )
+        return shown
 
 
 def _with_cause(table: pd.DataFrame, attrs: dict[str, Any]) -> pd.DataFrame:
     cause = pd.DataFrame({key: attrs[key] for key in ("name", "kind", "dose", "duration")}, table.index)
     return pd.concat([cause, table], axis=1)
-
-
-def _sized(table: pd.DataFrame, plain: str, fold: str) -> tuple[str, str]:
-    """The column that shows a change best, and what it holds."""
-    if (table["scale"] == "data").any():
-        return plain, "change"
-    return fold, "odds ratio" if (table["scale"] == "logit").all() else "fold change"

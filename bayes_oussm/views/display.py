@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.clock import show_time
+from bayes_oussm.model.options import SHAPES
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import tables
 from bayes_oussm.views.words import SPREADS, between, number, percent, unit
 
 if TYPE_CHECKING:
     from bayes_oussm.criticism.comparison import Comparison
+
+type Titled = list[tuple[str, pd.DataFrame]]
 
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
@@ -59,8 +62,8 @@ def rates(table: pd.DataFrame, level: float) -> pd.DataFrame:
     return with_intervals(table, names, level)
 
 
-def estimates(fit: Fit, level: float) -> list[tuple[str, pd.DataFrame]]:
-    """The rates, then each subject's, the contrast and the coefficients where present, with their titles."""
+def estimates(fit: Fit, level: float) -> Titled:
+    """The rates; then each subject's, the contrasts and the coefficients where present, with their titles."""
     model = fit.model
     whose = "The population's rates" if fit.points.speed.size else "Rates"
     title = f"{whose} per {unit(fit)}, and half-lives in {unit(fit)}s"
@@ -82,7 +85,18 @@ def estimates(fit: Fit, level: float) -> list[tuple[str, pd.DataFrame]]:
     return shown
 
 
-def comparison(result: Comparison) -> list[tuple[str, pd.DataFrame]]:
+def further(fit: Fit, level: float) -> Titled:
+    """The families' shapes, the share of outliers and the spread of the means, where they are estimated."""
+    names = {*SHAPES, "outlier_probability", "mean_sd"} & set(fit.model.prior_names)
+    if not names:
+        return []
+    summary = fit.summary(level=level).rename(columns={"median": "estimate"})
+    table = summary[summary.index.str.split("[").str[0].isin(names)].reset_index()
+    columns = {name: name for name in ("parameter", "estimate")}
+    return [("Further parameters", with_intervals(table, columns, level))]
+
+
+def comparison(result: Comparison) -> Titled:
     """The criteria in tables narrow enough to read, with their titles. A star marks each one's choice."""
     groups = {
         "Information criteria, of which the lowest is best": r"log_likelihood|k|[ab]ic.*|reliable",
@@ -109,5 +123,5 @@ def comparison(result: Comparison) -> list[tuple[str, pd.DataFrame]]:
     for title, pattern in groups.items():
         if names := [name for name in result.table if re.fullmatch(pattern, str(name))]:
             starred = " (*)" * any(name in result.best for name in names)
-            shown.append((title + starred, text[["factors", *names]]))
+            shown.append((title + starred, text[[*result.table.index.names, *names]]))
     return shown

@@ -91,6 +91,10 @@ def _line(ax: Axes, cell: xr.Dataset, variable: str, convert: Callable, **style:
     ax.plot(times, values, linewidth=1, marker="_" if len(times) == 1 else "", **style)
 
 
+def _in_order(result: xr.Dataset) -> xr.Dataset:
+    return result.isel(time=result.indexes["time"].argsort())
+
+
 def _own(data: Observations, subject: str | None) -> Observations:
     return data if subject is None else data.take(data.subject == subject)
 
@@ -163,7 +167,7 @@ def series(
         results[who] = (
             fit.smooth(times, **options),
             None if without is None else fit.smooth(times, without=without, **options),
-            None if forecast is None else fit.forecast(forecast, **planned, **options).sortby("time"),
+            None if forecast is None else _in_order(fit.forecast(forecast, **planned, **options)),
         )
 
     layout = _layout(fit, subjects, names, note, ax)

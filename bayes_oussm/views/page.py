@@ -122,7 +122,7 @@ def render(
         quality=words.quality(fit),
         comparison=comparison,
         criteria=None if comparison is None else display.comparison(comparison),
-        estimates=display.estimates(fit, level),
+        estimates=display.estimates(fit, level) + display.further(fit, level),
         tests=display.rounded(tables.flat(check.tests)),
         outliers=display.rounded(tables.flat(check.outliers).head(MOST_OUTLIERS)),
         parameters=display.rounded(fit.summary(level=level).reset_index().dropna(axis=1, how="all")),
@@ -171,7 +171,7 @@ def _plots(
     if comparison is not None:
         plots["comparison"] = (
             partial(plot.comparison, comparison),
-            "Each criterion against the number of factors.",
+            "How far each fit falls short of the best, by each criterion.",
         )
     if subject is None and fit.points.speed.size:
         plots["subjects"] = (

@@ -31,9 +31,10 @@ def _on_cause(answers: Answers, name: str) -> Iterator[str]:
     cause = words.cause(table.attrs, answers.fit)
     clear = _clear(table, column)
     if clear.empty:
-        yield f"No series responds clearly to {cause}: every {percent(answers.level)} interval allows no change."
+        yield f"No series responds clearly to {cause}, by its {percent(answers.level)} interval."
     else:
-        yield f"{'At the peak of the response to' if event else 'Long after'} {cause}, {_moves(clear, column, fold)}."
+        when = "At the peak of the response to" if event else "Long after"
+        yield f"{when} {cause}, {_moves(clear, column, fold)}."
     if event and len(clear):
         row = clear.loc[clear["recovery_time"].idxmax()]
         who = row.name if len(clear) == 1 else f"The slowest of these, {row.name},"
@@ -41,7 +42,8 @@ def _on_cause(answers: Answers, name: str) -> Iterator[str]:
         ends = _interval(row, "recovery_time").replace("inf", "never")
         if np.isfinite(row["recovery_time"]):
             since = "end" if table.attrs["duration"] else "pulse"
-            yield f"{who} is back {near} {words.lasting(row['recovery_time'], answers.fit)} after the {since}{ends}."
+            time = words.lasting(row["recovery_time"], answers.fit)
+            yield f"{who} is back {near} {time} after the {since}{ends}."
         else:
             yield f"{who} may never come back to {near}."
     if "shift" in table:

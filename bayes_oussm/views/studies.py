@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 from matplotlib.figure import Figure
 
 from bayes_oussm.criticism.calibration import Calibration
@@ -15,7 +18,7 @@ _NAMES = {"aic": "AIC", "bic": "BIC", "elpd": "leave one out", "lfo": "leave fut
 
 
 def comparison(result: Comparison, *, ax: Where = None) -> Figure:
-    """How far each number of factors falls short of the best, by each criterion. Zero is its choice.
+    """How far each model or number of factors falls short of the best, by each criterion. Zero wins.
 
     Parameters
     ----------
@@ -26,14 +29,22 @@ def comparison(result: Comparison, *, ax: Where = None) -> Figure:
     if not isinstance(result, Comparison):
         raise InputError(f"This plot takes the result of compare(), not {type(result).__name__}.")
     table, chosen = result.table, [name for name in _NAMES if name in result.best]
+    named = table.index.nlevels > 1
+    places = np.arange(len(table)) if named else table.index.to_numpy()
     count = 2 if "elpd" in table else 1
-    figure, axes = canvas.panels(ax, count, columns=2, size=(4.5 if count == 2 else 7.0, 2.8))
+    figure, axes = canvas.panels(ax, count, columns=2, size=(4.5 if count == 2 else 7.0, 2.8 + named))
     for number, name in enumerate(chosen):
         predictive = name in ("elpd", "lfo")
-        each, x = axes[predictive], table.index + 0.08 * (number % 2 - 0.5)
+        each, x = axes[predictive], places + 0.08 * (number % 2 - 0.5)
         short = -table[f"{name}_diff"] if predictive else table[name] - table[name].min()
         look = canvas.style(number)
-        each.plot(x, short, linewidth=1, label=f"{_NAMES[name]}: chooses {result.best[name]}", **look)
+        each.plot(
+            x,
+            short,
+            linewidth=0 if named else 1,
+            label=f"{_NAMES[name]}: chooses {_key(result.best[name])}",
+            **look,
+        )
         if predictive:
             error = table[f"{name}_diff_se"]
             each.vlines(x, short - error, short + error, color=look["color"])
@@ -48,9 +59,17 @@ def comparison(result: Comparison, *, ax: Where = None) -> Figure:
             each.set_yscale("symlog", linthresh=10)
             each.yaxis.set_major_formatter("{x:g}")
             each.set_ylim(min(each.dataLim.ymin, 0) - 2, 1.6 * top)
-        each.set(xticks=table.index, xlabel="factors", ylabel=title)
-    canvas.legend(figure, axes, ax, columns=3)
+        each.set(xticks=places, xlabel="" if named else "factors", ylabel=title)
+        if named:
+            each.set_xticks(
+                places, list(map(_key, table.index)), rotation=30, ha="right", rotation_mode="anchor"
+            )
+    canvas.legend(figure, axes, ax, columns=2 if named else 3)
     return figure
+
+
+def _key(key: Any) -> str:
+    return f"{label(key[0], 28)} (m = {key[1]})" if isinstance(key, tuple) else str(key)
 
 
 def calibration(result: Calibration, *, ax: Where = None) -> Figure:

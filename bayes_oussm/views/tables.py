@@ -127,9 +127,10 @@ def scores(predicted: xr.Dataset) -> dict[str, float]:
 
 
 def holdout_scores(result: Comparison, later: Any, level: float) -> pd.DataFrame:
-    """`holdout_coverage` and `holdout_log_score`, by the number of factors."""
+    """`holdout_coverage` and `holdout_log_score`, with the index of the comparison's table."""
     rows = {m: scores(fit.one_step(later, level=level)) for m, fit in result.fits.items()}
-    return pd.DataFrame.from_dict(rows, orient="index").drop(columns="n_times").add_prefix("holdout_")
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(result.table.index.names)
+    return table.drop(columns="n_times").add_prefix("holdout_")
 
 
 def to_csv(table: pd.DataFrame) -> str:

@@ -7,6 +7,7 @@ import pytest
 
 import bayes_oussm as bo
 from bayes_oussm.views import tables, words
+from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.folder import Folder
 
 DRUG = "<b>=drug</b>"
@@ -155,6 +156,7 @@ def test_the_report_states_the_options_and_the_approximation(counted, tmp_path):
         "of reads were Poisson counts",
         "in proportion to its sample's depth",
         "18 in all, were treated as censored",
+        "<h3>Further parameters</h3>",
         "noise_sd was fixed at 0 for reads",
         "The sample at 60 is probably unrelated",
         f"unbiased estimates by {counted.approximation['error']:+.2f}",
@@ -170,3 +172,11 @@ def test_a_simulated_table_keeps_what_a_refit_needs(counted, treated):
     ):
         table = tables.histories(fit, fit.simulate(seed=0), {"subject": None, "times": None}, noise=True)
         np.testing.assert_array_equal(table[name], column)
+
+
+def test_each_event_has_tables_of_its_peak_its_recovery_and_its_shift(treated):
+    (_, peak), (_, times), (title, shift) = Answers(treated, 0.95).of_cause(DRUG)
+    recovery = treated.recovery(DRUG)
+    assert title == f"The lasting shift after 10 days of {DRUG}"
+    for shown, name in ((peak, "peak"), (times, "recovery_time"), (shift, "shift")):
+        assert shown.iloc[:, 1].tolist() == list(map(words.number, recovery[name]))

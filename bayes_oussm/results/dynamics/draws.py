@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -22,10 +22,10 @@ class Draws:
     diffusion: np.ndarray  # (draws, m, m)
     loadings: np.ndarray  # (draws, p, m)
     noise_var: np.ndarray  # (draws, p)
-    effects: np.ndarray  # (draws, k, m): of a pulse; that of a held drive is `speed` times as large
     speed: np.ndarray  # (draws,)
     sampled: bool
     level: float
+    effects: np.ndarray = field(default_factory=lambda: np.empty(0))  # (draws, k, m), not scaled by `speed`
 
     @classmethod
     def of(cls, fit: Any, count: int, level: float, subject: str | None) -> Draws:
@@ -33,7 +33,8 @@ class Draws:
         tails(level)
         which = None if subject is None else fit.model.subject_number(subject)
         sampled = fit.method == "nuts"
-        names = ("theta", "diffusion", "loadings", "noise_var", "effects", "speed", "amplitude")
+        names = ["theta", "diffusion", "loadings", "noise_var", "speed", "amplitude"]
+        names += ["effects"] * bool(fit.model.drives)
         parts = [] if sampled else [{name: getattr(fit.best_point, name)[None] for name in names}]
         if (points := fit.uncertain_points(count)) is not None:
             # A normal approximation can reach beyond the stationary processes, which the model cannot.
