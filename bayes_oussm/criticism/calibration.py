@@ -13,15 +13,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.batch.runner import run_many
+from bayes_oussm.criticism.trials import KEPT, Setting, replicate
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.errors import InputError, tails, whole_number
-from bayes_oussm.kalman.parameters import sorted_eigenvalues
-from bayes_oussm.model.point import Point
-from bayes_oussm.model.pymc_model import draw_prior
-from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.findings import listed
 
-KEPT = 99  # evenly spaced draws among which the truth is ranked, so few that they are nearly independent
 POOR_RHAT = 1.05
 
 
@@ -43,7 +39,8 @@ class Calibration:
         `quantity`, `fraction`, the `ecdf` of the ranks there, and the band's `lower` and `upper` edge. Plot
         the last three less `fraction`.
     runs : DataFrame indexed by replicate
-        `max_rhat`, `min_ess`, `divergences`, the `seed`, and the `error` of one that failed.
+        `max_rhat`, `min_ess`, `divergences`, how often the truth was `redrawn` since its data could not be
+        fitted, the `seed`, and the `error` of one that failed.
     level : float
         The chance that all the quantities of a right sampler stay within their bands.
     """
@@ -80,11 +77,14 @@ def calibrate(
     executor: Executor | None = None,
     directory: str | Path | None = None,
     progress: bool = True,
+    **model_options: Any,
 ) -> Calibration:
     """Test the sampler on data that are drawn from its own prior.
 
-    It ranks the rates, the noise variances, the means and the log-likelihood. The last shows a posterior that
-    ignores its data, which the parameters' ranks alone cannot.
+    It ranks the rates, the noise variances, the means, whatever the options add, and the log-likelihood. The
+    last shows a posterior that ignores its data, which the parameters' ranks alone cannot. What is fixed is
+    not ranked. Where the simulated data cannot be fitted, as with a series of only zeros, the truth and the
+    data are drawn again, which biases nothing.
 
     Parameters
     ----------
@@ -108,6 +108,9 @@ def calibrate(
         As for `OUSSM.sample`.
     seed, executor, directory, progress
         As for `run_many`.
+    **model_options
+        As for `OUSSM`: `family`, `outliers`, `fixed`, `dynamics`, `initial`, `events`, `period`, `harmonics`,
+        `trend`, `engine` and `time_unit`. `exposure` is a number here, and `known_sd` a dict of numbers.
     """
     tails(level)
     replicates = whole_number("replicates", replicates, least=2)
@@ -123,17 +126,17 @@ def calibrate(
     names = (
         list(np.asarray(series)) if listing else [f"y{i + 1}" for i in range(whole_number("series", series))]
     )
-    index = time_index(times, None)
-    # A model needs values, though nothing here depends on them.
-    layout = pd.DataFrame(np.random.default_rng(0).random((len(index), len(names))), index, names)
+    index = time_index(times, model_options.get("time_unit"))
+    shape = len(index), len(names)
     if isinstance(missing, Real) and 0 <= float(missing) < 1:
         chance = float(missing)
-    elif np.shape(missing) == layout.shape and np.asarray(missing).dtype == bool:
-        chance, layout = 0.0, layout.mask(np.asarray(missing))
+        absent = np.zeros(shape, bool)
+    elif np.shape(missing) == shape and np.asarray(missing).dtype == bool:
+        chance = 0.0
+        absent = np.asarray(missing)
     else:
-        raise InputError(f"missing must be a chance below 1, or a boolean array of shape {layout.shape}.")
-    fixed = {"series_mean": 0.0, "series_sd": 1.0, **(priors or {})}
-    fixed["rate_range"] = OUSSM(layout, factors, priors=fixed).priors.rate_range
+        raise InputError(f"missing must be a chance below 1, or a boolean array of shape {shape}.")
+    setting = Setting.of(pd.DataFrame(absent, index, names), factors, priors or {}, model_options)
 
     sampler = {
         "draws": draws,
@@ -142,56 +145,10 @@ def calibrate(
         "target_accept": target_accept,
         "starts": starts,
     }
-    task = {
-        "layout": layout,
-        "factors": factors,
-        "chance": chance,
-        "priors": fixed,
-        "distort": distort,
-        "sampler": sampler,
-    }
+    task = {"setting": setting, "chance": chance, "distort": distort, "sampler": sampler}
     tasks = dict.fromkeys(range(replicates), task)
-    runs = run_many(_replicate, tasks, seed=seed, executor=executor, directory=directory, progress=progress)
+    runs = run_many(replicate, tasks, seed=seed, executor=executor, directory=directory, progress=progress)
     return summarise(runs.rename_axis("replicate"), level)
-
-
-def _replicate(
-    layout: pd.DataFrame,
-    factors: int,
-    chance: float,
-    priors: dict[str, Any],
-    distort: Callable[[pd.DataFrame], pd.DataFrame] | None,
-    sampler: dict[str, Any],
-    seed: int,
-) -> dict[str, Any]:
-    rng = np.random.default_rng(seed)
-    blank = OUSSM(layout.mask(rng.random(layout.shape) < chance), factors, priors=priors)
-    truth, frame = draw_prior(blank, 1, rng), blank.data.to_frame()
-    frame = frame.mask(frame.notna(), blank.rows.simulate(truth.at(0), rng)[2])
-    model = OUSSM(frame if distort is None else distort(frame), factors, priors=priors)
-    if model.data.series != blank.data.series:
-        raise InputError("distort must keep the columns and their order.")
-    post = model.sample(
-        **sampler, seed=int(rng.integers(2**31)), cores=1, progress=False, leave_one_out=False
-    )
-
-    joint = post.idata["sample_stats"]["joint_log_likelihood"].to_numpy().ravel()
-    drawn = _quantities(model, post.points, joint)
-    true = _quantities(model, truth, np.array([model.rows.log_likelihood(truth.at(0))])).iloc[0]
-    kept = drawn.iloc[np.linspace(0, len(drawn) - 1, KEPT).round().astype(int)]
-    covered = (drawn.quantile(0.025) <= true) & (true <= drawn.quantile(0.975))
-    return {"ranks": (kept < true).sum().to_dict(), "covered": covered.to_dict()} | post.diagnostics
-
-
-def _quantities(model: OUSSM, points: Point, log_likelihood: np.ndarray) -> pd.DataFrame:
-    series = model.data.series
-    labels = [
-        *(f"rate[{k + 1}]" for k in range(model.factors)),
-        *(f"{name}[{one}]" for name in ("noise_var", "mean") for one in series),
-        "log_likelihood",
-    ]
-    columns = sorted_eigenvalues(points.theta).real, points.noise_var, points.mean[:, 0], log_likelihood
-    return pd.DataFrame(np.column_stack(columns), columns=labels)
 
 
 def bands(replicates: int, quantities: int, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -243,6 +200,11 @@ def summarise(runs: pd.DataFrame, level: float) -> Calibration:
     if poor := int((~(done["max_rhat"] <= POOR_RHAT)).sum()):
         findings.append(
             f"R-hat is above {POOR_RHAT} in {poor} of the replicates. They are ranked like the rest."
+        )
+    if "redrawn" in done and (redrawn := int((done["redrawn"] > 0).sum())):
+        findings.append(
+            f"In {redrawn} of the replicates, the first data could not be fitted and the truth was drawn "
+            "again. That does not bias the ranks."
         )
     return Calibration(
         passed=bool(table["passed"].all()) and errors.empty,

@@ -1,9 +1,8 @@
-"""How many factors: the criteria of a range of models in one table."""
+"""Which model, and how many factors: the criteria of several fits in one table."""
 
 from __future__ import annotations
 
 import logging
-import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, suppress
@@ -11,14 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from rich.console import Console
 
 from bayes_oussm.batch.fingerprint import fingerprint
-from bayes_oussm.batch.runner import check_executor, collect, describe, open_directory, outcomes
-from bayes_oussm.criticism.future import leave_future_out
-from bayes_oussm.criticism.verdicts import choices, doubts, explain
+from bayes_oussm.batch.runner import check_executor, open_directory, outcomes
+from bayes_oussm.criticism import candidates, scores
+from bayes_oussm.criticism.verdicts import Key, choices, doubts, explain, factors_of, label, siblings
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.loading import load
@@ -26,32 +24,36 @@ from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
 
+FACTORS = range(1, 5)
+
 log = logging.getLogger("bayes_oussm")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Models of one set of data with different numbers of factors.
+    """Models of one set of data, side by side.
+
+    Where only the factors vary, a model's key is their number. Otherwise it is (name, factors).
 
     Attributes
     ----------
-    table : DataFrame indexed by factors
+    table : DataFrame indexed by factors, or by (model, factors)
         `log_likelihood`, `k`, and `aic`, `bic`, `aic_paper` and `bic_paper`, of which the lowest is best.
         Under NUTS: the leave-one-out `elpd`, of which the highest is best, `elpd_se`, `elpd_diff` (zero for
         the best, and else negative), `elpd_diff_se`, the stacking `weight` and `max_pareto_k`.
         With leave-future-out: `lfo`, `lfo_se`, `lfo_diff`, `lfo_diff_se` and `lfo_refits`.
         Last, whether the row is `reliable`, and the `error` of a fit that failed.
     best : dict
-        The factors that each of "aic", "bic", "elpd" and "lfo" chooses, of those that were computed.
+        The key that each of "aic", "bic", "elpd" and "lfo" chooses, of those that were computed.
     findings : tuple of str
     fits : dict
-        By factors, without those that failed.
+        By key, without those that failed.
     """
 
     table: pd.DataFrame
-    best: dict[str, int]
+    best: dict[str, Key]
     findings: tuple[str, ...]
-    fits: dict[int, Fit]
+    fits: dict[Key, Fit]
 
     def __repr__(self) -> str:
         shown = self.table.drop(columns="error").astype(object)
@@ -69,8 +71,9 @@ class Comparison:
 
 def compare(
     data: Any,
-    factors: Iterable[int] = range(1, 5),
+    factors: Iterable[int] = FACTORS,
     *,
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
     method: str = "nuts",
     seed: int = 0,
     starts: int | None = None,
@@ -85,15 +88,19 @@ def compare(
     progress: bool = True,
     **model_options: Any,
 ) -> Comparison:
-    """Fit each number of factors, and set the criteria side by side.
+    """Fit each model with each number of factors, and set the criteria side by side.
 
     Each search also starts from the maximum below it, so that the likelihood does not fall as factors are
-    added.
+    added. Likelihoods of different data are refused, such as those of counts and of their logs.
 
     Parameters
     ----------
     data : Observations, DataFrame indexed by time, or DataArray
+        Or a dict of fits by name, which are compared as they are.
     factors : iterable of int
+    variants : dict, optional
+        The options of each model by its name, which override the common ones, as in
+        ``{"treated": {"events": table}, "untreated": {}}``.
     method : {"nuts", "mle"}
         "mle" is quick, and gives AIC and BIC alone.
     seed, starts, draws, tune, chains, target_accept, cores
@@ -107,7 +114,8 @@ def compare(
     progress : bool
         Report each fit on standard error.
     **model_options
-        As for `OUSSM`: `subject`, `pooling`, `covariates`, `priors` and the rest.
+        As for `OUSSM`: `subject`, `pooling`, `covariates`, `priors` and the rest. A list for `family`,
+        `dynamics`, `outliers`, `initial` or `means` gives a model for each entry.
 
     Examples
     --------
@@ -126,66 +134,68 @@ def compare(
         raise InputError(
             f'{next(iter(sampler), "lfo")} belongs to NUTS, and would be ignored with method="mle".'
         )
+    check_executor(executor)
+    seed = whole_number("seed", seed, least=0)
+    if isinstance(data, Mapping) and any(isinstance(fit, Fit) for fit in data.values()):
+        unused = {"factors": None if factors is FACTORS else factors, "variants": variants, "starts": starts}
+        unused |= {"method": None if method == "nuts" else method} | sampler | model_options
+        fits = candidates.made(data, [name for name, value in unused.items() if value is not None], lfo)
+        work = _Work({}, executor or "here", open_directory(directory), cores, progress, {})
+        return _judged(fits, list(fits), work, seed if lfo else None)
+
     if not isinstance(factors, Iterable) or not (factors := list(factors)):
         raise InputError("factors must list the numbers to compare, such as range(1, 5).")
     wanted = sorted({whole_number("factors", m, most=MAX_FACTORS) for m in factors})
-    check_executor(executor)
-    search = {"seed": whole_number("seed", seed, least=0), "starts": starts}
-    models, errors = _models(data, wanted, model_options)
+    keys, models, errors = candidates.build(data, wanted, model_options, variants)
     work = _Work(models, executor or "here", open_directory(directory), cores, progress, errors)
-
+    search = {"seed": seed, "starts": starts}
     if method == "mle":
         fits = work.ladder("fit_mle", list(models), search)
-    elif model_options.get("pooling") == "partial":  # It has no maximum of the likelihood to start from.
-        fits = work.ladder("sample", list(models), search | sampler)
     else:
-        # The samplers repeat these searches from the same seed and start, and so need not wait for each
-        # other.
-        maxima = work.ladder("fit_mle", list(models)[:-1], search)
-        fits = work.run("sample", {m: _below(maxima, m) for m in models}, search | sampler)
+        # Partial pooling has no maximum of the likelihood to start from. The other samplers repeat these
+        # searches from the same seed and start, and so need not wait for each other.
+        plain = [key for key in models if models[key].pooling != "partial"]
+        maxima = work.ladder("fit_mle", [key for key in plain if key != siblings(key, plain)[-1]], search)
+        fits = work.run("sample", {key: _below(maxima, key) for key in plain}, search | sampler)
+        fits |= work.ladder("sample", [key for key in models if key not in plain], search | sampler)
     if not fits:
-        raise InputError(errors[wanted[0]])
+        raise InputError(errors[keys[0]])
+    return _judged({key: fits[key] for key in keys if key in fits}, keys, work, seed if lfo else None)
 
+
+def _judged(fits: dict[Key, Fit], keys: list[Key], work: _Work, lfo_seed: int | None) -> Comparison:
+    """The table, with a row for each key, and what it says."""
     names = "aic", "bic", "aic_paper", "bic_paper"
     rows = {
-        m: {"log_likelihood": fit.log_likelihood, "k": fit.model.n_parameters}
+        key: {"log_likelihood": fit.log_likelihood, "k": fit.model.n_parameters}
         | {name: getattr(fit, name) for name in names}
-        for m, fit in fits.items()
+        for key, fit in fits.items()
     }
-    table = pd.DataFrame.from_dict(rows, orient="index").reindex(pd.Index(wanted, name="factors"))
-    rough: dict[int, tuple[int, float]] = {}
-    if method == "nuts":
-        table = table.join(_leave_one_out(fits, rough, errors))
-    if lfo:
-        table = table.join(_leave_future_out(fits, seed, work))
-    doubtful = {m: doubts(fit, rough.get(m), table["log_likelihood"]) for m, fit in fits.items()}
-    table["reliable"] = [m not in errors and not doubtful[m] for m in wanted]
-    table["error"] = pd.array([errors.get(m) for m in wanted], dtype="str")
-    for m, error in errors.items():
-        log.warning(f"m = {m} failed: {error}")
+    errors = work.errors
+    rough: dict[Key, tuple[int, float]] = {}
+    parts = [rows]
+    posteriors = {key: fit for key, fit in fits.items() if isinstance(fit, Posterior)}
+    if len(posteriors) == len(fits):
+        parts.append(scores.leave_one_out(posteriors, rough, errors, work.cores))
+    if lfo_seed is not None:
+        tasks = {key: {"post": fit, "seed": lfo_seed, "cores": work.cores} for key, fit in fits.items()}
+        parts.append(scores.future(tasks, work.where, work.folder, errors, progress=work.progress))
+    index = pd.Index(keys)
+    index = index.set_names(["model", "factors"][-index.nlevels :])
+    table = pd.concat([pd.DataFrame([part.get(key, {}) for key in keys], index) for part in parts], axis=1)
+    doubtful = {key: doubts(key, fits, rough.get(key)) for key in fits}
+    table["reliable"] = [key not in errors and not doubtful[key] for key in keys]
+    table["error"] = pd.array([errors.get(key) for key in keys], dtype="str")
+    for key, error in errors.items():
+        log.warning(f"{label(key)} failed: {error}")
     best = choices(table)
-    return Comparison(table, best, explain(table, best, doubtful, fits), dict(sorted(fits.items())))
+    return Comparison(table, best, explain(table, best, doubtful, fits), fits)
 
 
-def _models(data: Any, wanted: list[int], options: dict[str, Any]) -> tuple[dict[int, OUSSM], dict[int, str]]:
-    """The models, and why any cannot be built. If none can, the fault lies with the input."""
-    models, errors, priors = {}, {}, options.get("priors")
-    others = {name: value for name, value in options.items() if name != "priors"}
-    for m in wanted:
-        own = priors
-        if m == 1 and len(wanted) > 1 and isinstance(priors, Mapping):
-            own = {name: prior for name, prior in priors.items() if name != "theta_antisymmetric"}
-        try:
-            models[m] = OUSSM(data, m, priors=own, **others)
-        except InputError as error:
-            errors[m] = str(error)
-    if not models:
-        raise InputError(errors[wanted[0]])
-    return models, errors
-
-
-def _below(fits: dict[int, Fit], m: int) -> Fit | None:
-    return fits.get(max((lower for lower in fits if lower < m), default=0))
+def _below(fits: dict[Key, Fit], key: Key) -> Fit | None:
+    """The fit of the same model with the next fewer factors."""
+    lower = [other for other in siblings(key, fits) if factors_of(other) < factors_of(key)]
+    return fits[lower[-1]] if lower else None
 
 
 def _fit(model: OUSSM, how: str, options: dict[str, Any]) -> Fit:
@@ -196,103 +206,46 @@ def _fit(model: OUSSM, how: str, options: dict[str, Any]) -> Fit:
 class _Work:
     """Where the fits of one comparison run and are kept."""
 
-    models: dict[int, OUSSM]
+    models: dict[Key, OUSSM]
     where: Executor | str
     folder: Path | None
     cores: int | None
     progress: bool
-    errors: dict[int, str]
-    console: Console = field(default_factory=lambda: Console(stderr=True, highlight=False))
+    errors: dict[Key, str]
+    console: Console = field(default_factory=lambda: Console(stderr=True, highlight=False, markup=False))
 
-    def ladder(self, how: str, factors: list[int], options: dict[str, Any]) -> dict[int, Fit]:
-        """One fit after another, each starting from the last."""
-        fits: dict[int, Fit] = {}
-        for m in factors:
-            fits |= self.run(how, {m: _below(fits, m)}, options)
+    def ladder(self, how: str, keys: list[Key], options: dict[str, Any]) -> dict[Key, Fit]:
+        """The fewest factors first, each fit starting from the last one of its model."""
+        fits: dict[Key, Fit] = {}
+        for m in sorted(set(map(factors_of, keys))):
+            fits |= self.run(how, {key: _below(fits, key) for key in keys if factors_of(key) == m}, options)
         return fits
 
-    def run(self, how: str, starts: dict[int, Fit | None], options: dict[str, Any]) -> dict[int, Fit]:
+    def run(self, how: str, starts: dict[Key, Fit | None], options: dict[str, Any]) -> dict[Key, Fit]:
         """The fits that succeed, by the model's method `how`. Those saved earlier are loaded."""
         fits, paths, tasks = {}, {}, {}
         bar = {"progress": self.progress and self.where == "here"} if how == "sample" else {}
-        for m, start in starts.items():
-            self.errors.pop(m, None)
+        for key, start in starts.items():
+            self.errors.pop(key, None)
+            model = self.models[key]
             if self.folder is not None:
-                paths[m] = self.folder / f"{how}-{m}-{fingerprint(self.models[m], start, options)}.nc"
+                paths[key] = self.folder / f"{how}-{model.factors}-{fingerprint(model, start, options)}.nc"
                 with suppress(InputError):  # Not there yet, or damaged.
-                    fits[m] = load(paths[m])
+                    fits[key] = load(paths[key])
                     continue
             arguments = options | bar | {"start": start, "cores": self.cores}
-            tasks[m] = {"model": self.models[m], "how": how, "options": arguments}
+            tasks[key] = {"model": model, "how": how, "options": arguments}
         with closing(outcomes(_fit, tasks, self.where)) as finished:
-            for m, (fit, error) in finished:
+            for key, (fit, error) in finished:
                 if error is not None:
-                    self.errors[m] = error
+                    self.errors[key] = error
                     continue
-                fits[m] = fit
+                fits[key] = fit
                 if paths:
-                    fit.save(paths[m], overwrite=True)
+                    fit.save(paths[key], overwrite=True)
                 if self.progress:
                     done = "sampled" if how == "sample" else f"log-likelihood {fit.log_likelihood:.2f}"
-                    self.console.print(f"m = {m}: {done}")
-        for m, fit in fits.items():  # A saved model has only descriptions of replaced priors.
-            fit.model, fit.data = self.models[m], self.models[m].data
-        return dict(sorted(fits.items()))
-
-
-def _leave_one_out(
-    fits: dict[int, Fit], rough: dict[int, tuple[int, float]], errors: dict[int, str]
-) -> pd.DataFrame:
-    """ArviZ's columns. `rough` receives how many rows have too high a Pareto k, and that limit."""
-    import arviz as az
-
-    results = {}
-    with warnings.catch_warnings(action="ignore"):  # The findings say the same.
-        for m, fit in fits.items():
-            try:
-                results[m] = loo = az.loo(fit.idata, pointwise=True)
-            except ValueError as error:
-                errors[m] = f"Leave-one-out failed, so take more draws. {describe(error)}"
-                continue
-            rough[m] = int((~(loo.pareto_k <= loo.good_k)).sum()), float(loo.good_k)
-        weights = dict.fromkeys(results, 1.0)
-        if len(results) > 1:
-            weights = az.compare({str(m): loo for m, loo in results.items()}, round_to="none")[
-                "weight"
-            ].rename(int)
-    table = _differences("elpd", {m: loo.elpd_i.to_numpy() for m, loo in results.items()})
-    highest = {m: float(loo.pareto_k.fillna(np.inf).max()) for m, loo in results.items()}
-    return table.assign(weight=pd.Series(weights, dtype=float), max_pareto_k=pd.Series(highest, dtype=float))
-
-
-def _future_terms(post: Posterior, seed: int, cores: int | None) -> dict[str, Any]:
-    result = leave_future_out(post, seed=seed, cores=cores)
-    return {"terms": result.elpd_i.to_numpy(), "refits": result.n_refits}
-
-
-def _leave_future_out(fits: dict[int, Fit], seed: int, work: _Work) -> pd.DataFrame:
-    tasks = {m: {"post": fit, "seed": seed, "cores": work.cores} for m, fit in fits.items()}
-    runs = collect(_future_terms, tasks, work.where, work.folder, progress=work.progress)
-    work.errors.update(
-        {m: f"Leave-future-out failed. {error}" for m, error in runs["error"].dropna().items()}
-    )
-    done = runs[runs["error"].isna()].reindex(columns=["terms", "refits"])
-    return _differences("lfo", {m: np.array(terms) for m, terms in done["terms"].items()}).assign(
-        lfo_refits=done["refits"]
-    )
-
-
-def _differences(name: str, terms: dict[int, np.ndarray]) -> pd.DataFrame:
-    """Each model's sum of terms and its difference from the best, with standard errors as in ArviZ."""
-    best = max(terms.values(), key=np.sum, default=np.empty(0))
-    rows = [
-        [
-            own.sum(),
-            np.sqrt(len(own) * own.var(ddof=1)),
-            (own - best).sum(),
-            np.sqrt(len(own) * (own - best).var()),
-        ]
-        for own in terms.values()
-    ]
-    columns = [name, f"{name}_se", f"{name}_diff", f"{name}_diff_se"]
-    return pd.DataFrame(rows, index=list(terms), columns=columns, dtype=float)
+                    self.console.print(f"{label(key)}: {done}")
+        for key, fit in fits.items():  # A saved model has only descriptions of replaced priors.
+            fit.model, fit.data = self.models[key], self.models[key].data
+        return fits

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,12 @@ import xarray as xr
 
 from bayes_oussm.batch.runner import quietly
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.model.variables import plain_times
+from bayes_oussm.model.filtering import Rows
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.variables import from_variables, plain_times
 from bayes_oussm.results.posterior import Posterior
+
+SWEPT_DRAWS = 1000  # where each term takes a run of the filter of its own
 
 
 def leave_future_out(
@@ -29,7 +34,8 @@ def leave_future_out(
     The model is fitted again to the early rows, with the priors and the settings of `post`. Importance
     sampling carries that posterior forward row by row, and it is fitted anew wherever Pareto k exceeds
     `k_threshold`.
-    Subjects advance together, each through the same share of its own rows.
+    Subjects advance together, each through the same share of its own rows. The refits keep all events, and
+    the effect of one that is yet to come follows its prior.
 
     Parameters
     ----------
@@ -62,6 +68,9 @@ def leave_future_out(
 
     import arviz as az
 
+    swept = _is_swept(post)
+    most = SWEPT_DRAWS if swept else None
+
     class Refits(az.SamplingWrapper):
         def sel_observations(self, idx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return idx, idx
@@ -71,14 +80,17 @@ def leave_future_out(
 
         def get_inference_data(self, fitted_model: Posterior) -> xr.DataTree:
             self.latest = fitted_model
-            return fitted_model.idata
+            return xr.DataTree.from_dict({"posterior": _thinned(fitted_model, most)})
 
         def log_likelihood__i(self, excluded_obs: np.ndarray, idata__i: xr.DataTree) -> xr.DataArray:
-            return _terms(post, self.latest, order).isel(time=excluded_obs)
+            return _terms(post, _thinned(self.latest, most), order[excluded_obs], swept)
 
+    posterior = _thinned(post, most)
+    # ArviZ reads only the terms of the rows that are predicted.
+    terms = _terms(post, posterior, order[first:], swept).pad(time=(first, 0), constant_values=0.0)
     whole = {
-        "posterior": post.idata["posterior"].to_dataset(),
-        "log_likelihood": _terms(post, post, order).to_dataset(),
+        "posterior": posterior,
+        "log_likelihood": terms.assign_coords(time=np.arange(len(order))).to_dataset(),
     }
     result = az.lfo_cv(
         xr.DataTree.from_dict(whole), Refits(None), first, 1, pointwise=True, k_threshold=k_threshold
@@ -101,10 +113,12 @@ def _order(post: Posterior) -> np.ndarray:
 
 
 def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) -> Posterior:
-    values = post.data.values.copy()
+    data = post.data
+    values = data.values.copy()
     values[hidden] = np.nan
+    censored = None if data.censored is None else data.censored * ~np.isnan(values)
     try:
-        model = post.model.variant(data=replace(post.data, values=values))
+        model = post.model.variant(data=replace(data, values=values, censored=censored))
     except InputError as error:
         raise InputError(
             f"The early rows cannot be fitted alone, so take a smaller holdout. {error}"
@@ -120,13 +134,52 @@ def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) 
         )
 
 
-def _terms(post: Posterior, source: Posterior, order: np.ndarray) -> xr.DataArray:
-    """log p(row | earlier rows) for all the rows of `post`, under each draw of `source`."""
-    rows, points = post.model.rows, source.points
-    terms = np.array([rows.moments(points.at(k), smoothing=False).terms[order] for k in range(points.size)])
+def _is_swept(post: Posterior) -> bool:
+    """Whether the likelihood takes sweeps, as for censored cells, so that it is not the one-step terms' sum."""
+    rows, point = post.model.rows, post.best_point
+    return not math.isclose(
+        rows.moments(point, smoothing=False).terms.sum(), rows.log_likelihood(point), abs_tol=1e-6
+    )
+
+
+def _thinned(post: Posterior, most: int | None) -> xr.Dataset:
+    posterior = post.idata["posterior"].to_dataset()
+    return posterior if most is None else posterior.thin(draw=math.ceil(post.points.size / most))
+
+
+def _terms(post: Posterior, posterior: xr.Dataset, which: np.ndarray, swept: bool) -> xr.DataArray:
+    """log p(row | earlier rows) for these rows of `post`, under each draw of `posterior`."""
+    rows = post.model.rows
+    arrays = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
+    stack = from_variables(post.model, arrays)
+    points = [stack.at(k) for k in range(stack.size)]
+    if swept:
+        terms = _gains(rows, points, which)
+    else:
+        terms = np.array([rows.moments(point, smoothing=False).terms[which] for point in points])
     return xr.DataArray(
-        terms.reshape(source.idata["posterior"].sizes["chain"], -1, len(order)),
+        terms.reshape(posterior.sizes["chain"], -1, len(which)),
         dims=("chain", "draw", "time"),
-        coords={"time": np.arange(len(order))},
+        coords={"time": np.arange(len(which))},
         name="y",
     )
+
+
+def _gains(rows: Rows, points: list[Point], which: np.ndarray) -> np.ndarray:
+    """What each row adds to the log-likelihood of its subject's earlier ones: (points, rows).
+
+    These do sum to the likelihood that the sampler uses, which the importance weights rest on.
+    """
+    seen = np.flatnonzero(rows.observed)
+
+    @cache
+    def up_to(last: int, subject: int) -> np.ndarray:
+        own = (rows.subject == subject) & (np.arange(len(rows.times)) <= last)
+        if not (own & rows.observed).any():
+            return np.zeros(len(points))
+        early = rows.take(own)
+        return np.array([early.log_likelihood(point) for point in points])
+
+    before = np.append(-1, seen)[np.searchsorted(seen, which)]
+    triples = zip(which.tolist(), before.tolist(), rows.subject[which].tolist(), strict=True)
+    return np.column_stack([up_to(row, whose) - up_to(last, whose) for row, last, whose in triples])

@@ -27,7 +27,8 @@ def prior_predictive(model: Specification, *, draws: int = 200, seed: int | None
     -------
     xarray.Dataset
         The variables of a posterior (`rate`, `half_life`, `theta`, `loadings` and the rest) along `draw`, and
-        `signal` and `observation` on (draw, time, series), in every cell.
+        `signal` and `observation` on (draw, time, series), in every cell. The signal of counts is on the
+        scale of their logarithm or logit, without the exposure. No observation is censored.
 
     Examples
     --------

@@ -1,0 +1,88 @@
+"""The predictive columns of a comparison: leave-one-out and leave-future-out."""
+
+from __future__ import annotations
+
+import warnings
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_oussm.batch.runner import collect, describe
+from bayes_oussm.criticism.future import leave_future_out
+from bayes_oussm.criticism.verdicts import Key
+from bayes_oussm.results.assembly import leave_one_out_terms
+from bayes_oussm.results.posterior import Posterior
+
+type Columns = dict[Key, dict[str, float]]
+
+
+def leave_one_out(
+    fits: dict[Key, Posterior], rough: dict[Key, tuple[int, float]], errors: dict[Key, str], cores: int | None
+) -> Columns:
+    """ArviZ's columns. `rough` receives how many rows have too high a Pareto k, and that limit."""
+    import arviz as az
+
+    results = {}
+    with warnings.catch_warnings(action="ignore"):  # The findings say the same.
+        for key, fit in fits.items():
+            try:
+                results[key] = loo = az.loo(_with_terms(fit, cores), pointwise=True)
+            except ValueError as error:
+                errors[key] = f"Leave-one-out failed, so take more draws. {describe(error)}"
+                continue
+            rough[key] = int((~(loo.pareto_k <= loo.good_k)).sum()), float(loo.good_k)
+        weights = {str(key): 1.0 for key in results}
+        if len(results) > 1:
+            weights = az.compare({str(key): loo for key, loo in results.items()}, round_to="none")["weight"]
+    columns = _differences("elpd", {key: loo.elpd_i.to_numpy() for key, loo in results.items()}, list(fits))
+    for key, row in columns.items():
+        row["weight"] = float(weights.get(str(key), np.nan))
+        row["max_pareto_k"] = float(results[key].pareto_k.fillna(np.inf).max()) if key in results else np.nan
+    return columns
+
+
+def _with_terms(post: Posterior, cores: int | None) -> Any:
+    """Its tree, with the terms that ``leave_one_out=False`` has left out."""
+    if "log_likelihood" in post.idata.children:
+        return post.idata
+    tree = post.idata.copy()
+    shaped = tree["sample_stats"]["lp"] + tree["observed_data"]["y"].isel(series=0, drop=True)
+    terms = leave_one_out_terms(post.model, post.points, cores).reshape(shaped.shape)
+    tree["log_likelihood"] = shaped.copy(data=terms).to_dataset(name="y")
+    return tree
+
+
+def future(
+    tasks: dict[Key, dict[str, Any]],
+    where: Executor | str,
+    folder: Path | None,
+    errors: dict[Key, str],
+    *,
+    progress: bool,
+) -> Columns:
+    """The columns of leave-future-out, for tasks of a `post`, a `seed` and `cores`."""
+    runs = collect(_future_terms, tasks, where, folder, progress=progress)
+    errors.update({key: f"Leave-future-out failed. {error}" for key, error in runs["error"].dropna().items()})
+    done = runs[runs["error"].isna()].reindex(columns=["terms", "refits"])
+    columns = _differences("lfo", {key: np.array(terms) for key, terms in done["terms"].items()}, list(tasks))
+    refits = done["refits"].to_dict()
+    return {key: row | {"lfo_refits": refits.get(key, np.nan)} for key, row in columns.items()}
+
+
+def _future_terms(post: Posterior, seed: int, cores: int | None) -> dict[str, Any]:
+    result = leave_future_out(post, seed=seed, cores=cores)
+    return {"terms": result.elpd_i.to_numpy(), "refits": result.n_refits}
+
+
+def _differences(name: str, terms: dict[Key, np.ndarray], keys: list[Key]) -> Columns:
+    """Each model's sum of terms and its difference from the best, with standard errors as in ArviZ."""
+    best = max(terms.values(), key=np.sum, default=np.empty(0))
+    labels = name, f"{name}_se", f"{name}_diff", f"{name}_diff_se"
+    columns = {key: dict.fromkeys(labels, np.nan) for key in keys}
+    for key, own in terms.items():
+        total = own.sum(), np.sqrt(len(own) * own.var(ddof=1))
+        difference = (own - best).sum(), np.sqrt(len(own) * (own - best).var())
+        columns[key] = dict(zip(labels, (*total, *difference), strict=True))
+    return columns
