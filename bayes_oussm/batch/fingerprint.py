@@ -67,7 +67,8 @@ def _parts(value: Any) -> Any:
         case pd.api.extensions.ExtensionArray():
             return str(value.dtype), value.to_numpy()
         case Fit():
-            return value.model, value.method, value.settings, value.points
+            # What a model lacks is empty, in a shape that saving does not keep.
+            return value.model, value.method, value.settings, [x if x.size else None for x in value.points]
         case Specification():
             return value.data, value.factors, value.options, value.regression, value.drives, value.priors
         case partial():

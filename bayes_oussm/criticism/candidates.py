@@ -39,15 +39,15 @@ def build(
     """
     named = _named(common, variants)
     plain = variants is None and len(named) == 1
-    columns = {fold(name) for options in named.values() for name in _roles(options).columns}
+    columns = {fold(name) for options, _ in named.values() for name in _roles(options).columns}
     keys: list[Key] = []
     models, errors, asked = {}, {}, {}
-    for name, options in named.items():
+    for name, (options, overridden) in named.items():
         own = {m if plain else (name, m): m for m in factors}
         keys += own
         for key, m in own.items():
             try:
-                table = data if plain else _own_data(data, options, columns)
+                table = data if plain else _own_data(data, options, overridden, columns)
                 models[key] = _model(table, m, options, alone=plain and len(factors) == 1)
             except InputError as error:
                 errors[key] = str(error)
@@ -72,7 +72,7 @@ def made(given: Mapping[Any, Any], unused: list[str], lfo: bool) -> dict[Key, Fi
             raise InputError(f"{name!r} must be a fit like the others, not {type(fit).__name__}.")
         if fit.method == "map":
             raise InputError(
-                f"{name!r} is a MAP fit, but AIC and BIC need the likelihood's maximum. Use fit_mle or sample."
+                f"{name!r} is a MAP fit, but AIC and BIC need the maximum. Use fit_mle or sample."
             )
         if lfo and fit.method != "nuts":
             raise InputError(f"lfo belongs to NUTS, and {name!r} is no posterior.")
@@ -80,13 +80,13 @@ def made(given: Mapping[Any, Any], unused: list[str], lfo: bool) -> dict[Key, Fi
     return {(name, fit.model.factors): fit for name, fit in given.items()}
 
 
-def _named(common: Options, variants: Any) -> dict[str, Options]:
-    """Each model's options: every variant, with every choice from the lists that it does not override."""
+def _named(common: Options, variants: Any) -> dict[str, tuple[Options, set[str]]]:
+    """Every variant with every choice from the lists: its options, and which of them the variant has set."""
     if variants is not None:
         if not isinstance(variants, Mapping) or not all(isinstance(x, Mapping) for x in variants.values()):
             raise InputError('variants must map names to options, such as {"robust": {"outliers": True}}.')
         _check_names(variants, "variants")
-    named: dict[str, Options] = {}
+    named: dict[str, tuple[Options, set[str]]] = {}
     for variant, own in (variants or {"": {}}).items():
         options = common | dict(own)
         if unknown := [str(name) for name in options if name not in KEYWORDS]:
@@ -104,7 +104,7 @@ def _named(common: Options, variants: Any) -> dict[str, Options]:
                     f"The model {name!r} is listed twice. A list gives models to compare: for a family for "
                     "each series, give a dict."
                 )
-            named[name] = options | chosen
+            named[name] = options | chosen, set(own)
             if len(named) > MAX_MODELS:
                 raise InputError(f"These options make more than the limit of {MAX_MODELS} models.")
     return named
@@ -129,7 +129,7 @@ def _roles(options: Options) -> Roles:
     return Roles.of(**{role: options.get(role) for role in ROLES})
 
 
-def _own_data(data: Any, options: Options, columns: set[str]) -> Any:
+def _own_data(data: Any, options: Options, overridden: set[str], columns: set[str]) -> Any:
     """The data without what only other models use, which would otherwise count as series, or stay in use."""
     unused = columns - set(map(fold, _roles(options).columns))
     if isinstance(data, pd.DataFrame):
@@ -138,13 +138,14 @@ def _own_data(data: Any, options: Options, columns: set[str]) -> Any:
         data = data.select([name for name in data.series if fold(name) not in unused])
     data = as_observations(data, **{name: options.get(name) for name in (*ROLES, "time_unit")})
     changes: Options = {}
-    for role in set(ROLES) & set(options) - {"subject"}:
-        held = getattr(data, role)
-        if not as_list(options[role]):
+    for role in set(ROLES) - {"subject"}:
+        held, wanted = getattr(data, role), set(map(fold, as_list(options.get(role))))
+        if role in overridden and not wanted:
             changes[role] = None
         elif isinstance(held, pd.DataFrame):
-            wanted = set(map(fold, as_list(options[role])))
-            changes[role] = held[[name for name in held.columns if fold(name) in wanted]]
+            dropped = set(map(fold, held.columns)) - wanted if role in overridden else unused
+            kept = [name for name in held.columns if fold(name) not in dropped]
+            changes[role] = held[kept] if kept else None
     return replace(data, **changes)
 
 
@@ -193,9 +194,9 @@ def _difference(one: Specification, other: Specification) -> str | None:
         families = one.families[i], other.families[order[i]]
         counted, measured = families if counts[i] else families[::-1]
         return (
-            f"{counted} gives probabilities of the counts of {a.series[i]!r}, but {measured} gives densities, "
-            "which change with the unit. Compare count families with each other, and judge each kind by "
-            "check()"
+            f"{counted} gives probabilities of the counts of {a.series[i]!r}, but {measured} gives "
+            "densities, which change with the unit. Compare count families with each other, and judge each "
+            "kind by check()"
         )
     sides = [np.zeros(values.shape) if x.censored is None else x.censored for x in (a, b)]
     if (unlike := sides[0] != sides[1][:, order]).any():

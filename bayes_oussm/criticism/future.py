@@ -135,7 +135,7 @@ def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) 
 
 
 def _is_swept(post: Posterior) -> bool:
-    """Whether the likelihood takes sweeps, as for censored cells, so that it is not the one-step terms' sum."""
+    """Whether the likelihood takes sweeps, as for censored cells, and so is not the one-step terms' sum."""
     rows, point = post.model.rows, post.best_point
     return not math.isclose(
         rows.moments(point, smoothing=False).terms.sum(), rows.log_likelihood(point), abs_tol=1e-6

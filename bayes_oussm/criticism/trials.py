@@ -131,7 +131,7 @@ def _truths(blank: OUSSM, rng: np.random.Generator) -> Iterator[Point]:
 
 
 def quantities(model: OUSSM, points: Point, log_likelihood: np.ndarray) -> pd.DataFrame:
-    """What is ranked, for each point: all that is estimated, in terms that no basis of the factors changes."""
+    """What is ranked of each point, in terms that no basis of the factors changes."""
     series, options, z = model.data.series, model.options, points.loadings
     rates = sorted_eigenvalues(points.theta).real
     columns = {f"rate[{k + 1}]": rate for k, rate in enumerate(rates.T)}

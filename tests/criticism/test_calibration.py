@@ -106,7 +106,7 @@ def test_the_priors_ignore_the_simulated_values():
 
 
 def test_data_that_cannot_be_fitted_are_drawn_again():
-    rare = {"family": "poisson", "priors": {"series_mean": -12.0}}
+    rare = {"family": "poisson", "priors": {"series_mean": -7.0}}
     with ThreadPoolExecutor(1) as executor:
         result = bo.calibrate(TIMES, 2, 1, replicates=2, executor=executor, **rare, **QUICK)
         assert result.runs["error"].isna().all() and result.runs["redrawn"].sum() > 0

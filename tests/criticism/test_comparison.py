@@ -107,7 +107,7 @@ def test_a_difference_within_its_error_is_said(sampled):
 
 
 def test_partial_pooling_covariates_and_leave_future_out_work_together():
-    options = {"subject": "who", "pooling": "partial", "covariates": ["dose"]}
+    options = {"subject": "who", "pooling": "partial", "varying": ("speed",), "covariates": ["dose"]}
     result = bo.compare(cohort(), [1, 2], lfo=True, **options, **QUICK)
     assert result.table.drop(columns="error").notna().all(axis=None) and "lfo" in result.best
     assert result.table["k"].tolist() == [15, 19] and "partial pooling" in result.findings[-1]

@@ -53,9 +53,10 @@ def test_it_tells_whether_an_event_matters(size, chosen, tmp_path):
 @pytest.mark.parametrize("role", ["inputs", "covariates"])
 def test_a_column_that_one_model_leaves_out_is_neither_a_series_nor_used(role):
     frame = DATA.assign(heat=np.random.default_rng(0).normal(size=100))
-    variants = {"with": {role: ["heat"]}, "without": {role: None}}
-    for data in (frame, as_observations(frame), as_observations(frame, **{role: ["heat"]})):
-        table = bo.compare(data, [1], variants=variants, **MLE).table
+    held = as_observations(frame, **{role: ["heat"]})
+    given, taken = {"with": {role: ["heat"]}, "without": {}}, {"with": {}, "without": {role: None}}
+    for data, variants in (frame, given), (as_observations(frame), given), (held, given), (held, taken):
+        table = bo.compare(data, [1], variants=variants, **{role: None}, **MLE).table
         assert table.loc[("without", 1), "aic"] == pytest.approx(mle(DATA).aic, abs=1e-3)
         assert table["k"].tolist() == [8 + (role == "covariates"), 7]
 
