@@ -4,16 +4,15 @@ import time
 from typing import Any
 from unittest import mock
 
-import arviz  # noqa: F401  The first run would otherwise import it, on the clock.
 import pandas as pd
 
 import bayes_oussm as bo
-from bayes_oussm.fitting import sampling
+from bayes_oussm.fitting import nuts
 
 
 def measure(engine: str) -> dict[str, float]:
     model = bo.OUSSM(bo.datasets.gut("eubacterium_clostridium").split(0.1)[0], 2, engine=engine)
-    run_chains, seconds = sampling.run_chains, []
+    run_chains, seconds = nuts.run_chains, []
 
     def timed(*args: Any, **kwargs: Any) -> Any:
         start = time.perf_counter()
@@ -21,7 +20,7 @@ def measure(engine: str) -> dict[str, float]:
         seconds.append(time.perf_counter() - start)
         return runs
 
-    with mock.patch.object(sampling, "run_chains", timed):
+    with mock.patch.object(nuts, "run_chains", timed):
         post = model.sample(chains=2, draws=1000, tune=400, seed=1, progress=False, leave_one_out=False)
     ess = post.summary()["ess_bulk"].filter(like="rate[").min()
     steps = float(post.idata["sample_stats"]["n_steps"].mean())

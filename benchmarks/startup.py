@@ -1,5 +1,7 @@
-"""Seconds from the start of a new process, once the caches are filled."""
+"""Whole runs in new processes, beside those of an earlier commit, which `git archive` unpacks."""
 
+import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -10,50 +12,87 @@ import pandas as pd
 
 import bayes_oussm as bo
 
-ROUNDS = 15
-# The command line, ended at the first report of a draw, which nutpie gives within a tenth of a second.
-UNTIL_FIRST_DRAW = """
-import os
-from bayes_oussm.cli import process
-
-def until_first_draw(arguments, run=process.run):
-    from bayes_oussm.fitting.nutpie_import import nutpie  # After main's set-up, as in any command.
-    sample = nutpie.sample
-    end = {"progress_callback": lambda chains: chains[0].finished_draws and os._exit(0)}
-    nutpie.sample = lambda model, **options: sample(model, **options | end)
-    return run(arguments)
-
-process.run = until_first_draw
-process.main()
+ROOT, EARLIER, ROUNDS = Path(__file__).parents[1], "d13a911", 5
+REPLACED = """
+import sys, pymc as pm, bayes_oussm as bo
+bo.OUSSM(bo.read(sys.argv[1]), 2, priors={"noise_sd": pm.HalfNormal.dist(1.0)}).sample(seed=1, progress=False)
+"""
+# The least bulk ESS of the rates for each second that four chains take on all cores.
+CHAINS = """
+import sys, time, arviz, nutpie, bayes_oussm as bo
+begun, ended, sample = [], [], nutpie.sample
+def timed(*args, progress_callback, **options):
+    begun.append(time.perf_counter())
+    note = lambda chains: ended.append(time.perf_counter())
+    return sample(*args, progress_callback=note, progress_rate=10, **options)
+nutpie.sample = timed
+post = bo.OUSSM(bo.read(sys.argv[1]), 2).sample(seed=int(sys.argv[2]), progress=False, leave_one_out=False)
+print(post.summary()["ess_bulk"].filter(like="rate[").min() / (max(ended) - begun[0]))
 """
 
 
-def seconds(arguments: list[str]) -> float:
+def started(release: Path, cache: Path, *arguments: str) -> tuple[float, str]:
+    """The seconds that Python takes with the package in the folder `release`, and what it prints."""
+    places = {
+        "PYTHONPATH": str(release),
+        "NUMBA_CACHE_DIR": str(cache),
+        "PYTENSOR_FLAGS": f"base_compiledir={cache}",
+    }
     start = time.perf_counter()
-    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-    return time.perf_counter() - start
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=release,
+        env=os.environ | places,
+        check=True,
+        capture_output=True,
+        text=True,
+    )
+    return time.perf_counter() - start, done.stdout
+
+
+def one_round(release: Path, cache: Path, table: str, seed: int) -> dict[str, float]:
+    fit = ["-m", "bayes_oussm", "fit", table, "--factors", "2"]
+    commands = {
+        "import pymc": ["-c", "import pymc"],
+        "--help": ["-m", "bayes_oussm", "--help"],
+        "MLE": [*fit, "--method", "mle"],
+        "NUTS": [*fit, "--seed", str(seed)],
+        "NUTS with a replaced prior": ["-c", REPLACED, table],
+    }
+    seconds = {name: started(release, cache, *arguments)[0] for name, arguments in commands.items()}
+    return seconds | {
+        "effective draws a second": json.loads(started(release, cache, "-c", CHAINS, table, str(seed))[1])
+    }
 
 
 def run() -> pd.DataFrame:
-    with tempfile.TemporaryDirectory() as folder:
-        first, other = (
-            str(Path(folder) / f"{name}.csv")
-            for name in ("eubacterium_clostridium", "desulfovibrio_coprococcus")
-        )
-        for path in (first, other):
-            bo.datasets.gut(Path(path).stem).to_frame().to_csv(path)
-        nuts = ["-c", UNTIL_FIRST_DRAW, "fit", "--factors", "2"]
-        commands = {
-            "import pymc": ["-c", "import pymc"],
-            "--help": ["-m", "bayes_oussm", "--help"],
-            "fit --method mle": ["-m", "bayes_oussm", "fit", first, "--factors", "2", "--method", "mle"],
-            "NUTS on other data, to the first draw": [*nuts, other],
-        }
-        whole = ["-m", "bayes_oussm", "fit", "--factors", "2"]
-        for arguments in ([*whole, first], commands["import pymc"]):
-            seconds(arguments)
-        times = pd.DataFrame(
-            [{name: seconds(arguments) for name, arguments in commands.items()} for _ in range(ROUNDS)]
-        ).median()
-        times["NUTS on other data, in all"] = seconds([*whole, other])
-    return pd.DataFrame({"seconds": times, "ratio": times / times["import pymc"]})
+    """Medians of rounds in which the two take turns. Each round's data are new to both."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        releases = {EARLIER: folder / EARLIER, "now": ROOT}
+        releases[EARLIER].mkdir()
+        archive = subprocess.run(
+            ["git", "archive", EARLIER], cwd=ROOT, check=True, capture_output=True
+        ).stdout
+        subprocess.run(["tar", "x"], cwd=releases[EARLIER], input=archive, check=True)
+        frame, tables = bo.datasets.gut("eubacterium_clostridium").to_frame(), []
+        for k in range(ROUNDS + 1):
+            tables.append(str(folder / f"{k}.csv"))
+            frame.iloc[k:].to_csv(tables[-1])
+
+        first = {}
+        for label, release in releases.items():
+            cache = folder / f"cache of {label}"
+            first[label] = started(release, cache, "-m", "bayes_oussm", "fit", tables[0], "--factors", "2")[0]
+            started(release, cache, "-c", REPLACED, tables[0])
+        rounds = [
+            {
+                label: one_round(release, folder / f"cache of {label}", table, k)
+                for label, release in releases.items()
+            }
+            for k, table in enumerate(tables[1:])
+        ]
+    medians = {label: pd.DataFrame([each[label] for each in rounds]).median() for label in releases}
+    table = pd.DataFrame(medians)
+    table.loc["NUTS with empty caches"] = pd.Series(first)
+    return table.assign(ratio=table["now"] / table[EARLIER])

@@ -43,7 +43,7 @@ def cohort(ratios: tuple[float, ...], subjects: int, rng: np.random.Generator) -
 def contrasted(ratios: tuple[float, ...], seed: int) -> dict[str, float]:
     frame = cohort(ratios, SUBJECTS, np.random.default_rng(seed))
     post = replicates.short_chain(bo.OUSSM(frame, 1, subject="subject", group="arm", pooling="partial"), seed)
-    out = {}
+    out: dict[str, float] = {}
     for name, truth in zip(("speed", "amplitude", "noise"), ratios, strict=True):
         out |= replicates.judged(name, post.contrast(of=name).iloc[0], "ratio", truth)
     return out

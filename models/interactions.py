@@ -51,7 +51,7 @@ def covered(theta: Any, seed: int) -> dict[str, float]:
     post = replicates.short_chain(
         bo.OUSSM(bo.simulate(truth, range(500), seed=seed), 2, dynamics="stable"), seed
     )
-    out = {}
+    out: dict[str, float] = {}
     for mode, row in post.rates().iterrows():
         out |= replicates.judged(f"rate {mode}", row, "rate", truth.rates()["rate"][mode])
     for _, row in post.interactions().reset_index().iterrows():

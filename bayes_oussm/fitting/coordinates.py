@@ -56,7 +56,7 @@ class Space(ABC):
 
     def __init__(self, model: Specification) -> None:
         self.model, self.blocks = model, blocks(model)
-        shapes = {"theta": (model.factors,) * 2}
+        shapes: dict[str, tuple[int, ...]] = {"theta": (model.factors,) * 2}
         shapes |= {name: block.shape for name, block in self.blocks.items() if not name.startswith("theta")}
         self.places, self.size = {}, 0
         for name, shape in shapes.items():

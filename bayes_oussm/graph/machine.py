@@ -17,8 +17,23 @@ from numba import types
 from bayes_oussm.kalman.calling import call_python, call_with_table
 from bayes_oussm.kalman.compiling import address_of, caller, entry, inlined, step, unchecked
 
-UNARY = ("copy", "neg", "abs", "sign", "sqrt", "exp", "expm1", "log", "log1p", "softplus", "sigmoid")
-UNARY += ("log1mexp", "sinh", "cosh", "gammaln")
+UNARY = (
+    "copy",
+    "neg",
+    "abs",
+    "sign",
+    "sqrt",
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "softplus",
+    "sigmoid",
+    "log1mexp",
+    "sinh",
+    "cosh",
+    "gammaln",
+)
 BINARY = ("add", "sub", "mul", "true_div", "pow", "lt", "le", "eq")
 OPERATIONS = (*UNARY, *BINARY, "switch", "scatter", "matmul", "eigh", "inverse", "call", "python")
 (COPY, NEG, ABS, SIGN, SQRT, EXP, EXPM1, LOG, LOG1P, SOFTPLUS, SIGMOID, LOG1MEXP, SINH, COSH, GAMMALN) = (

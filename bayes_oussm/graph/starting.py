@@ -33,7 +33,7 @@ def starting_at(variable: TensorVariable, start: np.ndarray) -> TensorVariable:
 
     An `initval` would do as much, but `pm.do`, `pm.observe` and `Model.copy` refuse a model that has one.
     """
-    op: Any = object.__new__(_with_start(type(variable.owner.op)))
+    op: Any = object.__new__(_with_start(variable.owner.op.__class__))
     vars(op).update(vars(variable.owner.op), start=np.array(start, dtype=float))
     return op.make_node(*variable.owner.inputs).outputs[variable.index]
 

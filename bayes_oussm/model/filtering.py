@@ -116,7 +116,8 @@ class Rows:
 
     def merged(self, other: Rows) -> tuple[Rows, np.ndarray]:
         """These rows and `other` in the filter's order, and where each of `other` has gone."""
-        parts, both = (self._arrays(), other._arrays()), {}
+        parts = self._arrays(), other._arrays()
+        both: dict[str, Any] = {}
         for name, like in (parts[0] | parts[1]).items():
             blank = np.full(like.shape[1:], np.nan if name == "inputs" else 0, like.dtype)
             both[name] = np.concatenate(

@@ -25,8 +25,8 @@ class Measurement:
 
     families: Sequence[str]
     usual_exposure: np.ndarray | None = None  # (p,): stands in where none is known
-    stray_mean: np.ndarray | None = None  # (p,), if rows may be outliers
-    stray_sd: np.ndarray | None = None
+    stray_mean: Any = None  # (p,), if rows may be outliers
+    stray_sd: Any = None
 
     @classmethod
     def of(cls, families: Sequence[str], data: Observations) -> Measurement:

@@ -62,7 +62,7 @@ class Options:
         families = [name or "gaussian" for name in _by_series("family", family, series)]
         for name in families:
             _check_choice("family", name, tuple(FAMILIES))
-        held = _fixed(fixed, series, families, plain["outliers"])
+        held = _fixed(fixed, series, families, bool(plain["outliers"]))
         noisy = any(
             FAMILIES[name].has_noise and sd != 0
             for name, sd in zip(families, held.get("noise_sd", [None] * len(series)), strict=True)

@@ -9,17 +9,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_oussm.data.copies import check_independent
 from bayes_oussm.data.limits import MAX_FACTORS, MAX_PARAMETERS
 from bayes_oussm.data.names import find
 from bayes_oussm.data.observations import Observations, as_observations
-from bayes_oussm.data.samples import keep_series
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.filtering import Rows, subject_codes
 from bayes_oussm.model.measurement import STRAY_WIDTH, Measurement
 from bayes_oussm.model.options import SHAPES, VARIATIONS, Options
 from bayes_oussm.model.priors import MEAN_WIDTH, Priors, Sampling
+from bayes_oussm.model.refusals import check_options, check_series
 from bayes_oussm.model.regression import Regression
 
 # Subjects that share a mean show slow rates as one long record would, and pooled means do so in part.
@@ -28,6 +27,10 @@ _SPAN_POWERS = {"separate": 0.0, "pooled": 0.5, "shared": 1.0}
 
 class Specification:
     """Everything about a model but the ways to fit it. `OUSSM` documents the arguments."""
+
+    rows: Rows
+    working: np.ndarray  # the values, roughly on the scale of the signal
+    sampling: Sampling
 
     def __init__(
         self,
@@ -85,8 +88,8 @@ class Specification:
         )
         Measurement(options.families).check_values(data)
         self._take(data, factors, options)
-        self._check_series()
-        self._check_options()
+        check_series(data, self.measurement)
+        check_options(data, factors, options)
         self.regression = Regression.of(data, period, harmonics, trend)
         self.drives = Drives.of(data, events)
         residuals = self._prepare()
@@ -227,7 +230,7 @@ class Specification:
         )
         if other.data.series != self.data.series or other.data.subjects != self.subjects:
             raise InputError("A refit needs rows of every series and every subject.")
-        other._check_series()
+        check_series(other.data, self.measurement)
         other._prepare()
         return other
 
@@ -294,52 +297,3 @@ class Specification:
         return (
             f"<OUSSM: {self.n_times} times, {len(self.data.series)} series, {self.factors} factors{subjects}>"
         )
-
-    def _check_series(self) -> None:
-        data, measurement = self.data, self.measurement
-        exposure = measurement.filled(measurement.given_exposure(data), len(data.index))
-        working = measurement.working(data.values, exposure)
-        for i, name in enumerate(data.series):
-            seen = ~np.isnan(data.values[:, i])
-            values, problem = data.values[seen, i], None
-            if not len(values):
-                problem = "is empty"
-            elif data.censored is not None and data.censored[seen, i].all():
-                problem = "has only censored cells"
-            elif measurement.counts[i] and not values.any():
-                problem = "has only zeros"
-            elif measurement.trials[i] and exposure is not None and (values == exposure[seen, i]).all():
-                problem = "has only successes"
-            elif not (spread := np.ptp(working[seen, i])):
-                problem = f"is constant, always {values[0]:g}"
-            elif not 1e-60 < spread < 1e60:
-                raise InputError(f"Series {name!r} varies by {spread:g}, too extreme to square. Rescale it.")
-            if problem:
-                raise InputError(f"Series {name!r} {problem}. Leave it out with --columns (columns=).")
-
-    def _check_options(self) -> None:
-        data, options = self.data, self.options
-        if options.means == "pooled" and len(self.subjects) < 2:
-            raise InputError(
-                'means="pooled" needs two subjects or more: name their column with --subject (subject=).'
-            )
-        known = np.zeros(data.values.shape) if data.known_sd is None else data.known_sd
-        noiseless = (options.held("noise_sd") == 0) & ((known == 0) & ~np.isnan(data.values)).any(axis=0)
-        for i, name in enumerate(data.series):
-            if self.families[i] == "student_t" and noiseless[i]:
-                raise InputError(f"Series {name!r} is Student t, whose noise_sd cannot be fixed at zero.")
-            if self.measurement.counts[i] and known[:, i].any():
-                raise InputError(
-                    f"Series {name!r} is fitted as counts, which have no known_sd. Leave it out."
-                )
-        if (exact := int((noiseless & ~self.measurement.counts).sum())) > self.factors:
-            raise InputError(
-                f"noise_sd is fixed at zero for {exact} series, which {self.factors} factor"
-                f"{'s' * (self.factors > 1)} cannot follow exactly. Use more factors, or fix fewer."
-            )
-        # A count or a known error has a variance of its own, so that its copy does no harm.
-        unbounded = ~self.measurement.counts & np.isnan(options.held("noise_sd")) | noiseless
-        if len(names := np.array(data.series)[unbounded & ~self.measurement.counts].tolist()) > 1:
-            check_independent(
-                data if len(names) == len(data.series) else keep_series(data, names), self.factors
-            )

@@ -45,6 +45,8 @@ class Fit(Predicting, Dynamics, ABC):
         mean `error`, the `error_sd` over plausible parameters, and each estimate's own `standard_error`.
     """
 
+    model: OUSSM
+
     def __init__(self, model: OUSSM, points: Point, facts: dict[str, Any]) -> None:
         self.model, self.data, self.points, self.facts = model, model.data, points, facts
         self.method: str = facts["method"]

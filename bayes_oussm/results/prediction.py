@@ -84,7 +84,7 @@ class _Predictions:
         }
 
 
-def _expected(asked: Request, signal: np.ndarray) -> np.ndarray | None:
+def _expected(asked: Request, signal: np.ndarray) -> Any:
     """The signal as a count for each unit of exposure, as a share, or with the data's logarithm undone."""
     measurement = asked.rows.measurement
     with np.errstate(over="ignore"):
@@ -146,7 +146,8 @@ def one_step(points: Point, asked: Request, level: float, rng: np.random.Generat
     pit, score = np.zeros(values.shape), np.full(len(values), -np.inf)
     distance, surprise = np.zeros(len(values)), np.zeros(len(values))
     # A probability that is not Gaussian costs a hundred times as much as the rest, so fewer draws give them.
-    every, counted = 1 + points.size // max(10, 40_000 // values.size) * rows.approximate, 0.0
+    every = 1 + points.size // max(10, 40_000 // values.size) * rows.approximate
+    counted = np.zeros(len(values))
     for k, (point, weight) in enumerate(each):
         moments, share = rows.moments(point, smoothing=False), np.ravel(weight)
         mean, var = rows.signal(point, moments)[where], moments.signal_var[where]
@@ -163,8 +164,8 @@ def one_step(points: Point, asked: Request, level: float, rng: np.random.Generat
             squares = np.nansum(residuals.white(rows, point, moments, uniforms, where) ** 2, axis=1)
         distance += share * squares
         surprise += share * chdtrc(np.maximum(cells, 1), squares)
-        counted = counted + share
-    pit, distance, surprise = pit / np.c_[counted], distance / counted, surprise / counted
+        counted += share
+    pit, distance, surprise = pit / counted[:, None], distance / counted, surprise / counted
     plain = (values - predictions.normal.mean) / predictions.normal.sd
     per_row = {"log_density": score, "distance": distance, "p_value": surprise}
     arrays = {
