@@ -19,6 +19,7 @@ from bayes_oussm.cli.options import (
     Level,
     OutFolder,
     Overwrite,
+    between_commas,
     check_overwrite,
     checked_level,
     given,
@@ -63,13 +64,13 @@ def fit(
     study = Study.read(load, modelling, holdout)
     data, later = study.data, study.later
 
+    from bayes_oussm.cli import objects, summary
     from bayes_oussm.data.describe import count
     from bayes_oussm.oussm import OUSSM
     from bayes_oussm.views import tables, words
 
     model = OUSSM(data, factors, **_for_model(study, modelling, fitting))
-    has_intervals = method == "nuts" or out or later or (method == "mle" and model.regression.terms)
-    if level is not None and not has_intervals:
+    if level is not None and not (out or later or summary.has_intervals(model, method)):
         raise InputError(f"--method {method} gives no intervals here, so it has no use for --level.")
     folder = _folder(out, overwrite, study)
     printing.say_fitting(f"{count(factors, 'factor')} by {words.METHODS[method]}")
@@ -79,9 +80,9 @@ def fit(
         held_out = None if later is None else fitted.one_step(later, level=probability)
         if as_json:
             scores = {} if held_out is None else {"holdout": tables.scores(held_out)}
-            printing.show_json(printing.fit_as_json(fitted, probability) | scores)
+            printing.show_json(objects.of_fit(fitted, probability) | scores)
         else:
-            printing.show_fit(fitted, probability)
+            summary.show_fit(fitted, probability)
             if held_out is not None:
                 printing.show(words.holdout(held_out))
         printing.say_warnings(fitted.warnings, but=study.warnings)
@@ -101,6 +102,14 @@ def compare(
     method: Annotated[
         Literal["nuts", "mle"], typer.Option(help="mle is quick, and gives AIC and BIC without elpd.")
     ] = "nuts",
+    also_without: Annotated[
+        str | None,
+        option(
+            "--also-without",
+            "A,B",
+            "Fit also without each of these: outliers, events, inputs, covariates, or an event's name.",
+        ),
+    ] = None,
     lfo: Annotated[bool, option("--lfo", None, "Add leave-future-out validation, which refits.")] = False,
     holdout: Holdout = None,
     level: Level = None,
@@ -108,7 +117,11 @@ def compare(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Choose the number of factors. With --out, the results are those of the chosen fit."""
+    """Choose the number of factors, and between models.
+
+    --family, --dynamics, --initial and --means take several values here, as in --family gaussian,student_t.
+    With --out, the results are those of the chosen fit.
+    """
     numbers, settings, probability = _numbers(factors), fitting.for_method(method), checked_level(level)
     check_overwrite(out, overwrite)
     if lfo and method == "mle":
@@ -117,25 +130,22 @@ def compare(
         raise InputError(
             "A comparison gives no intervals without --out or --holdout, so it has no use for --level."
         )
-    modelling.check(side_by_side=False)
+    modelling.check(side_by_side=True)
     study = Study.read(load, modelling, holdout)
     data, later = study.data, study.later
 
+    from bayes_oussm.cli import objects
     from bayes_oussm.criticism import comparison
+    from bayes_oussm.criticism.verdicts import label
     from bayes_oussm.views import display, tables, words
 
+    options: dict[str, Any] = _for_model(study, modelling, fitting) | modelling.alternatives
+    if also_without is not None:
+        options["variants"] = _variants(between_commas(also_without), study, modelling)
     folder = _folder(out, overwrite, study)
     printing.say_fitting(f"{', '.join(map(str, numbers))} factors by {words.METHODS[method]}")
     kept = None if folder is None else folder.path / "fits"
-    result = comparison.compare(
-        data,
-        numbers,
-        method=method,
-        lfo=lfo,
-        directory=kept,
-        **settings,
-        **_for_model(study, modelling, fitting),
-    )
+    result = comparison.compare(data, numbers, method=method, lfo=lfo, directory=kept, **settings, **options)
     for each in result.fits.values():
         study.add_later_events(each)
     criterion = "elpd" if "elpd" in result.best else "bic"
@@ -146,14 +156,14 @@ def compare(
                 result, table=result.table.join(tables.holdout_scores(result, later, probability))
             )
         if as_json:
-            printing.show_json(printing.comparison_as_json(result))
+            printing.show_json(objects.of_comparison(result))
         else:
             for title, table in display.comparison(result):
                 printing.show_table(title, table)
             printing.show_list("Findings", result.findings)
     if folder:
         printing.say(
-            f"Every fit is in {kept}. The results are of m = {chosen.model.factors}, by {criterion}."
+            f"Every fit is in {kept}. The results are of {label(result.best[criterion])}, by {criterion}."
         )
         write_results(folder, chosen, probability, later, result)
 
@@ -177,6 +187,30 @@ def _numbers(text: str) -> list[int]:
 def _for_model(study: Study, modelling: Modelling, fitting: Fitting) -> dict[str, Any]:
     events = {} if study.events is None else {"events": study.events}
     return modelling.for_model(study.data.series) | events | given(fitting, "engine")
+
+
+def _variants(names: list[str], study: Study, modelling: Modelling) -> dict[str, dict[str, Any]]:
+    """The model as it was asked for, and one without each of `names`."""
+    from bayes_oussm.data.names import find_all
+
+    data = study.data
+    events = study.events
+    parts = {"outliers": modelling.outliers or None, "events": events}
+    parts |= {"inputs": data.inputs, "covariates": data.covariates}
+    known: dict[str, dict[str, Any]] = {}
+    if events is not None:
+        for name in events["name"].unique():
+            rest = events[events["name"] != name]
+            known[name] = {"events": rest if len(rest) else None}
+    known |= {
+        name: {name: False if name == "outliers" else None} for name, x in parts.items() if x is not None
+    }
+    if not known:
+        raise InputError("--also-without needs a model with --outliers, --events, --inputs or --covariates.")
+    if not names:
+        raise InputError("--also-without names nothing to leave out.")
+    chosen = find_all(names, known, "part of the model to leave out called")
+    return {"full": {}} | {f"without {name}": known[name] for name in chosen}
 
 
 def _folder(out: Path | None, overwrite: bool, study: Study) -> Folder | None:

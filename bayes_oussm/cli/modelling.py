@@ -7,16 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from bayes_oussm.cli.options import between_commas, given, option
+from bayes_oussm.cli.options import DYNAMICS, MEAN, NOISE, SUBJECTS, between_commas, given, option
 from bayes_oussm.errors import InputError
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-_NOISE = "Counts, heavy tails and bad samples"
-_DYNAMICS = "Dynamics and events"
-_SUBJECTS = "Subjects and groups"
-_MEAN = "Cycles and trends"
 _FIXED_FORM = "--fixed takes NAME=NUMBER, such as noise_sd=0 or df=4, or NAME:SERIES=NUMBER"
 
 
@@ -31,12 +27,12 @@ class Modelling:
             "NAME",
             "gaussian (default), student_t, poisson, negative_binomial or binomial; SERIES=NAME for one "
             "series. Repeatable.",
-            _NOISE,
+            NOISE,
         ),
     ] = None
     outliers: Annotated[
         bool,
-        option("--outliers", None, "Any row may be unrelated to the state, as a mislabelled one is.", _NOISE),
+        option("--outliers", None, "Any row may be unrelated to the state, as a mislabelled one is.", NOISE),
     ] = False
     fixed: Annotated[
         list[str] | None,
@@ -45,16 +41,16 @@ class Modelling:
             "NAME=X",
             "Hold noise_sd, mean, df, size or outlier_probability at X; NAME:SERIES=X for one series. "
             "Repeatable.",
-            _NOISE,
+            NOISE,
         ),
     ] = None
     dynamics: Annotated[
         str | None,
-        option("--dynamics", "KIND", "paper (default), or stable: one series may drive another.", _DYNAMICS),
+        option("--dynamics", "KIND", "paper (default), or stable: one series may drive another.", DYNAMICS),
     ] = None
     initial: Annotated[
         str | None,
-        option("--initial", "KIND", "stationary (default), or free: away from equilibrium.", _DYNAMICS),
+        option("--initial", "KIND", "stationary (default), or free: away from equilibrium.", DYNAMICS),
     ] = None
     events: Annotated[
         Path | None,
@@ -62,7 +58,7 @@ class Modelling:
             "--events",
             "FILE",
             "A table of treatments: name, start, and perhaps end, dose, subject and lasting.",
-            _DYNAMICS,
+            DYNAMICS,
         ),
     ] = None
     means: Annotated[
@@ -71,29 +67,29 @@ class Modelling:
             "--means",
             "KIND",
             "Subjects' levels are separate (default), pooled in one population, or shared.",
-            _SUBJECTS,
+            SUBJECTS,
         ),
     ] = None
     pooling: Annotated[
         Literal["shared", "partial"] | None,
-        option("--pooling", "KIND", "Dynamics are shared (default), or partial: subjects differ.", _SUBJECTS),
+        option("--pooling", "KIND", "Dynamics are shared (default), or partial: subjects differ.", SUBJECTS),
     ] = None
     varying: Annotated[
         str | None,
-        option("--varying", "A,B", "What differs: speed, amplitude, noise. All by default.", _SUBJECTS),
+        option("--varying", "A,B", "What differs: speed, amplitude, noise. All by default.", SUBJECTS),
     ] = None
     reference_group: Annotated[
         str | None,
-        option("--reference-group", "NAME", "What groups are set against; the first by name.", _SUBJECTS),
+        option("--reference-group", "NAME", "What groups are set against; the first by name.", SUBJECTS),
     ] = None
     period: Annotated[
         list[float] | None,
-        option("--period", "LENGTH", "A known cycle in the mean, in the unit of time. Repeatable.", _MEAN),
+        option("--period", "LENGTH", "A known cycle in the mean, in the unit of time. Repeatable.", MEAN),
     ] = None
     harmonics: Annotated[
-        int | None, option("--harmonics", "N", "Sine and cosine pairs for each period; 1 by default.", _MEAN)
+        int | None, option("--harmonics", "N", "Sine and cosine pairs for each period; 1 by default.", MEAN)
     ] = None
-    trend: Annotated[bool, option("--trend", None, "Give the mean a linear trend.", _MEAN)] = False
+    trend: Annotated[bool, option("--trend", None, "Give the mean a linear trend.", MEAN)] = False
 
     def check(self, *, side_by_side: bool) -> None:
         """Refuse what is wrong whatever the data are."""

@@ -14,6 +14,10 @@ import typer
 
 from bayes_oussm.errors import InputError, tails
 
+NOISE = "Counts, limits, heavy tails and bad samples"
+DYNAMICS = "Dynamics and events"
+SUBJECTS = "Subjects and groups"
+MEAN = "Covariates, cycles and trends"
 _FITTING = "The search and the sampler"
 _FOR_NUTS = ("draws", "tune", "chains", "target_accept")
 
@@ -75,14 +79,15 @@ class Fitting:
 
 def grouped(command: Callable[..., Any]) -> Callable[..., Any]:
     """Give a command an option for each field of those of its parameters that are dataclasses."""
-    parameters, groups = [], {}
+    parameters = []
+    groups: dict[str, Any] = {}
     for name, own in inspect.signature(command, eval_str=True).parameters.items():
         if not is_dataclass(own.annotation):
             parameters.append(own)
             continue
         groups[name] = own.annotation
-        hints = get_type_hints(own.annotation, include_extras=True)
-        fields = inspect.signature(own.annotation).parameters.values()
+        hints = get_type_hints(groups[name], include_extras=True)
+        fields = inspect.signature(groups[name]).parameters.values()
         parameters += [field.replace(annotation=hints[field.name]) for field in fields]
 
     @functools.wraps(command)
@@ -91,6 +96,11 @@ def grouped(command: Callable[..., Any]) -> Callable[..., Any]:
             arguments[name] = kind(**{field: arguments.pop(field) for field in kind.__dataclass_fields__})
         return command(**arguments)
 
+    return with_parameters(wrapper, parameters)
+
+
+def with_parameters(wrapper: Callable[..., Any], parameters: list[inspect.Parameter]) -> Callable[..., Any]:
+    """`wrapper` with the signature from which Typer takes a command's options."""
     keywords = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
     wrapper.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -14,9 +14,7 @@ import typer
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bayes_oussm.criticism.comparison import Comparison
     from bayes_oussm.data.observations import Observations
-    from bayes_oussm.results.fit import Fit
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -88,59 +86,9 @@ def _for_json(value: Any) -> Any:
         return {key: _for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_for_json, value))
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return None
     if hasattr(value, "isoformat"):
         return value.isoformat()
     value = value.item() if hasattr(value, "item") else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def fit_as_json(fit: Fit, level: float) -> dict[str, Any]:
-    """The object of ``fit --json``. Keys beyond the usual ones appear only where the model has more."""
-    from bayes_oussm.results.posterior import Posterior
-    from bayes_oussm.views import tables
-
-    keys = ["rate", "frequency", "half_life"] + ["rate_lower", "rate_upper"] * isinstance(fit, Posterior)
-
-    def rates(subject: str | None = None) -> list[Any]:
-        return fit.rates(level=level, subject=subject)[keys].to_dict("records")
-
-    result: dict[str, Any] = {
-        **_about(fit),
-        "factors": fit.model.factors,
-        **{name: getattr(fit, name) for name in ("log_likelihood", "aic", "bic", "aic_paper", "bic_paper")},
-        "warnings": fit.warnings,
-        "rates": rates(),
-    }
-    if isinstance(fit, Posterior):
-        result["diagnostics"] = fit.diagnostics
-    if fit.model.pooling == "partial":
-        result["subjects"] = [{"subject": name, "rates": rates(name)} for name in fit.model.subjects]
-    if fit.model.groups:
-        (result["contrast"],) = tables.contrast(fit, level).to_dict("records")
-    if fit.model.regression.terms:
-        result["coefficients"] = tables.coefficients(fit, level).to_dict("records")
-    return result
-
-
-def comparison_as_json(result: Comparison) -> dict[str, Any]:
-    """The object of ``compare --json``."""
-    models = result.table.reset_index().astype({"k": "Int64"}).to_dict("records")
-    for row in models:
-        row["warnings"] = result.fits[row["factors"]].warnings if row["factors"] in result.fits else ()
-    any_fit = next(iter(result.fits.values()))
-    return _about(any_fit) | {"best": result.best, "findings": result.findings, "models": models}
-
-
-def _about(fit: Fit) -> dict[str, Any]:
-    return {"method": fit.method, "n_times": fit.model.n_times, "series": fit.data.series}
-
-
-def show_fit(fit: Fit, level: float) -> None:
-    from bayes_oussm.views import display, words
-
-    show(words.headline(fit))
-    for title, table in display.estimates(fit, level):
-        show_table(title, table)
-    show()
-    for line in words.quality(fit):
-        show(line)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bayes_oussm.cli.options import DYNAMICS, MEAN, NOISE, SUBJECTS, between_commas, option, with_parameters
 from bayes_oussm.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,13 +29,13 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
     ),
     ("columns", str, "A,B", _DATA, "The series or taxa to model. By default, every column of numbers."),
     ("exclude", str, "A,B", _DATA, "Columns to leave out."),
-    ("subject", str, "COL", _DATA, "The column that says whose sample a row is."),
-    ("group", str, "COL", _DATA, "The column with each subject's group, such as treated or control."),
-    ("covariates", str, "A,B", _DATA, "Numeric or categorical columns that explain the mean."),
-    ("inputs", str, "A,B", _DATA, "Numeric columns that drive the state."),
-    ("exposure", str, "COL", _DATA, "The reads, effort or trials behind each row's counts."),
-    ("known_sd", list[str], "SERIES=COL", _DATA, "A series' known error: a column or a number. Repeatable."),
-    ("censored", list[str], "SERIES=COL", _DATA, "-1 below the value given, 1 above, 0 exact. Repeatable."),
+    ("subject", str, "COL", SUBJECTS, "The column that says whose sample a row is."),
+    ("group", str, "COL", SUBJECTS, "The column with each subject's group, such as treated or control."),
+    ("covariates", str, "A,B", MEAN, "Numeric or categorical columns that explain the mean."),
+    ("inputs", str, "A,B", DYNAMICS, "Numeric columns that drive the state."),
+    ("exposure", str, "COL", NOISE, "The reads, effort or trials behind each row's counts."),
+    ("known_sd", list[str], "SERIES=COL", NOISE, "A series' known error: a column or a number. Repeatable."),
+    ("censored", list[str], "SERIES=COL", NOISE, "-1 below the value given, 1 above, 0 exact. Repeatable."),
     (
         "time_unit",
         str,
@@ -93,6 +94,10 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
     ("encoding", str, "NAME", _FORMAT, "The encoding of a text file, such as cp1251."),
 )
 _LISTS = ("time", "columns", "exclude", "covariates", "inputs", "transform", "reference", "header")
+# Those that a fit does not record, and so cannot apply to later data by itself.
+_LAYOUT = "time where names_from values_from metadata taxonomy rank reference variable sheet"
+_KEYWORD = inspect.Parameter.KEYWORD_ONLY
+_LATER = "Going on from later rows"
 _FILE = Annotated[
     Path,
     typer.Argument(
@@ -124,12 +129,13 @@ class Loader:
         paths = (self.path, self.options.get("metadata"), self.options.get("taxonomy"))
         return [path for path in paths if path and str(path) != "-"]
 
-    def __call__(self) -> Observations:
+    def __call__(self, **settled: Any) -> Observations:
+        """`settled` holds further arguments of `bayes_oussm.read`, as values."""
         from bayes_oussm.data.reading import read
 
         options = dict(self.options)
         for name in set(_LISTS) & set(options):
-            options[name] = _split(options[name])
+            options[name] = between_commas(options[name])
         if "where" in options:
             options["where"] = _conditions(options["where"])
         if "censored" in options:
@@ -137,7 +143,7 @@ class Loader:
         if "known_sd" in options:
             given = _by_series("--known-sd", options["known_sd"])
             options["known_sd"] = {series: _number_or_name(sd) for series, sd in given.items()}
-        return read(self.path, **options)
+        return read(self.path, **options | settled)
 
 
 def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -151,46 +157,54 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
     ... def show(load: Loader, quiet: bool = False) -> None:
     ...     print(load().summary())
     """
-    keyword = inspect.Parameter.KEYWORD_ONLY
+    return _with_loader(command, inspect.Parameter("file", _KEYWORD, annotation=_FILE), _OPTIONS)
+
+
+def reads_later_data(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `reads_data`, for ``--later-data``. Without that option, ``load`` is None."""
+    flag = option("--later-data", "FILE", "Raw rows after the fitted ones, with the same columns.", _LATER)
+    file = inspect.Parameter("file", _KEYWORD, default=None, annotation=Annotated[Path | None, flag])
+    options = [
+        (name, kind, placeholder, panel if panel == _FORMAT else _LATER, text)
+        for name, kind, placeholder, panel, text in _OPTIONS
+        if name in _LAYOUT.split() or panel == _FORMAT
+    ]
+    return _with_loader(command, file, options)
+
+
+def _with_loader(
+    command: Callable[..., Any], file: inspect.Parameter, options: Sequence[tuple[str, Any, str, str, str]]
+) -> Callable[..., Any]:
     own = inspect.signature(command, eval_str=True).parameters
-    parameters = [inspect.Parameter("file", keyword, annotation=_FILE)]
-    parameters += [parameter.replace(kind=keyword) for name, parameter in own.items() if name != "load"]
-    for name, kind, placeholder, panel, text in _OPTIONS:
-        flag = typer.Option(
-            f"--{name.replace('_', '-')}",
-            metavar=placeholder,
-            help=text,
-            rich_help_panel=panel,
-            show_default=False,
-        )
+    parameters = [parameter.replace(kind=_KEYWORD) for name, parameter in own.items() if name != "load"]
+    parameters.append(file)
+    for name, kind, placeholder, panel, text in options:
+        flag = option(_flag(name), placeholder, text, panel)
         parameters.append(
-            inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, flag])
+            inspect.Parameter(name, _KEYWORD, default=None, annotation=Annotated[kind | None, flag])
         )
 
     @functools.wraps(command)
-    def wrapper(file: Path, **arguments: Any) -> Any:
-        options = {name: arguments.pop(name, None) for name, *_ in _OPTIONS}
-        return command(load=Loader(file, options), **arguments)
+    def wrapper(file: Path | None, **arguments: Any) -> Any:
+        load = Loader(file or Path(), {name: arguments.pop(name, None) for name, *_ in options})
+        if file is None and load.options:
+            raise InputError(
+                f"{_flag(next(iter(load.options)))} is for reading --later-data, which was not given."
+            )
+        return command(load=None if file is None else load, **arguments)
 
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+    return with_parameters(wrapper, parameters)
 
 
-def _split(text: str) -> list[str]:
-    """Names between commas. One that holds a comma is written in double quotes, as in a CSV file."""
-    import csv
-
-    return [
-        name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name
-    ]
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def _by_series(flag: str, pairs: list[str]) -> dict[str, str]:
     """The last = divides a pair, since the cells of a grid have one in their names."""
     given = {}
     for text in pairs:
-        listed = _split(text)
+        listed = between_commas(text)
         for pair in listed if all("=" in item for item in listed) and listed else [text]:
             series, _, column = (part.strip() for part in pair.rpartition("="))
             if not series or not column or series in given:
@@ -210,7 +224,7 @@ def _conditions(conditions: list[str]) -> dict[str, list[str]]:
     wanted: dict[str, list[str]] = {}
     for condition in conditions:
         name, _, values = condition.partition("=")
-        if not name.strip() or not _split(values):
+        if not name.strip() or not between_commas(values):
             raise InputError(f"--where takes COL=VALUE, COL=A,B or COL=LOW..HIGH, not {condition!r}.")
-        wanted.setdefault(name.strip(), []).extend(_split(values))
+        wanted.setdefault(name.strip(), []).extend(between_commas(values))
     return wanted

@@ -1,4 +1,4 @@
-"""The commands that start from a saved fit: forecast, simulate and report."""
+"""The commands that start from a saved fit: show, forecast, smooth, simulate and report."""
 
 from __future__ import annotations
 
@@ -9,12 +9,24 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bayes_oussm.cli import printing
-from bayes_oussm.cli.options import Json, Level, Overwrite, check_overwrite, checked_level, option
+from bayes_oussm.cli.options import (
+    Json,
+    Level,
+    Overwrite,
+    between_commas,
+    check_overwrite,
+    checked_level,
+    grouped,
+    option,
+)
+from bayes_oussm.cli.planned import Exposure, Plan, add_exposure, later_rows
+from bayes_oussm.cli.reading import Loader, reads_later_data
 from bayes_oussm.cli.times import Future, Horizon, Listed, Steps, Times
-from bayes_oussm.errors import whole_number
+from bayes_oussm.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
     from bayes_oussm.results.fit import Fit
 
@@ -26,7 +38,25 @@ Subject = Annotated[str | None, option("--subject", "NAME", "Only this subject. 
 OutFile = Annotated[Path | None, option("--out", "FILE", "Write the CSV table here, not to standard output.")]
 
 
+def show(saved: Saved, level: Level = None, as_json: Json = False) -> None:
+    """Print the results of a saved fit, as fit did."""
+    probability = checked_level(level)
+    fit, _ = _open(saved, None, False, [])
+
+    from bayes_oussm.cli import objects, summary
+
+    if level is not None and not summary.has_intervals(fit.model, fit.method):
+        raise InputError("This fit has no intervals to show, so it has no use for --level.")
+    if as_json:
+        printing.show_json(objects.of_fit(fit, probability))
+    else:
+        summary.show_fit(fit, probability)
+
+
+@reads_later_data
+@grouped
 def forecast(
+    load: Loader | None,
     saved: Saved,
     times: Listed = None,
     horizon: Horizon = None,
@@ -37,24 +67,57 @@ def forecast(
     out: OutFile = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
+    *,
+    plan: Plan,
 ) -> None:
     """Forecast from a saved fit: a CSV table with a row for each time and series."""
-    asked, probability = Times(times, horizon, steps, future), checked_level(level)
+    asked = Times(times, horizon, steps, future)
+    probability = checked_level(level)
     asked.check(required=True)
+    fit, target = _open(saved, out, overwrite, [future, plan.events, *(load.paths if load else ())])
+    later = None if load is None else later_rows(fit, load)
+    requests = plan.add_to(fit, asked.requests(fit, subject, plan.new_subject, later))
+    parts = [fit.forecast(**request, level=probability) for request in requests]
+    _give("forecast", fit, parts, target, out, as_json)
+
+
+def smooth(
+    saved: Saved,
+    times: Listed = None,
+    future: Annotated[
+        Path | None, option("--times-from", "FILE", "A table of times, with the covariates at each.")
+    ] = None,
+    subject: Subject = None,
+    without: Annotated[
+        str | None,
+        option("--without", "A,B", "The course that the record would have taken without these events."),
+    ] = None,
+    exposure: Exposure = None,
+    level: Level = None,
+    out: OutFile = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """The signal behind the data, at their own times by default: a CSV table like that of forecast."""
+    probability = checked_level(level)
+    if times is not None and future is not None:
+        raise InputError("Give --times or --times-from, not both.")
+    events = None if without is None else between_commas(without)
+    if events == []:
+        raise InputError("--without names no event.")
     fit, target = _open(saved, out, overwrite, [future])
-
-    import pandas as pd
-
-    from bayes_oussm.views import tables
-
-    parts = [fit.forecast(**request, level=probability) for request in asked.requests(fit, subject)]
-    table = pd.concat(map(tables.by_cell, parts))
-    if target or not as_json:
-        _write(table, target, out)
-    if as_json:
-        printing.show_json({"level": probability, "forecast": table.to_dict("records")})
+    if events and not fit.model.drives.events:
+        raise InputError("This fit has no events, so it has no use for --without.")
+    requests = Times(times, None, None, future, "--times-from").requests(fit, subject)
+    for request in requests:
+        if request.pop("inputs", None):
+            printing.say("The inputs are those of the data, whatever --times-from holds.")
+        add_exposure(fit, request, exposure)
+    parts = [fit.smooth(**request, without=events, level=probability) for request in requests]
+    _give("smooth", fit, parts, target, out, as_json)
 
 
+@grouped
 def simulate(
     saved: Saved,
     times: Listed = None,
@@ -67,6 +130,8 @@ def simulate(
     seed: Annotated[int | None, option("--seed", "N", "Random by default.")] = None,
     out: OutFile = None,
     overwrite: Overwrite = False,
+    *,
+    plan: Plan,
 ) -> None:
     """Draw new histories of a fitted process, at the data's own times by default: a CSV table."""
     import secrets
@@ -75,20 +140,20 @@ def simulate(
     asked.check(required=False)
     seed = secrets.randbits(31) if seed is None else whole_number("--seed", seed, least=0)
     whole_number("--draws", draws)
-    fit, target = _open(saved, out, overwrite, [future])
+    fit, target = _open(saved, out, overwrite, [future, plan.events])
 
     import pandas as pd
 
     from bayes_oussm.views import tables
 
+    requests = plan.add_to(fit, asked.requests(fit, subject, plan.new_subject))
     printing.say(f"Simulating with seed {seed}.")
-    requests = asked.requests(fit, subject)
-    parts = [
-        tables.histories(
-            fit, fit.simulate(**request, draws=draws, seed=seed * len(requests) + k), request, noise=noise
-        )
-        for k, request in enumerate(requests)
-    ]
+    parts = []
+    for k, request in enumerate(requests):
+        drawn = fit.simulate(**request, draws=draws, seed=seed * len(requests) + k)
+        if fit.model.measurement.counts.any():  # Without noise, counts would otherwise be logarithms.
+            drawn = drawn.assign(signal=drawn["expected"])
+        parts.append(tables.histories(fit, drawn, request, noise=noise))
     _write(pd.concat(parts), target, out)
 
 
@@ -134,6 +199,24 @@ def _open(
     printing.say(f"Read a fit of {fit.data.summary()}")
     printing.say_warnings(fit.warnings)
     return fit, target
+
+
+def _give(
+    name: str, fit: Fit, parts: list[xr.Dataset], target: Path | None, named: Path | None, as_json: bool
+) -> None:
+    """Predictions, with a row for each time and series."""
+    import pandas as pd
+
+    from bayes_oussm.views import tables
+
+    table = pd.concat(map(tables.by_cell, parts))
+    if fit.model.measurement.counts.any():
+        each = "" if fit.model.rows.exposure is None else " for each unit of exposure, or a share,"
+        printing.say(f"For counts, expected_* is a count{each} and signal_* its logarithm or logit.")
+    if target or not as_json:
+        _write(table, target, named)
+    if as_json:
+        printing.show_json({"level": parts[0].attrs["level"], name: table.to_dict("records")})
 
 
 def _write(table: pd.DataFrame, target: Path | None, named: Path | None) -> None:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from bayes_oussm.data.observations import Observations
     from bayes_oussm.results.fit import Fit
 
+_EFFORTS = {"depth", "total", "exposure", "effort", "trials", "library size", "read depth", "total reads"}
+
 
 @dataclass(frozen=True)
 class Study:
@@ -38,7 +40,9 @@ class Study:
                 "--events takes a file of its own, with name and start, beside that of the data."
             )
         whole = _data(load)
-        said = printing.say_what_was_read(whole, modelling.counted(whole.series))
+        counted = modelling.counted(whole.series)
+        said = printing.say_what_was_read(whole, counted)
+        printing.say_warnings(_forgotten_flags(whole, counted))
         table = None if events is None else events_in(events, whole, load.options.get("date_format"))
         paths = [*load.paths, *filter(None, [events])]
         if not holdout:
@@ -118,6 +122,24 @@ def _refuse_events(path: Path) -> None:
         raise InputError(
             f"{path.name} is a table of events. Give the measurements first, and this after --events."
         ) from None
+
+
+def _forgotten_flags(data: Observations, counted: list[str]) -> Iterator[str]:
+    """Columns that seem to say how the others were measured, but were not named as such."""
+    import numpy as np
+
+    from bayes_oussm.data.names import words
+
+    if counted and data.exposure is None and data.depth is None:
+        for name in (*data.series, *(name for name, reason in data.source.left_out if reason != "as asked")):
+            if " ".join(words(name)) in _EFFORTS:
+                yield f"The counts have no exposure. If {name!r} is the effort, give it as --exposure."
+    for name, values in zip(data.series, data.values.T, strict=True):
+        if len(data.series) > 1 and name not in counted and np.isin(values, (-1, 0, 1)).all():
+            yield (
+                f"{name!r} was taken as a series, but holds only codes. If it marks values that are limits, "
+                "give --censored SERIES=COLUMN; if it marks a condition, --covariates or --inputs."
+            )
 
 
 def _split(data: Observations, holdout: float) -> tuple[Observations, Observations]:

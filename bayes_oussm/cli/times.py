@@ -13,6 +13,8 @@ from bayes_oussm.errors import InputError, whole_number
 if TYPE_CHECKING:
     import pandas as pd
 
+    from bayes_oussm.data.observations import Observations
+    from bayes_oussm.data.roles import Roles
     from bayes_oussm.results.fit import Fit
 
 _PANEL = "The times: give one of --times, --horizon and --future"
@@ -30,7 +32,10 @@ Steps = Annotated[
 Future = Annotated[
     Path | None,
     option(
-        "--future", "FILE", "A table of times, with the covariates at each, and perhaps subjects.", _PANEL
+        "--future",
+        "FILE",
+        "A table of times, with the covariates; perhaps subjects, inputs and exposure.",
+        _PANEL,
     ),
 ]
 
@@ -43,6 +48,7 @@ class Times:
     horizon: float | None
     steps: int | None
     future: Path | None
+    future_flag: str = "--future"
 
     def check(self, *, required: bool) -> None:
         given = sum(choice is not None for choice in (self.listed, self.horizon, self.future))
@@ -55,22 +61,31 @@ class Times:
                 raise InputError("--steps needs the --horizon that they divide.")
             whole_number("--steps", self.steps, most=MOST_STEPS)
 
-    def requests(self, fit: Fit, subject: str | None) -> list[dict[str, Any]]:
-        """The `times`, `subject` and `covariates` for a method of the fit: once, or for each subject."""
-        subjects: list[Any] = list(fit.model.subjects) or [None]
-        if subject is not None:
-            subjects = [fit.model.subjects[fit.model.subject_number(subject)]]
+    def requests(
+        self,
+        fit: Fit,
+        subject: str | None,
+        new_subject: str | None = None,
+        later: Observations | None = None,
+    ) -> list[dict[str, Any]]:
+        """The `times`, `subject` and other arguments of a method of the fit: once, or for each subject."""
+        subjects = _subjects(fit, subject, new_subject, later)
         if self.future is not None:
-            return _from_file(fit, self.future, subjects)
-        if (needed := fit.model.regression.covariates) and (self.listed, self.horizon) != (None, None):
+            requests = _from_file(fit, self.future, subjects, self.future_flag)
+        elif (needed := fit.model.regression.covariates) and (self.listed, self.horizon) != (None, None):
             raise InputError(
-                f"The mean depends on {', '.join(needed)}. Give their values at each time with --future FILE."
+                f"The mean depends on {', '.join(needed)}. Give their values at each time with "
+                f"{self.future_flag} FILE."
             )
-        if self.horizon is None:
-            subjects = [subject]
-        return [{"times": self._of(fit, who), "subject": who} for who in subjects]
+        elif new_subject is not None and (self.listed, self.horizon) == (None, None):
+            raise InputError("A new subject needs times: give --times, --horizon or --future.")
+        else:
+            if self.horizon is None and subject is None and new_subject is None:
+                subjects = [None]
+            requests = [{"times": self._of(fit, who, later), "subject": who} for who in subjects]
+        return requests if later is None else [request | {"later_data": later} for request in requests]
 
-    def _of(self, fit: Fit, subject: str | None) -> pd.Index | None:
+    def _of(self, fit: Fit, subject: str | None, later: Observations | None) -> pd.Index | None:
         import numpy as np
 
         data = fit.data
@@ -78,35 +93,66 @@ class Times:
             return data.as_index([time.strip() for time in self.listed.split(",") if time.strip()])
         if self.horizon is None:
             return None
-        last = (data.times if subject is None else data.times[data.subject == subject]).max()
+        rows = data if later is None else later
+        last = data.to_numbers(
+            rows.index[rows.subject == subject] if subject in rows.subjects else rows.index
+        ).max()
         steps = self.steps or max(round(min(self.horizon / fit.model.sampling.gap, MOST_DEFAULT_STEPS)), 1)
         return data.to_index(last + self.horizon * np.arange(1, steps + 1) / steps)
 
 
-def _from_file(fit: Fit, path: Path, subjects: list[Any]) -> list[dict[str, Any]]:
+def _subjects(fit: Fit, subject: str | None, new: str | None, later: Observations | None) -> list[Any]:
+    """Whom the answer is for. A stranger must be called new, so that no misspelling passes for one."""
+    from bayes_oussm.data.names import fold, listing
+
+    fitted = fit.model.subjects
+    known = fitted if later is None else later.subjects
+    if new is not None:
+        if subject is not None or later is not None:
+            other = "--subject" if later is None else "--later-data, whose subjects may be new"
+            raise InputError(f"Give --new-subject or {other}; not both.")
+        if not fitted:
+            raise InputError("This fit has no subjects, so it knows no population for --new-subject.")
+        if fold(new) in map(fold, fitted):
+            raise InputError(f"The subject {new!r} was fitted. Ask for it with --subject.")
+        return [new]
+    if subject is None or subject in known:
+        return list(known or [None]) if subject is None else [subject]
+    where = "The fit has" if later is None else "The later data have"
+    hint = " forecast and simulate take one that was not fitted as --new-subject." * (
+        bool(fitted) and later is None
+    )
+    raise InputError(f"{where} no subject {subject!r}, but {listing(known) or 'no subjects at all'}.{hint}")
+
+
+def _from_file(fit: Fit, path: Path, subjects: list[Any], flag: str) -> list[dict[str, Any]]:
     """Without a column of subjects, each subject gets every row."""
     from bayes_oussm.data.names import fold, label
 
-    table, column = _read(fit, path)
-    needed, requests = fit.model.regression.covariates, []
+    table, roles = _read(fit, path, flag)
+    column = roles.subject
+    requests = []
     if column is not None:
         table[column] = table[column].map(label)
-        for name in table[column].unique():
+        for name in set(table[column]) - set(subjects):
             fit.model.subject_number(name)
     for who in subjects:
         own = table if column is None else table[table[column] == who]
         if not len(own):
             continue
         columns = {fold(name): values.tolist() for name, values in own.items()}
-        covariates = {name: columns[fold(name)] for name in needed}
-        requests.append({"times": own.index, "subject": who, "covariates": covariates or None})
+        request = {"times": own.index, "subject": who}
+        for role, names in (("covariates", roles.covariates), ("inputs", roles.inputs)):
+            if names:
+                request[role] = {name: columns[fold(name)] for name in names}
+        requests.append(request | ({"exposure": columns[fold(roles.exposure)]} if roles.exposure else {}))
     if not requests:
         raise InputError(f"{path.name} has no row for the subject {subjects[0]!r}.")
     return requests
 
 
-def _read(fit: Fit, path: Path) -> tuple[pd.DataFrame, str | None]:
-    """The covariates and subjects in a table, indexed by time, and the name of its column of subjects."""
+def _read(fit: Fit, path: Path, flag: str) -> tuple[pd.DataFrame, Roles]:
+    """The columns of a table that the fit can use, indexed by time, and what each of them is."""
     from bayes_oussm.data.names import fold
     from bayes_oussm.data.readers.files import FORMAT_NAMES, open_file
     from bayes_oussm.data.readers.layout import samples
@@ -117,10 +163,18 @@ def _read(fit: Fit, path: Path) -> tuple[pd.DataFrame, str | None]:
     roles = Roles(covariates=fit.model.regression.covariates)
     name, kind, content = open_file(path)
     if kind in ("netcdf", "biom"):
-        raise InputError(f"--future takes a table, but {name} is {FORMAT_NAMES[kind]}.")
+        raise InputError(f"{flag} takes a table, but {name} is {FORMAT_NAMES[kind]}.")
     table = load_table(name, kind, content, Request(roles))
     wanted = {fold(fit.data.source.subject), "subject"} if fit.model.subjects else set()
     column = next((name for name in table.cells.columns if fold(name) in wanted), None)
+    present = set(map(fold, table.cells.columns))
+    efforts = [] if fit.model.rows.exposure is None else [fit.data.source.exposure or "depth", "exposure"]
+    roles = replace(
+        roles,
+        subject=column,
+        inputs=[name for name in fit.model.drives.inputs if fold(name) in present],
+        exposure=next((name for name in efforts if fold(name) in present), None),
+    )
     # Numbers that the fit took as they are must not become dates here.
     spelling = None if fit.data.index.dtype.kind == "M" else "number"
-    return samples(table, Request(replace(roles, subject=column), date_format=spelling), []), column
+    return samples(table, Request(roles, date_format=spelling), []), roles

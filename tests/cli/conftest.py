@@ -1,3 +1,5 @@
+import io
+import json
 from typing import NamedTuple
 
 import numpy as np
@@ -6,12 +8,21 @@ import pytest
 
 import bayes_oussm as bo
 from bayes_oussm.cli.process import run
+from bayes_oussm.views import page
 
 
 class Result(NamedTuple):
     status: int
     out: str
     err: str
+
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+    def csv(self):
+        assert self.status == 0, self.err
+        return pd.read_csv(io.StringIO(self.out))
 
 
 @pytest.fixture
@@ -65,3 +76,32 @@ def cohort_table(tmp_path_factory):
     path = tmp_path_factory.mktemp("data") / "cohort.csv"
     pd.concat(parts).to_csv(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def trial(tmp_path_factory):
+    """Two mice under a drug and a changing load: a count with its depth, and a level. Also the events."""
+    rng, parts = np.random.default_rng(2), []
+    days = np.arange(80.0)
+    for mouse in "ab":
+        load = np.repeat(rng.normal(size=16), 5)
+        push = 0.3 * load - 1.0 * ((days >= 20) & (days < 28) | (days >= 74) & (days < 78))
+        state = np.zeros(len(days))
+        for k in range(1, len(days)):
+            state[k] = 0.7 * state[k - 1] + push[k - 1] + 0.3 * rng.normal()
+        depth = rng.integers(500, 1500, len(days))
+        columns = {
+            "reads": rng.poisson(depth * np.exp(state - 3)),
+            "level": state + 0.3 * rng.normal(size=80),
+        }
+        parts.append(pd.DataFrame({"day": days, "mouse": mouse, "depth": depth, "load": load} | columns))
+    folder = tmp_path_factory.mktemp("trial")
+    pd.concat(parts).to_csv(folder / "trial.csv", index=False)
+    (folder / "events.csv").write_text("name,start,end\ndrug,20,28\ndrug,74,78\n")
+    return folder / "trial.csv", folder / "events.csv"
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Figures take most of a report's time, and have tests of their own."""
+    monkeypatch.setattr(page, "_picture", lambda _, caption: page.Picture(caption, None))

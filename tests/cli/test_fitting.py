@@ -9,7 +9,7 @@ from typer import rich_utils
 
 import bayes_oussm as bo
 from bayes_oussm.cli import printing
-from bayes_oussm.views import folder, page
+from bayes_oussm.views import folder
 
 MLE = "--factors 1 --method mle --starts 4"
 NUTS = "--draws 100 --tune 100 --chains 2 --starts 2 --seed 1"
@@ -17,25 +17,14 @@ CRITERIA = ["log_likelihood", "aic", "bic", "aic_paper", "bic_paper"]
 KEYS = {"method", "n_times", "series", "factors", *CRITERIA, "warnings", "rates"}
 
 
-def strict_json(result):
-    assert result.status == 0, result.err
-    return json.loads(result.out, parse_constant=pytest.fail)
-
-
 def names(path):
     return {file.name for file in Path(path).iterdir()}
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Figures take most of a report's time, and have tests of their own."""
-    monkeypatch.setattr(page, "_picture", lambda _, caption: page.Picture(caption, None))
 
 
 @pytest.mark.parametrize("method", ["mle", "map"])
 def test_a_point_fit_gives_the_librarys_numbers_under_the_fixed_keys(cli, table, method):
     result = cli("fit", table, f"--factors 1 --method {method} --starts 4 --json")
-    found, fit = strict_json(result), getattr(bo.OUSSM(bo.read(table), 1), f"fit_{method}")(starts=4)
+    found, fit = result.json(), getattr(bo.OUSSM(bo.read(table), 1), f"fit_{method}")(starts=4)
     assert set(found) == KEYS
     assert [found[key] for key in ("method", "n_times", "series")] == [method, 100, ["[/bold]", "=1+1"]]
     assert [found[key] for key in CRITERIA] == [getattr(fit, key) for key in CRITERIA]
@@ -46,7 +35,7 @@ def test_a_point_fit_gives_the_librarys_numbers_under_the_fixed_keys(cli, table,
 
 def test_nuts_adds_intervals_and_diagnostics_and_warns_once(cli, table, caplog):
     result = cli("fit", table, "--factors 1 --level 0.8 --json", NUTS)
-    found = strict_json(result)
+    found = result.json()
     post = bo.OUSSM(bo.read(table), 1).sample(draws=100, tune=100, chains=2, starts=2, seed=1, progress=False)
     assert set(found) == KEYS | {"diagnostics"}
     assert set(found["diagnostics"]) == {"max_rhat", "min_ess", "divergences"}
@@ -70,7 +59,7 @@ def test_json_has_null_where_there_is_no_number(capsys):
 
 
 def test_a_holdout_is_scored_and_not_fitted(cli, table):
-    found = strict_json(cli("fit", table, MLE, "--holdout 0.1 --json"))
+    found = cli("fit", table, MLE, "--holdout 0.1 --json").json()
     early, later = bo.read(table).split(0.1)
     scores = bo.OUSSM(early, 1).fit_mle(starts=4).one_step(later)
     assert found["n_times"] == 90
@@ -90,9 +79,16 @@ def test_text_shows_names_as_typed_and_whole_in_a_narrow_terminal(cli, table, mo
 
 def test_a_cohort_adds_subjects_contrast_and_coefficients(cli, cohort_table, no_figures):
     model = "--factors 1 --subject who --group arm --pooling partial --covariates dose,diet"
-    found = strict_json(cli("fit", cohort_table, model, NUTS, "--json --out results"))
+    found = cli("fit", cohort_table, model, NUTS, "--json --out results").json()
     post = bo.load("results/fit.nc")
-    assert set(found) == KEYS | {"diagnostics", "subjects", "contrast", "coefficients"}
+    assert set(found) == KEYS | {
+        "diagnostics",
+        "subjects",
+        "contrast",
+        "coefficients",
+        "contrasts",
+        "options",
+    }
     assert found["subjects"][2]["rates"][0]["rate"] == post.rates(subject="s2").loc[1, "rate"]
     assert found["contrast"] == post.contrast().reset_index().to_dict("records")[0]
     diet = post.summary().loc["coefficients[diet[lean], y]"]
@@ -145,6 +141,8 @@ def test_out_writes_the_fit_tidy_tables_and_the_report(cli, table, no_figures):
         "one_step_holdout",
         "checks",
         "outliers",
+        "stability",
+        "responses",
     }
     assert names("a/b") == {"fit.nc", "report.html", *(f"{name}.csv" for name in tables)}
     smoothed, expected = pd.read_csv("a/b/smoothed.csv"), bo.load("a/b/fit.nc").smooth(level=0.8)
@@ -211,7 +209,7 @@ def test_the_rates_are_printed_even_if_the_fit_cannot_be_saved(cli, table, monke
 
 def test_compare_gives_the_librarys_table_and_keeps_the_chosen_fit(cli, table, no_figures):
     options = "--factors 1-2 --method mle --starts 4 --holdout 0.1 --json --out results"
-    found = strict_json(cli("compare", table, options))
+    found = cli("compare", table, options).json()
     early, later = bo.read(table).split(0.1)
     expected = bo.compare(early, [1, 2], method="mle", starts=4, progress=False)
     assert set(found) == {"method", "n_times", "series", "best", "findings", "models"}

@@ -31,6 +31,13 @@ def test_help_imports_nothing_heavy(arguments):
     assert not modules & {"numpy", "pandas", "numba", "scipy", "matplotlib", "xarray", "pymc"}
 
 
+@pytest.mark.parametrize("command", ["", "fit", "compare", "forecast", "simulate", "design"])
+def test_help_shows_no_value_after_a_flag(cli, command):
+    text = cli(command, "--help").out
+    assert "--help" in text
+    assert "bool" not in text
+
+
 def test_a_point_fit_imports_no_sampler_and_no_plots(table):
     modules = imported("fit", table, *MLE)
     assert "numba" in modules

@@ -1,9 +1,7 @@
-import io
 import json
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import bayes_oussm as bo
@@ -30,13 +28,8 @@ def explained(tmp_path_factory, cohort_table):
     return saved(tmp_path_factory, bo.read(cohort_table, subject="who", covariates=["dose", "diet"]))
 
 
-def csv(result):
-    assert result.status == 0, result.err
-    return pd.read_csv(io.StringIO(result.out))
-
-
 def test_a_forecast_is_the_librarys_at_the_times_asked_for(cli, plain):
-    found = csv(cli("forecast", plain, "--times 400,300.5 --level 0.5"))
+    found = cli("forecast", plain, "--times 400,300.5 --level 0.5").csv()
     expected = bo.load(plain).forecast([400, 300.5], level=0.5)
     assert found["time"].tolist() == [400, 400, 300.5, 300.5]
     assert found["series"].tolist() == ["[/bold]", "'=1+1"] * 2
@@ -45,8 +38,8 @@ def test_a_forecast_is_the_librarys_at_the_times_asked_for(cli, plain):
 
 def test_a_horizon_is_cut_into_typical_gaps_or_the_steps_given(cli, plain):
     last = bo.load(plain).data.times[-1]
-    assert (csv(cli("forecast", plain.parent, "--horizon 6"))["time"].unique() - last).tolist() == [2, 4, 6]
-    assert (csv(cli("forecast", plain, "--horizon 6 --steps 2"))["time"].unique() - last).tolist() == [3, 6]
+    assert (cli("forecast", plain.parent, "--horizon 6").csv()["time"].unique() - last).tolist() == [2, 4, 6]
+    assert (cli("forecast", plain, "--horizon 6 --steps 2").csv()["time"].unique() - last).tolist() == [3, 6]
 
 
 def test_each_subjects_horizon_starts_at_its_own_last_date(cli, subjects):
@@ -55,14 +48,14 @@ def test_each_subjects_horizon_starts_at_its_own_last_date(cli, subjects):
     assert [(row["subject"], row["time"]) for row in rows] == [
         (f"s{k}", f"2024-{day}T00:00:00+02:00") for k, day in enumerate(days)
     ]
-    one = csv(cli("forecast", subjects, "--subject s1 --times 2024-03-01T12:00+02:00"))
+    one = cli("forecast", subjects, "--subject s1 --times 2024-03-01T12:00+02:00").csv()
     assert one[["subject", "time"]].to_numpy().tolist() == [["s1", "2024-03-01 12:00:00+02:00"]]
 
 
 def test_future_covariates_come_from_a_file_by_subject(cli, refused, explained):
     day = "2024-03-01T00:00+02:00"
     Path("plan.csv").write_text(f"date;Who;Dose;diet\n{day};s2;1,5;fat\n{day};s0;-2,5;lean\n")
-    found, fit = csv(cli("forecast", explained, "--future plan.csv")), bo.load(explained)
+    found, fit = cli("forecast", explained, "--future plan.csv").csv(), bo.load(explained)
     assert found["subject"].tolist() == ["s0", "s2"]
     expected = fit.forecast([day], subject="s2", covariates={"dose": 1.5, "diet": "fat"})
     assert found["signal_mean"][1] == pytest.approx(expected["signal_mean"].item())
@@ -70,7 +63,7 @@ def test_future_covariates_come_from_a_file_by_subject(cli, refused, explained):
     assert "dose, diet" in refused("forecast", explained, "--horizon 3")
 
     Path("all.csv").write_text(f"date,dose,diet\n{day},1.5,fat\n")
-    assert csv(cli("forecast", explained, "--future all.csv"))["signal_mean"][2] == found["signal_mean"][1]
+    assert cli("forecast", explained, "--future all.csv").csv()["signal_mean"][2] == found["signal_mean"][1]
     Path("short.csv").write_text(f"date,dose\n{day},1.5\n")
     assert "'diet'" in refused("forecast", explained, "--future short.csv")
 
@@ -104,7 +97,7 @@ def test_the_saved_fit_and_earlier_output_are_safe(refused, plain, table, comman
 
 
 def test_a_simulation_repeats_with_its_seed(cli, plain):
-    fit, found = bo.load(plain), csv(cli("simulate", plain, "--seed 3 --draws 2 --no-noise"))
+    fit, found = bo.load(plain), cli("simulate", plain, "--seed 3 --draws 2 --no-noise").csv()
     assert list(found) == ["draw", "day", "[/bold]", "'=1+1"]
     assert found["day"].tolist() == fit.data.times.tolist() * 2
     np.testing.assert_allclose(
@@ -121,7 +114,7 @@ def test_a_simulation_can_be_fitted_like_the_data(cli, explained):
 
 
 def test_simulated_subjects_have_paths_of_their_own(cli, subjects):
-    found = csv(cli("simulate", subjects, "--horizon 5 --seed 0"))
+    found = cli("simulate", subjects, "--horizon 5 --seed 0").csv()
     assert len(found) == 20
     assert found.groupby("who")["y"].diff().dropna().round(9).is_unique
 

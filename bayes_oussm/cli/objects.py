@@ -1,0 +1,123 @@
+"""The objects that ``--json`` writes. Keys beyond the usual ones appear only where the model has more."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from bayes_oussm.model.options import SHAPES
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.views import tables
+from bayes_oussm.views.answers import Answers
+
+if TYPE_CHECKING:
+    from bayes_oussm.criticism.comparison import Comparison
+
+
+def of_fit(fit: Fit, level: float) -> dict[str, Any]:
+    """The object of ``fit`` and ``show``."""
+    keys = ["rate", "frequency", "half_life"] + ["rate_lower", "rate_upper"] * isinstance(fit, Posterior)
+
+    def rates(subject: str | None = None) -> list[Any]:
+        return fit.rates(level=level, subject=subject)[keys].to_dict("records")
+
+    result: dict[str, Any] = {
+        **_about(fit),
+        "factors": fit.model.factors,
+        **{name: getattr(fit, name) for name in ("log_likelihood", "aic", "bic", "aic_paper", "bic_paper")},
+        "warnings": fit.warnings,
+        "rates": rates(),
+    }
+    if isinstance(fit, Posterior):
+        result["diagnostics"] = fit.diagnostics
+    if fit.model.pooling == "partial":
+        result["subjects"] = [{"subject": name, "rates": rates(name)} for name in fit.model.subjects]
+    if len(fit.model.groups) == 2 and "speed" in fit.model.options.varying:
+        (result["contrast"],) = tables.contrast(fit, level).to_dict("records")
+    if fit.model.regression.terms:
+        result["coefficients"] = tables.coefficients(fit, level).to_dict("records")
+    further = {"options": options(fit), "approximation": fit.approximation} | _answers(fit, level)
+    return result | {name: value for name, value in further.items() if value is not None}
+
+
+def of_comparison(result: Comparison) -> dict[str, Any]:
+    """The object of ``compare``."""
+    models = result.table.reset_index().astype({"k": "Int64"}).to_dict("records")
+    for key, row in zip(result.table.index, models, strict=True):
+        row["warnings"] = result.fits[key].warnings if key in result.fits else ()
+    best = {
+        criterion: dict(zip(result.table.index.names, key, strict=True)) if isinstance(key, tuple) else key
+        for criterion, key in result.best.items()
+    }
+    any_fit = next(iter(result.fits.values()))
+    return _about(any_fit) | {"best": best, "findings": result.findings, "models": models}
+
+
+def options(fit: Fit) -> dict[str, Any] | None:
+    """The keywords of `OUSSM` in which the model departs from the paper's; None if there are none."""
+    model = fit.model
+    chosen = model.options
+    data = fit.data
+    partial = model.pooling == "partial"
+    same_family = len(set(model.families)) == 1
+    found = {
+        "family": model.families[0] if same_family else dict(zip(data.series, model.families, strict=True)),
+        "exposure": None if model.rows.exposure is None else data.source.exposure or "depth",
+        "known_sd": None if model.rows.known_sd is None else dict(data.source.known_sd),
+        "censored": _censored(fit),
+        "outliers": chosen.outliers,
+        "fixed": {name: _by_series(fit, values) for name, values in chosen.fixed.items()},
+        "dynamics": chosen.dynamics,
+        "initial": chosen.initial,
+        "means": chosen.means,
+        "varying": list(chosen.varying) if partial else None,
+        "reference_group": model.groups[0] if model.groups else None,
+        "events": model.drives.events,
+        "inputs": model.drives.inputs,
+    }
+    usual = {"family": "gaussian", "dynamics": "paper", "initial": "stationary", "means": "separate"}
+    return {name: value for name, value in found.items() if value and value != usual.get(name)} or None
+
+
+def _about(fit: Fit) -> dict[str, Any]:
+    return {"method": fit.method, "n_times": fit.model.n_times, "series": fit.data.series}
+
+
+def _censored(fit: Fit) -> dict[str, int]:
+    """How many cells of each series are only limits."""
+    if fit.data.censored is None:
+        return {}
+    counts = (fit.data.censored != 0).sum(axis=0).tolist()
+    return {name: count for name, count in zip(fit.data.series, counts, strict=True) if count}
+
+
+def _by_series(fit: Fit, values: Any) -> Any:
+    if len(set(values)) == 1:
+        return values[0]
+    return {name: value for name, value in zip(fit.data.series, values, strict=True) if value is not None}
+
+
+def _answers(fit: Fit, level: float) -> dict[str, Any]:
+    model = fit.model
+    answers = Answers(fit, level)
+    found: dict[str, Any] = {"shapes": _shapes(fit, level) or None}
+    if model.groups:
+        found["contrasts"] = {
+            name: tables.contrast(fit, level, name).to_dict("records") for name in model.options.varying
+        }
+    if answers.unrelated is not None:
+        found["outliers"] = answers.unrelated.query("probability > 0.5").to_dict("records")
+    wanted = ["recovery", "equilibrium"] * bool(model.drives)
+    wanted += ["interactions", "stability"] * (model.options.dynamics == "stable")
+    tidy = answers.tidy() if wanted else {}
+    return found | {name: tidy[name].to_dict("records") for name in wanted if name in tidy}
+
+
+def _shapes(fit: Fit, level: float) -> list[dict[str, Any]]:
+    """Each series' `df` or `size`."""
+    rows = []
+    for name in SHAPES:
+        own = [series for series, x in zip(fit.data.series, fit.model.options.held(name), strict=True) if x]
+        estimates = tables.estimates(fit, name, level).to_dict("records") if own else []
+        rows += [{"parameter": name, "series": x} | row for x, row in zip(own, estimates, strict=True)]
+    return rows

@@ -1,0 +1,93 @@
+"""What ``fit`` and ``show`` print. The paper's model takes a few lines, and each option adds its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from bayes_oussm.cli import objects, printing
+from bayes_oussm.data.describe import count
+from bayes_oussm.model.options import SHAPES
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.results.fit import Fit
+from bayes_oussm.views import display, words
+from bayes_oussm.views.answers import Answers
+
+MOST_CAUSES = 4
+MOST_ROWS = 10
+MOST_INTERACTING = 6  # series
+
+
+def has_intervals(model: Specification, method: str) -> bool:
+    """Whether anything that is printed can have an interval."""
+    shaped = {*SHAPES, "outlier_probability", "mean_sd"} & set(model.prior_names)
+    further = model.regression.terms or model.drives or shaped or model.options.dynamics == "stable"
+    return method == "nuts" or (method == "mle" and bool(further))
+
+
+def show_fit(fit: Fit, level: float) -> None:
+    answers = Answers(fit, level)
+    printing.show(words.headline(fit))
+    if options := objects.options(fit):
+        printing.show(f"Model: {'; '.join(_worded(name, value) for name, value in options.items())}.")
+    for title, table in (*display.estimates(fit, level), *_tables(answers)):
+        printing.show_table(title, table)
+    printing.show()
+    for line in (*_remarks(answers), *words.quality(fit)):
+        printing.show(line)
+
+
+def _worded(name: str, value: Any) -> str:
+    def text(value: Any) -> str:
+        if isinstance(value, dict):
+            items = [
+                f"{key}={text(x)}" if not isinstance(x, dict) else f"{key} ({text(x)})"
+                for key, x in value.items()
+            ]
+            return text(items)
+        if isinstance(value, list | tuple):
+            return ", ".join([*value[:MOST_ROWS], *["..."] * (len(value) > MOST_ROWS)])
+        return f"{value:g}" if isinstance(value, float) else str(value)
+
+    if name == "censored":
+        return count(sum(value.values()), "censored value")
+    return name if value is True else f"{name.replace('_', ' ')} {text(value)}"
+
+
+def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
+    fit = answers.fit
+    level = answers.level
+    yield from display.further(fit, level)
+    for name in answers.causes[:MOST_CAUSES]:
+        yield from answers.of_cause(name)
+    if fit.model.options.dynamics == "stable" and answers.interactions is not None:
+        if len(fit.data.series) <= MOST_INTERACTING:
+            names = {name: name for name in ("source", "target", "effect")} | {"p_positive": "P(positive)"}
+            title = f"Each target's change per {words.unit(fit)} while its source is one unit above its mean"
+            yield title, display.with_intervals(answers.interactions.reset_index(), names, level)
+        for title, table in answers.of_system():
+            yield title, table.drop(columns="meaning")
+    if answers.unrelated is not None and len(rows := answers.unrelated.query("probability > 0.5")):
+        title = f"{count(len(rows), 'row')} probably unrelated to the state"
+        first = f", of which the likeliest {MOST_ROWS}" * (len(rows) > MOST_ROWS)
+        yield title + first, display.rounded(rows[:MOST_ROWS])
+
+
+def _remarks(answers: Answers) -> Iterator[str]:
+    """What the tables do not show."""
+    model = answers.fit.model
+    series = len(model.data.series)
+    if answers.unrelated is not None and answers.unrelated["probability"].max() <= 0.5:
+        yield "No row is likely to be unrelated to the state."
+    if (more := len(model.drives.events + model.drives.inputs) - MOST_CAUSES) > 0:
+        yield f"--json and --out give the effects of {more:,} more of the events and inputs."
+    if model.options.dynamics != "stable" or series == 1:
+        return
+    if model.factors != series:
+        yield f"Interactions need as many factors as series: --factors {series}."
+    elif answers.interactions is None:
+        yield "No interactions can be given, since one direction of the state hardly shows in the series."
+    elif series > MOST_INTERACTING:
+        yield f"--json and --out give the {series**2:,} interactions."
