@@ -108,7 +108,7 @@ def _subjects(fit: Fit) -> Iterator[str]:
         return
     yield f"Each subject had its own latent path, and {_MEANS[model.options.means]}."
     if model.pooling != "partial":
-        yield "All shared Θ, Z and the noise variances."
+        yield "All other parameters were shared."
         return
     own = "; ".join(f"its {_VARYING[name]}" for name in model.options.varying)
     around = "its group's" if model.groups else "the population's"

@@ -58,9 +58,9 @@ def _chosen(
 def _layout(fit: Fit, subjects: list[Any], names: list[str], note: str, ax: Where) -> _Layout:
     keys = list(itertools.product(subjects, names))
     columns = 1 if len(keys) <= 5 else 2 if len(keys) <= 12 else 3
-    if len(keys) > 5 and len(subjects) > 1 and 1 < len(names) <= 4:
+    if len(keys) > 5 and len(subjects) > 1 and 1 < len(names) <= 5:
         columns = len(names)
-    size = (9 / columns, 1.9 if columns == 1 else 1.35)
+    size = (max(9 / columns, 2.1), 1.9 if columns == 1 else 1.35)
     figure, axes = canvas.panels(ax, len(keys), columns=columns, size=size, sharex=len(subjects) == 1)
     for position, ((subject, name), each) in enumerate(zip(keys, axes, strict=True)):
         title = name if subject is None else f"{subject}: {name}"
@@ -74,6 +74,16 @@ def _layout(fit: Fit, subjects: list[Any], names: list[str], note: str, ax: Wher
         figure.suptitle(note, fontsize=10)
     crowded = len(fit.data.index) / max(len(fit.model.subjects), 1) * columns > 700
     return _Layout(figure, dict(zip(keys, axes, strict=True)), 2.4 if crowded else 5)
+
+
+def _finished(layout: _Layout, given: Where) -> Figure:
+    axes = list(layout.axes.values())
+    if given is None and len({each.get_ylabel() for each in axes}) == 1:
+        for each in axes:
+            if (place := each.get_subplotspec()) is not None and not place.is_first_col():
+                each.set_ylabel("")
+    canvas.legend(layout.figure, axes, given)
+    return layout.figure
 
 
 def _band(ax: Axes, cell: xr.Dataset, prefix: str, convert: Callable, **style: Any) -> None:
@@ -203,8 +213,7 @@ def series(
             _line(each, ahead, "signal_mean", scale.signal, color=RED, linestyle="--")
         scale.dress(each)
         shade_events(each, fit, who, drives)
-    canvas.legend(layout.figure, list(layout.axes.values()), ax)
-    return layout.figure
+    return _finished(layout, ax)
 
 
 def one_step(
@@ -252,5 +261,4 @@ def one_step(
         dots(each, own, scale, layout.dot, outside=low | high)
         scale.dress(each)
         shade_events(each, fit, who, drives)
-    canvas.legend(layout.figure, list(layout.axes.values()), ax)
-    return layout.figure
+    return _finished(layout, ax)

@@ -201,9 +201,10 @@ def _plots_of(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
         alone = (
             "alone" if answers.interactions is not None else "and the others as little as the factors allow"
         )
+        shocks = dict(zip(fit.data.series[:MOST_SHOCKS], fit.model.priors.series_sd.tolist(), strict=False))
         plots["shocks"] = (
-            partial(plot.response, fit, fit.data.series[:MOST_SHOCKS], **options),
-            f"Each row follows a shock that raises one series by 1 on the scale of the signal, {alone}.",
+            partial(plot.response, fit, list(shocks), dose=shocks, **options),
+            f"Each row follows a shock that raises one series by its standard deviation, {alone}.",
         )
     return plots
 

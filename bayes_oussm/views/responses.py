@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayes_oussm.data.names import as_list, find_all
+from bayes_oussm.data.names import as_list, find, find_all
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas, events, words
@@ -86,7 +86,7 @@ def response(
     times: Any = None,
     *,
     series: str | Sequence[str] | None = None,
-    dose: float | None = None,
+    dose: float | Mapping[str, float] | None = None,
     duration: float | None = None,
     subject: str | None = None,
     level: float = 0.95,
@@ -102,7 +102,7 @@ def response(
     name : str or sequence of str, optional
         Events, inputs or series. By default the events and inputs, or else a shock to each series.
     times, dose, duration, subject, level
-        As for `Fit.response`.
+        As for `Fit.response`. `dose` may also be a dict by name.
     series : str or sequence of str, optional
         Which to draw. By default all, up to 30 panels.
     ax : Axes or sequence of Axes, optional
@@ -110,10 +110,11 @@ def response(
     """
     canvas.check_fit(fit)
     causes, shown, note = _chosen(fit, name, series)
-    results = [
-        fit.response(cause, times, dose=dose, duration=duration, level=level, subject=subject).sortby("time")
-        for cause in causes
-    ]
+    doses: dict[str, Any] = dict.fromkeys(causes, dose)
+    if isinstance(dose, Mapping):
+        doses = dict.fromkeys(causes) | {find(key, causes, "name"): value for key, value in dose.items()}
+    options: dict[str, Any] = {"duration": duration, "level": level, "subject": subject}
+    results = [fit.response(cause, times, dose=doses[cause], **options).sortby("time") for cause in causes]
     columns = len(shown) if len(shown) <= MOST_COLUMNS else 3 if len(shown) in (6, 9) else 4
     count = len(causes) * len(shown)
     figure, axes = canvas.panels(ax, count, columns=columns, size=(max(9 / max(columns, 2), 2.1), 2.0))
@@ -132,7 +133,8 @@ def response(
                 f" {label(cause['name'], 24)}",
             )
         width = 110 // max(columns, 2)
-        after = f"\nafter {'a shock to ' * (cause['kind'] == 'shock')}{label(cause['name'], width - 6)}"
+        size = f"{cause['dose']:+.2g} in " * (cause["kind"] == "shock")
+        after = f"\nafter {size}{label(cause['name'], width - len(size))}"
         each.set_title(label(target, width) + after * (len(causes) > 1), loc="left", fontsize=8.5)
         if ax is not None or position >= count - columns:
             each.set_xlabel(f"{unit(fit)}s since the start", fontsize=9)
@@ -156,7 +158,7 @@ def _chosen(fit: Fit, name: Any, series: Any) -> tuple[list[str], list[str], str
     """The causes and the series to draw, and a note if there were too many for all."""
     drives = fit.model.drives
     shown = list(fit.data.series) if series is None else find_all(series, fit.data.series, "series")
-    causes = as_list(name) if name is not None else [*drives.events, *drives.inputs] or shown
+    causes = list(map(str, as_list(name))) if name is not None else [*drives.events, *drives.inputs] or shown
     if not causes or not shown:
         raise InputError("There is nothing to draw: name or series is an empty list.")
     cut = []
