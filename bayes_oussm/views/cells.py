@@ -83,7 +83,7 @@ def dots(
     values = data.values[:, scale.column]
     heights = scale.samples(values, exposure)
     side = sides(data, scale.column)
-    hollow: dict[str, Any] = {"mfc": "none", "mew": 0.6, "ms": 0.7 * size + 0.5}
+    hollow: dict[str, Any] = {"color": INK, "mfc": "none", "mew": 0.6, "ms": 0.7 * size + 0.5}
     kinds: list[tuple[Any, str, dict[str, Any]]] = [
         (outside, "outside the interval", {"marker": "x", "color": RED, "ms": size + 0.6}),
         (side < 0, "below this limit", {"marker": "v", **hollow}),
@@ -93,8 +93,9 @@ def dots(
     left = np.ones(len(times), bool)
     for chosen, name, look in kinds:
         if chosen is not None and (chosen is outside or (chosen & left).any()):
-            look = {"color": INK, "linestyle": "", "zorder": 2.2} | look
-            ax.plot(times[chosen & left], heights[chosen & left], label=name, **look)
+            ax.plot(
+                times[chosen & left], heights[chosen & left], linestyle="", zorder=2.2, label=name, **look
+            )
             left &= ~chosen
     ax.plot(times[left], heights[left], ".", color=INK, ms=size, mew=0, zorder=2.2, label="data")
     if strays is not None and strays.any():

@@ -16,7 +16,7 @@ from bayes_oussm.results.fit import Fit
 from bayes_oussm.views.canvas import GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, positions
 
 # The colour, the hatching of a course and the dashes of a pulse. More names than these share the last.
-_LOOKS: tuple[tuple[str, str | None, Any], ...] = (
+LOOKS: tuple[tuple[str, str | None, Any], ...] = (
     (GREEN, None, "-"),
     (PURPLE, "///", "--"),
     (ORANGE, "\\\\\\", ":"),
@@ -29,9 +29,7 @@ _LOOKS: tuple[tuple[str, str | None, Any], ...] = (
 def look(drives: Drives, name: str) -> tuple[str, str | None, Any]:
     """The style of an event, which is the same in every plot; grey for anything else."""
     return (
-        _LOOKS[min(drives.events.index(name), len(_LOOKS) - 1)]
-        if name in drives.events
-        else (GREY, None, "-")
+        LOOKS[min(drives.events.index(name), len(LOOKS) - 1)] if name in drives.events else (GREY, None, "-")
     )
 
 
@@ -40,17 +38,29 @@ def shade(
 ) -> None:
     """Courses as bands and pulses as lines, over the height of `ax` and without moving its limits."""
     colour, hatch, dashes = style
-    shared: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "zorder": 0.5, "label": name}
+    shared: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "zorder": 0.5}
     pulse = starts == ends
     if not pulse.all():
         boxes = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in zip(starts[~pulse], ends[~pulse], strict=True)]
-        bands = PolyCollection(boxes, facecolor=to_rgba(colour, 0.14), linewidth=0, hatch=hatch, **shared)
-        bands.set(edgecolor=to_rgba(colour, 0.3), hatch_linewidth=0.5)
-        ax.add_collection(bands, autolim=False)
+        # In SVG, a hatch is only as opaque as the face that it is on, so each has a layer of its own.
+        layers: list[dict[str, Any]] = [{"facecolor": to_rgba(colour, 0.14)}]
+        if hatch:
+            layers.append(
+                {
+                    "facecolor": "none",
+                    "edgecolor": to_rgba(colour, 0.5),
+                    "hatch": hatch,
+                    "hatch_linewidth": 0.6,
+                }
+            )
+        layers[-1]["label"] = name
+        for layer in layers:
+            ax.add_collection(PolyCollection(boxes, linewidth=0, **layer, **shared), autolim=False)
     if pulse.any():
         lines = [[(at, 0), (at, 1)] for at in starts[pulse]]
         ax.add_collection(
-            LineCollection(lines, color=colour, linewidth=1.2, linestyle=dashes, **shared), autolim=False
+            LineCollection(lines, color=colour, linewidth=1.2, linestyle=dashes, label=name, **shared),
+            autolim=False,
         )
 
 
@@ -68,7 +78,7 @@ def shade_events(ax: Axes, fit: Fit, subject: str | None, drives: Drives | None 
         starts = _places(fit, own.start)
         ends = _places(fit, own.end)
         shown = (ends >= left) & (starts <= right)
-        others = len(drives.events) > len(_LOOKS) and column >= len(_LOOKS) - 1
+        others = len(drives.events) > len(LOOKS) and column >= len(LOOKS) - 1
         # Matplotlib leaves a label that starts with an underscore out of the legend.
         shade(
             ax,

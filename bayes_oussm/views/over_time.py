@@ -184,7 +184,8 @@ def series(
     strays = _unrelated(fit)
     exposure = fit.model.rows.exposure
     for (who, name), each in layout.axes.items():
-        smoothed, untreated, ahead = (None if x is None else x.sel(series=name) for x in results[who])
+        smoothed = results[who][0].sel(series=name)
+        untreated, ahead = (None if x is None else x.sel(series=name) for x in results[who][1:])
         scale = Scale.of(fit, name)
         rows = slice(None) if who is None else fit.data.subject == who
         effort = None if exposure is None else exposure[rows, scale.column]

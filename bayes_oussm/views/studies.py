@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from bayes_oussm.criticism import verdicts
 from bayes_oussm.criticism.calibration import Calibration
 from bayes_oussm.criticism.comparison import Comparison
 from bayes_oussm.errors import InputError
@@ -69,7 +70,7 @@ def comparison(result: Comparison, *, ax: Where = None) -> Figure:
 
 
 def _key(key: Any) -> str:
-    return f"{label(key[0], 28)} (m = {key[1]})" if isinstance(key, tuple) else str(key)
+    return label(verdicts.label(key)) if isinstance(key, tuple) else str(key)
 
 
 def calibration(result: Calibration, *, ax: Where = None) -> Figure:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bayes_oussm as bo
-from bayes_oussm.views import tables, words
+from bayes_oussm.views import display, tables, words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.folder import Folder
 
@@ -128,6 +128,18 @@ def test_the_subjects_stand_in_order_within_their_groups(cohort, fit):
     np.testing.assert_allclose(labelled(ax.lines, "treated").get_ydata(), rates)
     with pytest.raises(bo.InputError, match="the same rates"):
         bo.plot.subjects(fit)
+
+
+def test_named_models_are_drawn_side_by_side(frame, fit):
+    result = bo.compare({"wide": fit, "plain": bo.OUSSM(frame.iloc[:150], 1).fit_mle(starts=2)})
+    (ax,) = bo.plot.comparison(result).axes
+    assert {text.get_text() for text in ax.get_xticklabels()} == {"wide (m = 2)", "plain (m = 1)"}
+    assert display.comparison(result)[0][1].set_index("model").loc["wide", "aic"].startswith("*")
+    assert (
+        result.table.join(tables.holdout_scores(result, frame.iloc[150:], 0.9))["holdout_coverage"]
+        .notna()
+        .all()
+    )
 
 
 def test_the_folder_and_the_report_have_every_answer(treated, tmp_path):
