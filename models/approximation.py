@@ -1,0 +1,96 @@
+"""How far the filter's log-likelihood lies from the true one, over the posterior, for each family.
+
+Run it with ``python -m models.approximation``. A run that is stopped resumes from ``runs/approximation``.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import bayes_oussm as bo
+from bayes_oussm.kalman import general
+from models import outputs
+from models.grid_filter import grid_filter
+
+ROWS, DRAWS, PARTICLES = 300, 16, 8000
+KINDS = ("student_t", "poisson", "negative_binomial", "binomial", "censored", "outliers")
+PAIR, OTHER_PAIR = "eubacterium_clostridium", "desulfovibrio_coprococcus"
+REAL = {1: (PAIR,), 2: (PAIR, OTHER_PAIR), 3: ("proteobacteria",)}
+
+
+def simulated(kind: str, factors: int, rng: np.random.Generator) -> bo.OUSSM:
+    """One more series than factors, at uneven times. Counts lie around 1.5, and 40% of cells are censored."""
+    rates, p = np.array([0.2, 0.7, 0.05])[:factors], factors + 1
+    loadings = (np.eye(p, factors) + 0.6 * np.eye(p, factors, -1)) * np.sqrt(2 * rates)
+    frame = bo.simulate(bo.Parameters(np.diag(rates), loadings, 1e-9, 0.0), np.cumsum(rng.choice([0.5, 1, 2], ROWS)), seed=rng)
+    signal, names = frame.to_numpy(), list(frame.columns)
+    options: dict[str, Any] = {"family": kind}
+    values = signal + 0.45 * (rng.standard_t(3, signal.shape) if kind == "student_t" else rng.normal(size=signal.shape))
+    if kind == "poisson":
+        values = rng.poisson(np.exp(values))
+    elif kind == "negative_binomial":
+        values = rng.poisson(np.exp(signal) * rng.gamma(3, 1 / 3, signal.shape))
+    elif kind == "binomial":
+        values, frame["trials"], options["exposure"] = rng.binomial(10, expit(values - 1)), 10, "trials"
+    elif kind == "outliers":
+        values[rng.choice(ROWS, 4, replace=False)], options = rng.normal(0, 3, (4, p)), {"outliers": True}
+    elif kind == "censored":
+        limit, options = np.quantile(values, 0.4, axis=0), {"censored": {name: f"{name}_below" for name in names}}
+        frame[list(options["censored"].values())], values = -1 * (values < limit), np.maximum(values, limit)
+    frame[names] = values
+    return bo.OUSSM(frame, factors, **options)
+
+
+def gut(name: str, kind: str, factors: int) -> bo.OUSSM:
+    """The paper's 303 samples: their counts, or their log ratios. Zero counts are censored log ratios."""
+    counts, logs = bo.datasets.gut_counts(name).split(0.1)[0], bo.datasets.gut(name).split(0.1)[0]
+    if kind == "censored":
+        frame = pd.DataFrame(logs.values, logs.index, logs.series)
+        flags = {series: f"{series}_below" for series in logs.series}
+        frame[list(flags.values())] = -1 * (counts.values == 0)
+        return bo.OUSSM(frame, factors, censored=flags)
+    if kind == "outliers":
+        return bo.OUSSM(logs, factors, outliers=True)
+    if kind == "poisson, outliers":
+        return bo.OUSSM(counts, factors, family="poisson", outliers=True)
+    return bo.OUSSM(logs if kind == "student_t" else counts, factors, family=kind)
+
+
+def errors(data: str, kind: str, factors: int, seed: int) -> dict[str, float]:
+    """The mean and sd of the error over posterior draws, less the reference's own noise."""
+    rng = np.random.default_rng(seed)
+    model = simulated(kind, factors, rng) if data == "simulated" else gut(data, kind, factors)
+    post = model.sample(draws=150, tune=250, chains=2, starts=6, seed=seed, cores=1, progress=False, leave_one_out=False)
+    points, rows, found = post.some_points(DRAWS), model.rows, []
+    for k in range(points.size):
+        system = rows.arrays(points.at(k))
+        if factors == 1:
+            reference = grid_filter(system, rows.cells).log_likelihood, 0.0
+        else:
+            reference = general.unbiased(system, rows.cells, rng, particles=PARTICLES)
+        found.append((general.log_likelihood(system, rows.cells) - reference[0], reference[1]))
+    gaps, noise = np.array(found).T
+    return {
+        "error": gaps.mean(),
+        "error_sd": np.sqrt(max(gaps.var(ddof=1) - np.mean(noise**2), 0.0)),
+        "raw_sd": gaps.std(ddof=1),
+        "reference_se": np.sqrt(np.mean(noise**2)),
+    }
+
+
+def main() -> None:
+    options = outputs.parser(__doc__, "approximation").parse_args()
+    cases = [("simulated", kind, factors) for kind in KINDS for factors in REAL]
+    cases += [(name, kind, m) for kind in (*KINDS, "poisson, outliers") for m, names in REAL.items() for name in names]
+    labels = ("data", "kind", "factors")
+    tasks = {" ".join(map(str, case)): dict(zip(labels, case, strict=True)) for case in cases}
+    runs = bo.run_many(errors, tasks, directory=options.directory, cores=options.cores)
+    print(runs.to_string())
+
+
+if __name__ == "__main__":
+    main()
