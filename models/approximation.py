@@ -26,10 +26,14 @@ def simulated(kind: str, factors: int, rng: np.random.Generator) -> bo.OUSSM:
     """One more series than factors, at uneven times. Counts lie around 1.5, and 40% of cells are censored."""
     rates, p = np.array([0.2, 0.7, 0.05])[:factors], factors + 1
     loadings = (np.eye(p, factors) + 0.6 * np.eye(p, factors, -1)) * np.sqrt(2 * rates)
-    frame = bo.simulate(bo.Parameters(np.diag(rates), loadings, 1e-9, 0.0), np.cumsum(rng.choice([0.5, 1, 2], ROWS)), seed=rng)
+    frame = bo.simulate(
+        bo.Parameters(np.diag(rates), loadings, 1e-9, 0.0), np.cumsum(rng.choice([0.5, 1, 2], ROWS)), seed=rng
+    )
     signal, names = frame.to_numpy(), list(frame.columns)
     options: dict[str, Any] = {"family": kind}
-    values = signal + 0.45 * (rng.standard_t(3, signal.shape) if kind == "student_t" else rng.normal(size=signal.shape))
+    values = signal + 0.45 * (
+        rng.standard_t(3, signal.shape) if kind == "student_t" else rng.normal(size=signal.shape)
+    )
     if kind == "poisson":
         values = rng.poisson(np.exp(values))
     elif kind == "negative_binomial":
@@ -39,7 +43,10 @@ def simulated(kind: str, factors: int, rng: np.random.Generator) -> bo.OUSSM:
     elif kind == "outliers":
         values[rng.choice(ROWS, 4, replace=False)], options = rng.normal(0, 3, (4, p)), {"outliers": True}
     elif kind == "censored":
-        limit, options = np.quantile(values, 0.4, axis=0), {"censored": {name: f"{name}_below" for name in names}}
+        limit, options = (
+            np.quantile(values, 0.4, axis=0),
+            {"censored": {name: f"{name}_below" for name in names}},
+        )
         frame[list(options["censored"].values())], values = -1 * (values < limit), np.maximum(values, limit)
     frame[names] = values
     return bo.OUSSM(frame, factors, **options)
@@ -64,7 +71,9 @@ def errors(data: str, kind: str, factors: int, seed: int) -> dict[str, float]:
     """The mean and sd of the error over posterior draws, less the reference's own noise."""
     rng = np.random.default_rng(seed)
     model = simulated(kind, factors, rng) if data == "simulated" else gut(data, kind, factors)
-    post = model.sample(draws=150, tune=250, chains=2, starts=6, seed=seed, cores=1, progress=False, leave_one_out=False)
+    post = model.sample(
+        draws=150, tune=250, chains=2, starts=6, seed=seed, cores=1, progress=False, leave_one_out=False
+    )
     points, rows, found = post.some_points(DRAWS), model.rows, []
     for k in range(points.size):
         system = rows.arrays(points.at(k))
@@ -85,7 +94,12 @@ def errors(data: str, kind: str, factors: int, seed: int) -> dict[str, float]:
 def main() -> None:
     options = outputs.parser(__doc__, "approximation").parse_args()
     cases = [("simulated", kind, factors) for kind in KINDS for factors in REAL]
-    cases += [(name, kind, m) for kind in (*KINDS, "poisson, outliers") for m, names in REAL.items() for name in names]
+    cases += [
+        (name, kind, m)
+        for kind in (*KINDS, "poisson, outliers")
+        for m, names in REAL.items()
+        for name in names
+    ]
     labels = ("data", "kind", "factors")
     tasks = {" ".join(map(str, case)): dict(zip(labels, case, strict=True)) for case in cases}
     runs = bo.run_many(errors, tasks, directory=options.directory, cores=options.cores)

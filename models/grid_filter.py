@@ -25,7 +25,9 @@ class Exact(NamedTuple):
     outlier: np.ndarray  # (n,): given all rows
 
 
-def given_signal(family: str, y: float, signal: Any, scale: float, shape: float, trials: float, side: int) -> Any:
+def given_signal(
+    family: str, y: float, signal: Any, scale: float, shape: float, trials: float, side: int
+) -> Any:
     """SciPy's log-probability of a cell. `scale` is that of a family that is not a count."""
     laws = {
         "gaussian": lambda: (stats.norm, signal, scale),
@@ -54,7 +56,9 @@ def cell_density(system: System, cells: Cells, t: int, i: int, signal: np.ndarra
     sharpness = 0.0 if side else 1 / (1 / (y + 0.5) + 1 / failures)
     precision = 1 / noise_var + sharpness
     nodes = ((signal / noise_var + centre * sharpness) / precision)[:, None] + NODES / np.sqrt(precision)
-    noise = -((nodes - signal[:, None]) ** 2) / (2 * noise_var) - np.log(2 * np.pi * noise_var * precision) / 2
+    noise = (
+        -((nodes - signal[:, None]) ** 2) / (2 * noise_var) - np.log(2 * np.pi * noise_var * precision) / 2
+    )
     return special.logsumexp(given_signal(family, y, nodes, *rest) + noise + NODES**2 / 2, axis=1, b=WEIGHTS)
 
 
@@ -80,7 +84,11 @@ def grid_filter(system: System, cells: Cells, size: int = 801) -> Exact:
     states = np.linspace(-8, 8, size) * np.sqrt(max(q for _, q in steps))
     kernels = []
     for transition, variance in steps:
-        kernel = np.exp(-((states - transition * states[:, None]) ** 2) / (2 * variance)) if variance else np.eye(size)
+        kernel = (
+            np.exp(-((states - transition * states[:, None]) ** 2) / (2 * variance))
+            if variance
+            else np.eye(size)
+        )
         kernels.append(kernel / kernel.sum(axis=1, keepdims=True))
     predicted, fits, tops, strays = np.empty((n, size)), np.empty((n, size)), np.empty(n), np.empty(n)
     belief, total = np.full(size, 1 / size), 0.0
@@ -109,7 +117,9 @@ def bootstrap_filter(system: System, cells: Cells, rng: np.random.Generator, par
     steps, states, total = list(moves(system)), np.zeros((particles, len(system.theta))), 0.0
     for t, gap in enumerate(cells.gap_index):
         transition, cov = steps[gap]
-        states = states @ transition.T + rng.multivariate_normal(np.zeros(len(cov)), cov, particles, method="eigh")
+        states = states @ transition.T + rng.multivariate_normal(
+            np.zeros(len(cov)), cov, particles, method="eigh"
+        )
         density = np.zeros(particles)
         for i in np.flatnonzero(~np.isnan(cells.values[t])):
             signal = system.mean[t, i] + states @ system.loadings[i]
@@ -118,5 +128,7 @@ def bootstrap_filter(system: System, cells: Cells, rng: np.random.Generator, par
         density = or_stray(system, cells, t, density)[0]
         weights = np.cumsum(np.exp(density - density.max()))
         total += np.log(weights[-1] / particles) + density.max()
-        states = states[np.searchsorted(weights, (np.arange(particles) + rng.random()) * weights[-1] / particles)]
+        states = states[
+            np.searchsorted(weights, (np.arange(particles) + rng.random()) * weights[-1] / particles)
+        ]
     return total

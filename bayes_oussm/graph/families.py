@@ -28,7 +28,7 @@ class Cell(NamedTuple):
     noise_var: Any
     shape: Any
     trials: Any
-    side: Any  # of the censoring
+    side: Any  # of the censoring; None if no cell is censored
 
 
 class Definition(NamedTuple):
@@ -40,6 +40,8 @@ def normal(cell: Cell, point: Any, variance: Any) -> Site:
     """The site of seeing η plus normal noise at `point`, or beyond it, where their `variance` is in all."""
     distance = point - cell.mean
     density = -0.5 * (LOG_2PI + pt.log(variance) + distance**2 / variance), distance / variance, -1 / variance
+    if cell.side is None:
+        return density
     # Past the upper limit Φ is 1, and past the lower one the node has no weight.
     x = pt.clip(-cell.side * distance / pt.sqrt(variance), -1e6, 9.0)
     scaled = pt.erfcx(-x / np.sqrt(2))
@@ -64,7 +66,7 @@ def grid(height: Callable, centre: Any, finest: Any, reach: Any) -> tuple[Tensor
     """Nodes and their log-weights, which crowd down to `finest` where `height` peaks within `reach`."""
     steps = pt.arcsinh(reach / finest) * np.linspace(-1, 1, NODES)
     offsets = finest * pt.sinh(steps)
-    for _ in range(4):
+    for _ in range(3):
         centre = centre + offsets[pt.argmax(height(centre + offsets))]
     log_weights = pt.log(finest * pt.cosh(steps) * (steps[1] - steps[0]))
     return disconnected_grad(centre + offsets), disconnected_grad(log_weights)
@@ -93,15 +95,18 @@ def count(cell: Cell, log_mass: Callable, log_threshold: Callable, most: Any = n
 
     It is at least k when η passes a random threshold, whose log-density is ``log_threshold(k, η)``.
     """
-    censored = pt.neq(cell.side, 0)
-    k = pt.where(cell.side > 0, pt.ceil(cell.y), pt.floor(cell.y) + censored)
+    side = pt.as_tensor(0 if cell.side is None else cell.side)
+    censored = pt.neq(side, 0)
+    k = pt.where(side > 0, pt.ceil(cell.y), pt.floor(cell.y) + censored)
     possible = (k >= censored) & (k <= most) & (censored | pt.eq(k, cell.y))
-    certain = censored & pt.eq(cell.side > 0, k <= 0)
+    certain = censored & pt.eq(side > 0, k <= 0)
     k = disconnected_grad(pt.where(possible, k, 1.0))
     # The grid needs some width. The kernel takes the limit instead.
     variance = cell.var + cell.noise_var + 1e-10 * (cell.var + cell.noise_var < 1e-10)
 
     def weight(signal: TensorVariable) -> TensorVariable:
+        if cell.side is None:
+            return log_mass(k, signal)
         return pt.where(censored, log_threshold(pt.maximum(k, 1.0), signal), log_mass(k, signal))
 
     def height(signal: TensorVariable) -> TensorVariable:

@@ -1,11 +1,15 @@
 """The definition of the likelihood for every family and option, as a PyTensor scan over the cells.
 
-After each cell, the state is the normal that has the mean and covariance of the exact update. Where cells
-are censored and every family is log-concave, each cell is instead matched at its *cavity*, the distribution
-of its η given all other cells: expectation propagation. The cavities count as constants, which at their fixed
-point leaves the gradient exact, but not the second derivatives.
+After each cell, the state is the normal that has the mean and covariance of the exact update. With outliers
+there are two such *tracks*, for whether the last row was related to the state or not.
+
+Where cells are censored, every family is log-concave and there are no outliers, each cell is instead matched
+at its *cavity*, the distribution of its η given all other cells: expectation propagation. The cavities count
+as constants, which at their fixed point leaves the gradient exact, but not the second derivatives.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,18 +21,19 @@ from pytensor.scan.utils import until
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.graph.families import Cell, Site, in_use, or_else
-from bayes_oussm.graph.scan import stable_transitions
+from bayes_oussm.graph.scan import length, stable_transitions
 from bayes_oussm.kalman.covariances import ROUNDING
 from bayes_oussm.kalman.dispatch import LOG_CONCAVE
 from bayes_oussm.kalman.families import GAUSSIAN
 from bayes_oussm.kalman.propagation import MOST_SWEEPS, TOLERANCE
 from bayes_oussm.kalman.system import Cells, System
 
-HARMLESS = Cell(y=1.0, mean=0.0, var=1.0, noise_var=1.0, shape=1.0, trials=2.0, side=0.0)
+HARMLESS = Cell(y=1.0, mean=0.0, var=1.0, noise_var=1.0, shape=1.0, trials=2.0, side=0)
+ZERO = pt.constant(np.float64(0))
 
 
 class Step(NamedTuple):
-    """One cell, or all of them in order. The state moves before a row's first cell, and not otherwise."""
+    """One cell, or all in order: by row, track and series. The state moves only before a row's first."""
 
     C: Any
     Q: Any
@@ -40,118 +45,178 @@ class Step(NamedTuple):
     trials: Any
     side: Any
     code: Any  # of the family; -1 for a missing cell
-    first: Any  # whether the cell begins a row
-    chance: Any  # that the row is unrelated, at the last cell of a row that is not empty; else 0
-    stray: Any
 
 
 def general_terms(system: System, cells: Cells) -> TensorVariable:
     """The log-likelihood's share from each row, shape (n,); all -inf where the filter fails."""
     system = System(*(pt.as_tensor(x).astype("float64") for x in system))
-    cells = Cells(*map(pt.as_tensor, cells))
+    cells, tracks = Cells(*map(pt.as_tensor, cells)), 1 + length(system.outlier_probability)
     stable, transition, process_cov, loadings = state_moves(system)
-    steps, families = in_order(system, cells, transition, process_cov, loadings), in_use(cells.family)
-    terms, *found = forward(families, steps, pt.zeros_like(steps.y), pt.ones_like(steps.y), np.array(False))
-    if not (isinstance(cells.censored, Constant) and not cells.censored.data.any()):
-        wanted = pt.any(pt.neq(steps.side, 0)) & pt.all(pt.constant(LOG_CONCAVE)[cells.family])
-        wanted &= pt.eq(system.outlier_probability.size, 0)
-        terms, *found = forward(families, steps, *cavities(families, steps, *found[:2], wanted), wanted)
+    steps = in_order(system, cells, tracks, transition, process_cov, loadings)
+    censoring = length(cells.censored) and not (
+        isinstance(cells.censored, Constant) and not cells.censored.data.any()
+    )
+    site = partial(family_site, in_use(cells.family), bool(censoring))
+    if tracks == 2:
+        terms, variances = with_outliers(site, steps, cells, system.outlier_probability[0])
+    else:
+        terms, means, variances, *_ = forward(site, steps)
+        if censoring:
+            wanted = pt.any(pt.neq(steps.side, 0)) & pt.all(pt.constant(LOG_CONCAVE)[cells.family])
+            held = cavities(site, steps, means, variances, wanted)
+            terms, _, variances, *_ = forward(site, steps, *held, wanted)
     floors = ROUNDING * steps.z**2 @ pt.diagonal(process_cov, axis1=1, axis2=2).max(axis=0)
-    exact = pt.eq(steps.code, GAUSSIAN) & pt.eq(steps.side, 0)
-    sound = stable & pt.all(~exact | (found[1] + steps.noise_var > floors)) & pt.all(terms > -np.inf)
-    for variance in (steps.noise_var, system.shock_var, system.level_var):
-        sound &= pt.all(variance >= 0)
-    sound &= pt.all((steps.chance >= 0) & (steps.chance <= 1))
-    return pt.where(sound, terms.reshape(cells.values.shape, ndim=2)[:, -1], -np.inf)
+    sound = (
+        stable & pt.all(~is_exact(steps) | (variances + steps.noise_var > floors)) & pt.all(terms > -np.inf)
+    )
+    chance = system.outlier_probability
+    for positive in (steps.noise_var, system.shock_var, system.level_var, chance, 1 - chance):
+        sound &= pt.all(positive >= 0)
+    return pt.where(sound, terms.reshape((cells.values.shape[0], -1)).sum(axis=1), -np.inf)
 
 
 def state_moves(system: System) -> tuple[TensorVariable, ...]:
     """Whether Θ is stable; C and Q for each gap; and the loadings: for the factors and then any levels."""
     stable, _, transition, process_cov = stable_transitions(system.theta, system.diffusion, system.gaps)
     fresh, (p, m) = pt.isinf(system.gaps)[:, None, None], system.loadings.shape
-    initial_cov = or_else(system.initial_cov, pt.zeros_like(system.theta))
-    given = fresh & (system.initial_cov.size > 0)
-    process_cov = pt.where(
-        given, (initial_cov + initial_cov.T) / 2, system.shock_var[:, None, None] * process_cov
-    )
-    levels = system.level_var.shape[0]
+    process_cov = system.shock_var[:, None, None] * process_cov
+    if length(system.initial_cov):
+        process_cov = pt.where(fresh, (system.initial_cov + system.initial_cov.T) / 2, process_cov)
+    if not (levels := length(system.level_var)):
+        return stable, transition, process_cov, system.loadings
     blank = pt.zeros((system.gaps.shape[0], m + levels, m + levels))
     transition = blank[:, :m, :m].set(transition)[:, m:, m:].set(~fresh * pt.eye(levels))
     process_cov = blank[:, :m, :m].set(process_cov)[:, m:, m:].set(fresh * pt.eye(levels) * system.level_var)
-    return stable, transition, process_cov, pt.concatenate([system.loadings, pt.eye(p, levels)], axis=1)
+    return stable, transition, process_cov, pt.concatenate([system.loadings, pt.eye(p)], axis=1)
 
 
-def in_order(system: System, cells: Cells, transition: Any, process_cov: Any, loadings: Any) -> Step:
-    (n, p), seen = cells.values.shape, ~pt.isnan(cells.values)
-    row, series = pt.arange(n * p) // p, pt.arange(n * p) % p
-    first, gap = pt.eq(series, 0), cells.gap_index[row]
-    mixed = pt.eq(series, p - 1) & seen.any(axis=1)[row]
+def places(cells: Cells, tracks: int) -> tuple[TensorVariable, ...]:
+    """The row, the track and the series of each step."""
+    n, p = cells.values.shape
+    index = pt.arange(n * tracks * p)
+    return index // (tracks * p), index // p % tracks, index % p
 
-    def where_seen(array: TensorVariable) -> TensorVariable:
-        return pt.where(seen, array, 0.0).ravel()
+
+def in_order(
+    system: System, cells: Cells, tracks: int, transition: Any, process_cov: Any, loadings: Any
+) -> Step:
+    seen, (row, track, series) = ~pt.isnan(cells.values), places(cells, tracks)
+    first, gap, blank = (
+        pt.eq(track + series, 0)[:, None, None],
+        cells.gap_index[row],
+        pt.zeros_like(cells.values),
+    )
+
+    def where_seen(array: TensorVariable, otherwise: int = 0) -> TensorVariable:
+        return pt.where(seen, array, otherwise)[row, series]
 
     return Step(
-        pt.where(first[:, None, None], transition[gap], pt.eye(loadings.shape[1])),
-        first[:, None, None] * process_cov[gap],
+        pt.where(first, transition[gap], pt.eye(loadings.shape[1])),
+        first * process_cov[gap],
         loadings[series],
         *map(where_seen, (cells.values, system.mean, system.noise_var, system.shape)),
-        where_seen(or_else(cells.trials, pt.zeros((n, p)))),
-        where_seen(or_else(cells.censored, pt.zeros((n, p)))).astype("float64"),
-        pt.where(seen, cells.family, -1).ravel(),
-        first,
-        mixed * or_else(system.outlier_probability, pt.zeros(1))[0],
-        pt.where(mixed, or_else(cells.stray, pt.zeros(n))[row], 0.0),
+        where_seen(or_else(cells.trials, blank)),
+        where_seen(or_else(cells.censored, blank)).astype("int64"),
+        where_seen(cells.family, -1),
     )
 
 
-def site(families: dict, step: Step, mean: Any, var: Any) -> Site:
+def is_exact(steps: Step) -> TensorVariable:
+    return pt.eq(steps.code, GAUSSIAN) & pt.eq(steps.side, 0)
+
+
+def family_site(families: dict, censoring: bool, step: Step, mean: Any, var: Any) -> Site:
     """Of the cell's own family. The others see harmless numbers, lest their NaN reach the gradient."""
-    cell = Cell(step.y, mean, var, step.noise_var, step.shape, step.trials, step.side)
-    found = (pt.constant(np.float64(0)),) * 3
+    given = step.y, mean, var, step.noise_var, step.shape, disconnected_grad(step.trials), step.side
+    found = [ZERO] * 3
     for code, definition in families.items():
         own = pt.eq(step.code, code)
-        parts = definition.site(Cell(*(pt.where(own, *pair) for pair in zip(cell, HARMLESS, strict=True))))
-        found = tuple(pt.where(own, *pair) for pair in zip(parts, found, strict=True))
+        cell = Cell(*(pt.where(own, *pair) for pair in zip(given, HARMLESS, strict=True)))
+        parts = definition.site(cell if censoring else cell._replace(side=None))
+        found = [pt.where(own, *pair) for pair in zip(parts, found, strict=True)]
     return found[0], found[1], found[2]
 
 
-def forward(families: dict, steps: Step, means: Any, variances: Any, held: Any) -> list[TensorVariable]:
-    """For each cell: its row's term so far, η's mean and variance before it, P z, and its slope and curve.
+def signal(step: Step, a: TensorVariable, P: TensorVariable) -> tuple[TensorVariable, ...]:
+    """The mean and the variance of the cell's η, and its covariance k with the state."""
+    k = (P + P.T) @ step.z / 2
+    return step.offset + step.z @ a, pt.maximum(step.z @ k, 0.0), k
 
-    If `held`, a cell that is not exact is matched at the given `means` and `variances`.
+
+def forward(site: Callable, steps: Step, *held: TensorVariable) -> list[TensorVariable]:
+    """For each cell: its term, its `signal`, and its slope and curve.
+
+    `held` may give means and variances, and whether to match the cells that are not exact at those.
     """
 
     def one(*arguments: TensorVariable) -> tuple[TensorVariable, ...]:
-        step, (at_mean, at_var, held, a, P, row_a, row_P, term) = Step(*arguments[:-8]), arguments[-8:]
+        step, (*at, a, P) = Step(*arguments[: len(steps)]), arguments[len(steps) :]
         a, P = step.C @ a, step.C @ P @ step.C.T + step.Q
-        row_a, row_P = pt.where(step.first, a, row_a), pt.where(step.first, P, row_P)
-        k = (P + P.T) @ step.z / 2
-        mean, var = step.offset + step.z @ a, pt.maximum(step.z @ k, 0.0)
-        at_mean, at_var = pt.where(held, at_mean, mean), pt.where(held, at_var, var)
-        value, slope, curve = site(families, step, at_mean, at_var)
-        # From where it was matched, the site is carried as that of a normal cell would be.
-        shift, shrink = mean - at_mean, 1 / (1 - (var - at_var) * curve)
-        value += pt.log(shrink) / 2 + shrink * (
-            slope * shift + (curve * shift**2 + (var - at_var) * slope**2) / 2
+        mean, var, k = signal(step, a, P)
+        if at:
+            at_mean, at_var = pt.where(at[2], at[0], mean), pt.where(at[2], at[1], var)
+            value, slope, curve = site(step, at_mean, at_var)
+            # From where it was matched, the site is carried as that of a normal cell would be.
+            shift, wider = mean - at_mean, var - at_var
+            shrink = 1 / (1 - wider * curve)
+            value += pt.log(shrink) / 2 + shrink * (slope * shift + (curve * shift**2 + wider * slope**2) / 2)
+            slope, curve = shrink * (slope + curve * shift), shrink * curve
+        else:
+            value, slope, curve = site(step, mean, var)
+        return a + slope * k, P + curve * pt.outer(k, k), value, mean, var, k, slope, curve
+
+    sequences = [*steps, *held[:2], held[2] & ~is_exact(steps)] if held else list(steps)
+    starts = [pt.zeros_like(steps.z[0]), pt.zeros_like(steps.C[0]), *[None] * 6]
+    return pytensor.scan(one, sequences, starts, return_updates=False)[2:]
+
+
+def merged(weights: TensorVariable, a: TensorVariable, P: TensorVariable) -> tuple[TensorVariable, ...]:
+    """The mean and the covariance of a mixture of two normals."""
+    spread = weights[0] * weights[1] * pt.outer(a[1] - a[0], a[1] - a[0])
+    return weights @ a, weights[0] * P[0] + weights[1] * P[1] + spread
+
+
+def with_outliers(site: Callable, steps: Step, cells: Cells, chance: Any) -> list[TensorVariable]:
+    """For each step: its row's term if it is the last, and the variance of its η."""
+    row, track, series = places(cells, 2)
+    closes = pt.eq(track * (series + 1), cells.values.shape[1]) & (~pt.isnan(cells.values)).any(axis=1)[row]
+
+    def one(*arguments: TensorVariable) -> tuple[TensorVariable, ...]:
+        step, rest = Step(*arguments[: len(steps)]), arguments[len(steps) :]
+        # a and P have the axes (stage, track): as the row found them, and with its cells so far.
+        track, closes, stray, a, P, terms, weights, chance = rest
+        a, P = a @ step.C.T, step.C @ P @ step.C.T + step.Q
+        mean, var, k = signal(step, a[1, track], P[1, track])
+        value, slope, curve = site(step, mean, var)
+        a, P, terms = (
+            a[1, track].inc(slope * k),
+            P[1, track].inc(curve * pt.outer(k, k)),
+            terms[track].inc(value),
         )
-        slope, curve = shrink * (slope + curve * shift), shrink * curve
-        a, P, term = a + slope * k, P + curve * pt.outer(k, k), pt.where(step.first, 0.0, term) + value
 
-        mixed = step.chance > 0
-        chance = pt.where(mixed, step.chance, 0.5)
-        usual = pt.log1p(-chance) + term
-        term = pt.where(mixed, pt.logaddexp(usual, pt.log(chance) + step.stray), term)
-        related, jump = pt.where(mixed, pt.exp(usual - term), 1.0), a - row_a
-        P = related * P + (1 - related) * (row_P + related * pt.outer(jump, jump))
-        return row_a + related * jump, P, row_a, row_P, term, mean, var, k, slope, curve
+        fits = weights * pt.exp(terms - terms.max())
+        usual = pt.log1p(-chance) + pt.log(fits.sum()) + terms.max()
+        term = pt.logaddexp(usual, pt.log(chance) + stray)
+        related, unrelated = merged(fits / fits.sum(), a[1], P[1]), merged(weights, a[0], P[0])
+        a, P = (
+            pt.where(closes, pt.stack(pair), old)
+            for *pair, old in zip(related, unrelated, (a, P), strict=True)
+        )
+        weights = pt.where(closes, pt.exp(pt.stack([usual, pt.log(chance) + stray]) - term), weights)
+        return a, P, ~closes * terms, weights, closes * term, var
 
-    a, P = pt.zeros_like(steps.z[0]), pt.zeros_like(steps.C[0])
-    inexact = pt.neq(steps.code, GAUSSIAN) | pt.neq(steps.side, 0)
-    sequences, starts = [*steps, means, variances, inexact & held], [a, P, a, P, pt.constant(np.float64(0))]
-    return pytensor.scan(one, sequences, [*starts, *[None] * 5], return_updates=False)[4:]
+    size = steps.z.shape[1]
+    starts = [
+        pt.zeros((2, 2, size)),
+        pt.zeros((2, 2, size, size)),
+        pt.zeros(2),
+        pt.constant(np.array([1.0, 0.0])),
+    ]
+    sequences = [*steps, track, closes, pt.where(closes, cells.stray[row], 0.0)]
+    return pytensor.scan(one, sequences, [*starts, None, None], [chance], return_updates=False)[4:]
 
 
-def backward(families: dict, steps: Step, *found: TensorVariable) -> list[TensorVariable]:
+def backward(site: Callable, steps: Step, *found: TensorVariable) -> list[TensorVariable]:
     """Each cell's cavity, with the later cells matched anew. They have the score r and the information N."""
 
     def one(*arguments: TensorVariable) -> tuple[TensorVariable, ...]:
@@ -161,7 +226,7 @@ def backward(families: dict, steps: Step, *found: TensorVariable) -> list[Tensor
         r = r + (slope + shrink * (k @ r + slope * (k @ N @ k))) * (N @ k)
         N = N + shrink * pt.outer(N @ k, N @ k)
         mean, var, reach = mean + k @ r, pt.maximum(var - k @ N @ k, 0.0), step.z - N @ k
-        _, slope, curve = site(families, step, mean, var)
+        _, slope, curve = site(step, mean, var)
         N = step.C.T @ (N - curve * pt.outer(reach, reach)) @ step.C
         return (r + slope * reach) @ step.C, (N + N.T) / 2, mean, var
 
@@ -170,12 +235,12 @@ def backward(families: dict, steps: Step, *found: TensorVariable) -> list[Tensor
     return [result[::-1] for result in results[2:]]
 
 
-def cavities(families: dict, steps: Step, means: Any, variances: Any, wanted: Any) -> list[TensorVariable]:
+def cavities(site: Callable, steps: Step, means: Any, variances: Any, wanted: Any) -> list[TensorVariable]:
     """Their means and variances at the fixed point, from those of a first pass."""
 
     def sweep(means: TensorVariable, variances: TensorVariable, *constants: TensorVariable) -> Any:
         steps, wanted = Step(*constants[:-1]), constants[-1]
-        new = backward(families, steps, *forward(families, steps, means, variances, np.array(True))[1:])
+        new = backward(site, steps, *forward(site, steps, means, variances, wanted)[1:])
         moving = (abs(new[0] - means) > TOLERANCE * pt.sqrt(new[1])) | (
             abs(new[1] - variances) > TOLERANCE * new[1]
         )

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from bayes_oussm.errors import check_engine
 from bayes_oussm.graph.compiled import CompiledOp, by_name
 from bayes_oussm.graph.general_scan import general_terms
-from bayes_oussm.graph.scan import scan_terms
+from bayes_oussm.graph.scan import length, scan_terms
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.general_kernel import gradient_entry, path_entry
 from bayes_oussm.kalman.kernel import kernel
@@ -38,13 +38,6 @@ def log_likelihood(system: System, cells: Cells, *, engine: str = "kernel") -> T
     if engine == "scan":
         return general_terms(system, cells).sum()
     return GeneralLogLikelihood(length(system.theta), length(system.level_var))(*system, *cells)[0]
-
-
-def length(array: Any) -> int:
-    """Of a tensor's first axis, which is evaluated only if its type does not say."""
-    tensor = pt.as_tensor(array)
-    known = tensor.type.shape[0]
-    return int(tensor.shape[0].eval(mode="FAST_COMPILE")) if known is None else known
 
 
 class _ValueAndGradient(CompiledOp):

@@ -1,11 +1,20 @@
 """The definition of the likelihood: the paper's Kalman recursion as a PyTensor scan."""
 
+from typing import Any
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.kalman.covariances import LOG_2PI, ROUNDING
+
+
+def length(array: Any) -> int:
+    """Of a tensor's first axis, which is evaluated only if its type does not say."""
+    tensor = pt.as_tensor(array)
+    known = tensor.type.shape[0]
+    return int(tensor.shape[0].eval(mode="FAST_COMPILE")) if known is None else known
 
 
 def stationary_cov(theta: TensorVariable, diffusion: TensorVariable) -> TensorVariable:

@@ -12,7 +12,8 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from bayes_oussm.errors import InputError
 from bayes_oussm.graph.families import in_use, or_else
-from bayes_oussm.graph.ops import GeneralPath, StationaryPath, length, log_likelihood
+from bayes_oussm.graph.ops import GeneralPath, StationaryPath, log_likelihood
+from bayes_oussm.graph.scan import length
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.system import Cells, System
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.kalman.general_kernel import beliefs_entry
-from bayes_oussm.kalman.matching import Tape
+from bayes_oussm.kalman.matching import AFTER, BEFORE, Tape
 from bayes_oussm.kalman.moves import Moves
 from bayes_oussm.kalman.system import Cells, System
 
@@ -52,11 +52,9 @@ def as_arrays(system: System, cells: Cells) -> tuple[System, Cells]:
 
 def run(system: System, cells: Cells, *, smoothing: bool) -> Pass:
     compiled = beliefs_entry(len(system.theta), len(system.level_var))
-    sound, sequential, mean, cov, tape, moves = compiled(*as_arrays(system, cells), bool(smoothing))
-    tape = Tape(*tape)
-    if not smoothing:
-        mean, cov = tape.means[:, 0], tape.covs[:, 0]
-    return Pass(sound, sequential, mean, cov, tape, Moves(*moves))
+    sound, sequential, arrays, moves = compiled(*as_arrays(system, cells), bool(smoothing))
+    tape, stage = Tape(*arrays), AFTER if smoothing else BEFORE
+    return Pass(sound, sequential, tape.means[:, stage], tape.covs[:, stage], tape, Moves(*moves))
 
 
 def moments(system: System, cells: Cells, *, smoothing: bool) -> Beliefs:
@@ -69,7 +67,7 @@ def moments(system: System, cells: Cells, *, smoothing: bool) -> Beliefs:
     if not done.sound:
         for array in (done.mean, done.cov, done.sequential):
             array[:] = 0.0
-        done.tape.terms[:], done.tape.related[:] = -np.inf, 1.0
+        done.tape.terms[:], done.tape.outlier[:] = -np.inf, 0.0
     loadings = done.moves.loadings
     return Beliefs(
         done.tape.terms,
@@ -79,7 +77,7 @@ def moments(system: System, cells: Cells, *, smoothing: bool) -> Beliefs:
         np.maximum(np.einsum("tjp,pj->tp", done.cov @ loadings.T, loadings), 0.0),
         done.mean[:, m:],
         np.maximum(np.diagonal(done.cov, axis1=1, axis2=2)[:, m:], 0.0),
-        1.0 - done.tape.related,
+        done.tape.outlier,
         done.sequential[..., 0],
         done.sequential[..., 1],
     )

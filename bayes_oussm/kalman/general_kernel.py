@@ -16,6 +16,7 @@ from bayes_oussm.kalman.matching import new_tape
 from bayes_oussm.kalman.matching_adjoint import match_adjoint
 from bayes_oussm.kalman.memory import keep_freed_memory, zeros
 from bayes_oussm.kalman.moves import Moves, moves_adjoint, state_moves
+from bayes_oussm.kalman.outliers import collapse, follow_tracks, tracks_adjoint
 from bayes_oussm.kalman.propagation import propagate, smooth
 from bayes_oussm.kalman.system import Cells, System
 
@@ -123,14 +124,21 @@ def gradient_entry(m: int, levels: int) -> Any:
         cells = Cells(values, family, trials, censored, stray, gap_index)
         check_shapes(len(factors), len(dim) - len(factors), system, cells)
         moves, plain = state_moves(factors, system)
-        tape = new_tape(len(values), len(family), len(dim))
-        value = propagate(dim, system, cells, moves, tape, len(censored) > 0)
+        tracks = len(outlier_probability) > 0
+        tape = new_tape(len(values) * (1 + tracks), len(family), len(dim))
+        if tracks:
+            value = follow_tracks(dim, system, cells, moves, tape) if moves.sound else -np.inf
+        else:
+            value = propagate(dim, system, cells, moves, tape, len(censored) > 0)
         if math.isfinite(value):
             out = no_gradient(system)
             d_transition, d_process_cov = zeros(moves.transition.shape), zeros(moves.transition.shape)
             d_loadings = np.zeros(moves.loadings.shape)
             d_moves = Moves(True, d_transition, d_process_cov, d_loadings, moves.floors)
-            match_adjoint(dim, cells, moves, tape, d_moves, out, out.shape)
+            if tracks:
+                tracks_adjoint(dim, system, cells, moves, tape, (d_moves, out, out.shape))
+            else:
+                match_adjoint(dim, cells, moves, tape, (d_moves, out, out.shape))
             moves_adjoint(factors, system, plain, d_transition, d_process_cov, d_loadings, out)
             # Every other gradient feeds one of these, or comes from the same numbers.
             if math.isfinite(
@@ -144,24 +152,24 @@ def gradient_entry(m: int, levels: int) -> Any:
 
 @cache
 def beliefs_entry(m: int, levels: int) -> Any:
-    """From a system, cells and `smoothing`: success, the forward η, the states' moments, and the tape."""
+    """From a system, cells and `smoothing`: success, the forward pass's signals, the tape and the moves."""
     link_families()
     factors, dim = (0,) * m, (0,) * (m + levels)
 
     def beliefs(system: System, cells: Cells, smoothing: bool) -> tuple[Any, ...]:
         check_shapes(len(factors), len(dim) - len(factors), system, cells)
         (n, p), size, moves = cells.values.shape, len(dim), state_moves(factors, system)[0]
-        tape, means, covs = (
-            new_tape(n, p, size),
-            np.empty((n * smoothing, size)),
-            np.empty((n * smoothing, size, size)),
-        )
+        tape = new_tape(n, p, size)
         sound = math.isfinite(propagate(dim, system, cells, moves, tape, smoothing))
         sequential = tape.signals.copy()
         if sound and smoothing:
-            smooth(dim, system, cells, moves, tape, means, covs)
+            smooth(dim, system, cells, moves, tape)
             sound = math.isfinite(summed(tape.terms))
-        return sound, sequential, means, covs, tape[:], moves[:]
+        elif sound and len(system.outlier_probability):
+            tracks = new_tape(2 * n, p, size)
+            sound = math.isfinite(follow_tracks(dim, system, cells, moves, tracks))
+            collapse(dim, tracks, tape)
+        return sound, sequential, tape[:], moves[:]
 
     kinds = types.NamedTuple(SYSTEM, System), types.NamedTuple(CELLS, Cells), types.boolean
     return entry(beliefs, *kinds, factors=m + levels, variant=f"+{levels}")

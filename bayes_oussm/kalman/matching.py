@@ -23,16 +23,17 @@ from bayes_oussm.kalman.system import Cells, System
 from bayes_oussm.kalman.transitions import symmetric
 
 FIELDS = len(Site._fields)
+# The state before a row, after it if it is related to the state, and after it.
+BEFORE, UPDATED, AFTER = range(3)
 
 
 class Tape(NamedTuple):
-    """What a pass leaves for the way back, for a state of size s."""
+    """What a pass leaves for the way back, for a state of size s. It has n slots, one for each row."""
 
-    means: np.ndarray  # (n, 3, s): before the row; after it if it is related to the state; after it
-    covs: np.ndarray  # (n, 3, s, s): likewise
+    means: np.ndarray  # (n, 3, s): at each stage
+    covs: np.ndarray  # (n, 3, s, s)
     terms: np.ndarray  # (n,): log p(row | earlier rows)
-    related_terms: np.ndarray  # (n,): the same if the row is related
-    related: np.ndarray  # (n,): the probability of that
+    outlier: np.ndarray  # (n,): the probability that the row is unrelated to the state
     shared: np.ndarray  # (n, p, s): k
     signals: np.ndarray  # (n, p, 2): the mean and variance of η before the cell
     sites: np.ndarray  # (n, p, FIELDS)
@@ -40,7 +41,7 @@ class Tape(NamedTuple):
 
 @step
 def new_tape(n: int, p: int, size: int) -> Tape:
-    rows = empty((n, 3, size)), empty((n, 3, size, size)), np.empty(n), np.empty(n), np.empty(n)
+    rows = empty((n, 3, size)), empty((n, 3, size, size)), np.empty(n), np.empty(n)
     return Tape(*rows, empty((n, p, size)), empty((n, p, 2)), empty((n, p, FIELDS)))
 
 
@@ -58,6 +59,38 @@ def site_at(system: System, cells: Cells, t: int, i: int, mean: float, var: floa
 
 
 @borrowing
+def any_seen(values: np.ndarray, t: int) -> bool:
+    seen = False
+    for i in range(values.shape[1]):
+        seen |= not math.isnan(values[t, i])
+    return seen
+
+
+@step
+def predict(state: Vector, cov: Matrix, transition: Matrix, process_cov: Matrix) -> tuple[Vector, Matrix]:
+    transposed = transition.T
+    return state @ transposed, symmetric(transition @ cov @ transposed) + process_cov
+
+
+@borrowing
+def recall(dim: Dim, tape: Tape, slot: int, stage: int) -> tuple[Vector, Matrix]:
+    return vector_at(dim, tape.means, 3 * slot + stage), matrix_at(dim, tape.covs, 3 * slot + stage)
+
+
+@borrowing
+def record(tape: Tape, slot: int, stage: int, belief: tuple[Vector, Matrix]) -> None:
+    put(tape.means, 3 * slot + stage, belief[0])
+    put(tape.covs, 3 * slot + stage, belief[1])
+
+
+@step
+def merge(one: tuple[Vector, Matrix], other: tuple[Vector, Matrix], share: float) -> tuple[Vector, Matrix]:
+    """The mean and covariance of a mixture of two normals, of which `other` has the `share`."""
+    jump, rest = other[0] - one[0], 1.0 - share
+    return one[0] + share * jump, rest * one[1] + share * other[1] + outer(jump, (share * rest) * jump)
+
+
+@borrowing
 def update_row(
     dim: Dim,
     system: System,
@@ -66,22 +99,20 @@ def update_row(
     held: np.ndarray,
     tape: Tape,
     t: int,
-    state: Vector,
-    cov: Matrix,
+    slot: int,
     widening: bool,
-) -> tuple[Vector, Matrix]:
-    """The state after row t, which is written to the tape.
+) -> float:
+    """Take the state in a `slot` of the tape from BEFORE to UPDATED by row t. It returns the row's log-density.
 
     If `held` is not empty, it has a normal stand-in for each cell that is not exact. Without `widening`, no
     cell may add to the covariance.
     """
-    p, term, seen = len(cells.family), 0.0, False
-    before, cov_before = state, cov
+    p, term, (state, cov) = len(cells.family), 0.0, recall(dim, tape, slot, BEFORE)
     for i in range(p):
         z = vector_at(dim, moves.loadings, i)
         shared = z @ cov
         mean, var, noise_var = system.mean[t, i] + z @ state, max(shared @ z, 0.0), system.noise_var[t, i]
-        tape.signals[t, i, 0], tape.signals[t, i, 1] = mean, var
+        tape.signals[slot, i, 0], tape.signals[slot, i, 1] = mean, var
         if math.isnan(cells.values[t, i]):
             continue
         if not noise_var >= 0.0:
@@ -96,28 +127,37 @@ def update_row(
         else:
             site = site_at(system, cells, t, i, mean, var)
         for k in range(FIELDS):
-            tape.sites[t, i, k] = site[k]
-        tape.sites[t, i, 2] = curve = site.curve if widening else min(site.curve, 0.0)
-        put(tape.shared, t * p + i, shared)
+            tape.sites[slot, i, k] = site[k]
+        tape.sites[slot, i, 2] = curve = site.curve if widening else min(site.curve, 0.0)
+        put(tape.shared, slot * p + i, shared)
         state, cov = state + site.slope * shared, cov + outer(shared, curve * shared)
-        term, seen = term + site.value, True
-    put(tape.means, 3 * t, before)
-    put(tape.covs, 3 * t, cov_before)
-    put(tape.means, 3 * t + 1, state)
-    put(tape.covs, 3 * t + 1, cov)
-    tape.related_terms[t], related = term, 1.0
-    if seen and len(system.outlier_probability):
-        chance = system.outlier_probability[0]
-        usual, unusual = math.log1p(-chance) + term, math.log(chance) + cells.stray[t]
-        term = np.logaddexp(usual, unusual)
-        related, jump = math.exp(usual - term), state - before
-        rest = math.exp(unusual - term)
-        state = before + related * jump
-        cov = related * cov + rest * cov_before + outer(jump, (related * rest) * jump)
-    put(tape.means, 3 * t + 2, state)
-    put(tape.covs, 3 * t + 2, cov)
-    tape.terms[t], tape.related[t] = term, related
-    return state, cov
+        term += site.value
+    record(tape, slot, UPDATED, (state, cov))
+    return term
+
+
+@borrowing
+def or_stray(system: System, cells: Cells, t: int, term: float) -> tuple[float, float]:
+    """The log-density of a row that has `term` if it is related to the state, and the log-odds that it is not."""
+    chance = system.outlier_probability[0]
+    usual, unusual = math.log1p(-chance) + term, math.log(chance) + cells.stray[t]
+    return np.logaddexp(usual, unusual), unusual - usual
+
+
+@step
+def expit(log_odds: float) -> float:
+    return 1.0 / (1.0 + math.exp(-log_odds))
+
+
+@borrowing
+def close_row(dim: Dim, system: System, cells: Cells, tape: Tape, t: int, term: float) -> None:
+    """Take the state from UPDATED to AFTER, which differ if the row may be an outlier."""
+    belief, log_odds = recall(dim, tape, t, UPDATED), -np.inf
+    if len(system.outlier_probability) and any_seen(cells.values, t):
+        term, log_odds = or_stray(system, cells, t, term)
+        belief = merge(belief, recall(dim, tape, t, BEFORE), expit(log_odds))
+    record(tape, t, AFTER, belief)
+    tape.terms[t], tape.outlier[t] = term, expit(log_odds) if log_odds > -np.inf else 0.0
 
 
 @borrowing
@@ -126,9 +166,10 @@ def match(dim: Dim, system: System, cells: Cells, moves: Moves, held: np.ndarray
     state, cov, total = zero_vector(dim), zero_matrix(dim), 0.0
     for t in range(len(cells.gap_index)):
         g = cells.gap_index[t]
-        transposed = matrix_at(dim, moves.transition, g).T
-        cov = symmetric((cov @ transposed).T @ transposed) + matrix_at(dim, moves.process_cov, g)
-        state, cov = update_row(dim, system, cells, moves, held, tape, t, state @ transposed, cov, True)
+        transition, process_cov = matrix_at(dim, moves.transition, g), matrix_at(dim, moves.process_cov, g)
+        record(tape, t, BEFORE, predict(state, cov, transition, process_cov))
+        close_row(dim, system, cells, tape, t, update_row(dim, system, cells, moves, held, tape, t, t, True))
+        state, cov = recall(dim, tape, t, AFTER)
         total += tape.terms[t]
         if not math.isfinite(total):
             break

@@ -74,7 +74,10 @@ def _guides(system: System, cells: Cells, done: Pass, inexact: np.ndarray) -> tu
         information = np.einsum("tp,pj,pk->tjk", -curve * shrink, loadings, loadings)
         return Guide((slope + curve * offset) * shrink @ loadings, information)
 
-    whole, later = of_cells(done.tape.related[:, None]), Guide(np.zeros((n, size)), np.zeros((n, size, size)))
+    whole, later = (
+        of_cells(1 - done.tape.outlier[:, None]),
+        Guide(np.zeros((n, size)), np.zeros((n, size, size))),
+    )
     for t in range(n - 1, 0, -1):
         transition, cov = (
             done.moves.transition[cells.gap_index[t]],
@@ -117,7 +120,7 @@ class _Swarm:
         both = Guide(later.score + self.own.score[t], later.information + self.own.information[t])
         strays = 0
         if len(self.system.outlier_probability) and (self.exact[t] | self.inexact[t]).any():
-            strays = max(int(count * np.clip(1 - done.tape.related[t], 0.04, 0.9)), 2)
+            strays = max(int(count * np.clip(done.tape.outlier[t], 0.04, 0.9)), 2)
         points, log_weights = self.propose(*self.given_exact(t, means, cov), both, count - strays)
         log_weights += self.log_density(t, points)
         if strays:

@@ -52,9 +52,9 @@ def draw_signal(system: System, cells: Cells, rng: np.random.Generator) -> tuple
     if not done.sound:
         return states * np.nan, signal * np.nan
     _, var, _, curve = stand_ins(done, cells)
-    weight = -curve * done.tape.related[:, None]
+    weight = -curve * (1 - done.tape.outlier[:, None])
     exact = (cells.family == GAUSSIAN) & (cells.censored == 0 if len(cells.censored) else True)
-    exact = exact & (done.tape.related[:, None] == 1) & ~np.isnan(cells.values)
+    exact = exact & (done.tape.outlier[:, None] == 0) & ~np.isnan(cells.values)
     telling = weight * var > FAINT
     noise_var = np.where(exact, system.noise_var, np.maximum(1 / np.where(telling, weight, 1.0) - var, 0.0))
     values = np.where(

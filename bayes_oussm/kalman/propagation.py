@@ -11,11 +11,22 @@ import numpy as np
 from bayes_oussm.kalman.borrowing import borrowing
 from bayes_oussm.kalman.compiling import inlined, step
 from bayes_oussm.kalman.dispatch import LOG_CONCAVE
-from bayes_oussm.kalman.matching import Tape, is_exact, match, site_at, update_row
+from bayes_oussm.kalman.matching import (
+    BEFORE,
+    UPDATED,
+    Tape,
+    close_row,
+    is_exact,
+    match,
+    recall,
+    record,
+    site_at,
+    update_row,
+)
 from bayes_oussm.kalman.memory import empty
 from bayes_oussm.kalman.moves import Moves
 from bayes_oussm.kalman.small import Matrix, Vector, outer
-from bayes_oussm.kalman.stacks import Dim, identity, matrix_at, put, vector_at, zero_matrix, zero_vector
+from bayes_oussm.kalman.stacks import Dim, identity, matrix_at, vector_at, zero_matrix, zero_vector
 from bayes_oussm.kalman.system import Cells, System
 from bayes_oussm.kalman.transitions import symmetric
 
@@ -114,10 +125,8 @@ def propagate(dim: Dim, system: System, cells: Cells, moves: Moves, tape: Tape, 
 
 
 @borrowing
-def smooth(
-    dim: Dim, system: System, cells: Cells, moves: Moves, tape: Tape, means: np.ndarray, covs: np.ndarray
-) -> None:
-    """Take each row again, from the state given all other rows, and fill in the state given every row.
+def smooth(dim: Dim, system: System, cells: Cells, moves: Moves, tape: Tape) -> None:
+    """Take each row again, so that BEFORE it the state is given all other rows, and AFTER it given all.
 
     The tape then describes those updates. What a row tells the earlier ones never widens them, or some could
     be left with no proper distribution.
@@ -125,25 +134,19 @@ def smooth(
     (n, p), none = cells.values.shape, tape.sites[:0]
     score, information = zero_vector(dim), zero_matrix(dim)
     for t in range(n - 1, -1, -1):
-        state, cov, related = (
-            vector_at(dim, tape.means, 3 * t),
-            matrix_at(dim, tape.covs, 3 * t),
-            tape.related[t],
-        )
-        jump = vector_at(dim, tape.means, 3 * t + 1) - state
+        (state, cov), related = recall(dim, tape, t, BEFORE), 1.0 - tape.outlier[t]
+        jump = recall(dim, tape, t, UPDATED)[0] - state
         score, information = forget(score, information, jump, related, related * (1.0 - related))
         for i in range(p - 1, -1, -1):
             if not math.isnan(cells.values[t, i]):
                 shared = vector_at(dim, tape.shared, t * p + i)
                 score, information = forget(score, information, shared, 0.0, related * tape.sites[t, i, 2])
         reach = identity(dim) - cov @ information
-        state, cov = state + score @ cov, symmetric(reach @ cov)
+        record(tape, t, BEFORE, (state + score @ cov, symmetric(reach @ cov)))
         for widening in (True, False):
-            update_row(dim, system, cells, moves, none, tape, t, state, cov, widening)
+            term = update_row(dim, system, cells, moves, none, tape, t, t, widening)
             if widening:
-                put(means, t, vector_at(dim, tape.means, 3 * t + 2))
-                put(covs, t, matrix_at(dim, tape.covs, 3 * t + 2))
-                term, related = tape.terms[t], tape.related[t]
+                close_row(dim, system, cells, tape, t, term)
             row_score, row_information, widened = zero_vector(dim), zero_matrix(dim), False
             for i in range(p - 1, -1, -1):
                 if not math.isnan(cells.values[t, i]):
@@ -153,7 +156,7 @@ def smooth(
                     widened |= curve > 0.0
             if not widened:
                 break
-        tape.terms[t], tape.related[t] = term, related
+        related = 1.0 - tape.outlier[t]
         score = score + related * (row_score @ reach)
         information = information + related * (reach.T @ row_information @ reach)
         transition = matrix_at(dim, moves.transition, cells.gap_index[t])
