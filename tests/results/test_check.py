@@ -36,14 +36,14 @@ def test_whitened_errors_and_step_scores_agree_with_dense_algebra(noise_var):
     # A second subject after the first must change nothing for either.
     rows = Rows(np.tile(times, 2), np.repeat([0, 1], 14), np.empty((28, 0)), np.vstack([values, values]))
     point = as_point(params, 2)
-    errors = innovations(rows, point)
+    errors = innovations(rows, point, np.zeros((28, 3)))
     np.testing.assert_allclose(
         (errors.white**2).sum(1), rows.moments(point, smoothing=False).distance, atol=1e-5
     )
 
     seen = ~np.isnan(values.ravel())
     inverse, y = np.linalg.inv(dense.data_cov(params, times)[np.ix_(seen, seen)]), values.ravel()[seen] - 0.3
-    scores = step_scores(rows, point, errors)
+    scores = step_scores(rows, point, errors).scores
     np.testing.assert_allclose(scores[:14], scores[14:], atol=1e-9)
     assert np.isnan(scores[[0, 5]]).all() and np.isfinite(scores).sum() > 80
     directions = np.vstack([np.eye(3), params.loadings.T])

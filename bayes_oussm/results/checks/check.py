@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,13 @@ from scipy.special import ndtri
 
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.threads import one_blas_thread
+from bayes_oussm.model.filtering import Rows
+from bayes_oussm.model.point import ABSENT, Point
 from bayes_oussm.results import prediction
 from bayes_oussm.results.checks import residual_tests as tested
+from bayes_oussm.results.checks import subjects
+from bayes_oussm.results.checks.advice import Advice
+from bayes_oussm.results.checks.events import around_events
 from bayes_oussm.results.checks.innovations import Lags, innovations, step_scores
 from bayes_oussm.results.checks.replicates import against_replicates
 from bayes_oussm.results.findings import listed
@@ -48,11 +53,12 @@ class Check:
         A sentence for each failed test with what to try, or one that all passed; then any on the priors.
     tests : DataFrame indexed by test
         Its `statistic`, its `p_value`, the `threshold` at or below which that fails, and the `verdict`:
-        "passed", "failed" or "untested".
+        "passed", "failed" or "untested". `between_subjects` is there if subjects could differ in a way that
+        the model does not allow, and `events` if it has any.
     outliers : DataFrame
         Every observed row, the most surprising first: `time`, any `subject`, the squared Mahalanobis
         `distance` from its prediction, the row's own `p_value`, the `series` furthest off, and whether it is
-        `flagged`.
+        `flagged`. With ``outliers=True``, also the probability that it is `unrelated` to the state.
     autocorrelation : DataFrame
         Of the residuals: `series`, `lag`, `correlation`, the number of `pairs`, and the pointwise 95%
         `limit`.
@@ -61,7 +67,8 @@ class Check:
         (`lower`, `upper`). At a positive lag, `series` leads `other`. Only the first 40 series are paired.
     predictive : DataFrame
         The same columns and a `p_value` for each `statistic`: "variance", "skew", and "cross_correlation"
-        within a row and at the first lag. These describe, and do not enter `passed`.
+        within a row and at the first lag; the share of "zeros" among counts, and of "censored" cells. Counts
+        are otherwise taken as logs or logits. These describe, and do not enter `passed`.
     one_step : xarray.Dataset
         As from `Fit.one_step`, with `residual` and `pit`.
     """
@@ -92,15 +99,17 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
     subject : str, optional
         Only this subject's rows. By default, all subjects together.
     seed : int
-        For the replicates. The tests do not depend on it.
+        For the replicates. The tests depend on it only through the residuals of counts and censored cells,
+        and through rows that may or may not be outliers.
     """
-    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    seed = whole_number("seed", seed, least=0)
+    rng = np.random.default_rng(seed)
     asked = request(fit.model, subject)
     rows = asked.rows
     if not rows.observed.any():
         raise InputError(f"Subject {subject!r} has no values to check.")
     with one_blas_thread():
-        evidence, tests, findings, flagged = judge(fit, asked)
+        evidence, tests, findings, marks = judge(fit, asked, seed)
         one_step = prediction.one_step(
             fit.some_points(int(np.clip(2e6 / rows.values.size, 20, 400))), asked, 0.95, rng
         )
@@ -109,7 +118,7 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
         passed=not (tests["verdict"] == "failed").any(),
         findings=(*findings, *(about_rates(fit) if fit.method == "nuts" else ())),
         tests=tests,
-        outliers=_ranked(one_step, evidence, flagged),
+        outliers=_ranked(one_step, evidence, marks),
         autocorrelation=_autocorrelation(one_step["residual"].to_numpy(), evidence),
         cross_correlation=cross_correlation,
         predictive=predictive,
@@ -117,51 +126,98 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
     )
 
 
-def _gather(fit: Fit, asked: Request) -> tested.Evidence:
-    """What the tests need of the rows asked for."""
-    rows, point = asked.rows, fit.best_point
-    errors = innovations(rows, point)
-    return tested.Evidence(
-        white=np.where(np.isnan(rows.values), np.nan, errors.white),
-        steps=step_scores(rows, point, errors),
-        lags=Lags.of(rows, fit.model.sampling.gap, LAGS),
-        series=fit.data.series,
-        index=asked.coords["time"],
-        subject=asked.coords["subject"][1] if "subject" in asked.coords else None,
-    )
+class Judgement(NamedTuple):
+    evidence: tested.Evidence
+    tests: pd.DataFrame
+    findings: list[str]
+    marks: dict[str, np.ndarray]  # by row: whether it is `flagged`, and any probability of being `unrelated`
 
 
-def judge(fit: Fit, asked: Request) -> tuple[tested.Evidence, pd.DataFrame, list[str], np.ndarray]:
-    """The evidence, the table of tests, their findings, and which rows are outliers."""
-    rest = evidence = _gather(fit, asked)
-    threshold = 1 - (1 - FALSE_ALARMS) ** (1 / (1 + len(BEYOND_OUTLIERS)))
+def judge(fit: Fit, asked: Request, seed: int = 0) -> Judgement:
+    """The tests of the rows asked for."""
+    model, rng = fit.model, np.random.default_rng(seed)
+    uniforms, advice = rng.random(asked.rows.values.shape), Advice(model)
+    rows, point, unrelated = _related(asked.rows, fit.best_point, rng)
+    lags = Lags.of(rows, model.sampling.gap, LAGS)
+
+    def gather(rows: Rows) -> tested.Evidence:
+        errors = innovations(rows, point, uniforms)
+        return tested.Evidence(
+            white=np.where(np.isnan(rows.values), np.nan, errors.white),
+            steps=step_scores(rows, point, errors),
+            lags=lags,
+            series=fit.data.series,
+            index=asked.coords["time"],
+            subject=asked.coords["subject"][1] if "subject" in asked.coords else None,
+            advice=advice,
+        )
+
+    between = rows.subject[0] != rows.subject[-1] and bool(subjects.forbidden(model))
+    count = 1 + len(BEYOND_OUTLIERS) + between + bool(model.drives.events)
+    threshold = 1 - (1 - FALSE_ALARMS) ** (1 / count)
+    rest = evidence = gather(rows)
     flagged = tested.row_p_values(evidence.white) <= threshold
     if flagged.any():  # Filtered again, since an outlier misleads the predictions after it.
-        blanked = replace(asked.rows, values=np.where(flagged[:, None], np.nan, asked.rows.values))
-        rest = _gather(fit, asked._replace(rows=blanked))
-    results = {"outliers": tested.outliers(evidence, threshold)} | {
-        test.__name__: test(rest) for test in BEYOND_OUTLIERS
-    }
+        rest = gather(_blanked(rows, flagged))
+    results = {"outliers": tested.outliers(evidence, threshold)}
+    results |= {test.__name__: test(rest) for test in BEYOND_OUTLIERS}
+    if between:
+        usual = _blanked(rows, flagged)
+        results["between_subjects"] = subjects.between(model, usual, point, uniforms, rest, threshold)
+    if model.drives.events:  # A response that the model misses looks like outliers, which must stay in here.
+        results["events"] = around_events(model, rows, point, evidence)
 
     table = pd.DataFrame(list(results.values()), index=pd.Index(list(results), name="test"))
     failed, untested = table["p_value"] <= threshold, table["p_value"].isna()
     findings = table.pop("finding")[failed].tolist()
-    if not findings:
+    if findings:
+        findings += advice.start(evidence.white, rows.subject)
+    elif not untested.all():
         findings.append(f"The residuals show no sign of {_in_words(table.index[~untested])}.")
     if untested.any():
         findings.append(f"There are too few values or series to test for {_in_words(table.index[untested])}.")
+    marks = {"flagged": flagged}
+    if unrelated is not None:
+        marks["unrelated"] = unrelated
+        if places := [evidence.place(int(row)) for row in np.flatnonzero(unrelated > 0.5)]:
+            findings.append(
+                f"The model takes {len(places)} of {asked.rows.observed.sum()} rows for unrelated to the "
+                f"state, at time {listed(places)}. The tests leave them out."
+            )
     verdict = np.select([failed, untested], ["failed", "untested"], "passed")
-    return evidence, table.assign(threshold=threshold, verdict=verdict), findings, flagged
+    return Judgement(evidence, table.assign(threshold=threshold, verdict=verdict), findings, marks)
+
+
+def _blanked(rows: Rows, which: np.ndarray) -> Rows:
+    return replace(rows, values=np.where(which[:, None], np.nan, rows.values))
+
+
+def _related(rows: Rows, point: Point, rng: np.random.Generator) -> tuple[Rows, Point, np.ndarray | None]:
+    """The rows that are no outliers, the point without outliers, and each row's probability of being one.
+
+    A doubtful row is left out with that probability: keeping them all would leave heavy tails behind.
+    """
+    if rows.measurement.stray_sd is None:
+        return rows, point, None
+    unrelated = rows.moments(point, smoothing=True).outlier * rows.observed
+    rows = _blanked(rows, unrelated > np.minimum(rng.random(len(unrelated)), 0.5))
+    rows = replace(rows, observed_as=replace(rows.measurement, stray_mean=None, stray_sd=None))
+    return rows, point._replace(outlier_probability=ABSENT), unrelated
 
 
 def _in_words(tests: pd.Index) -> str:
-    words = {"level_shift": "a level shift", "cross_correlation": "correlation between series"}
+    words = {
+        "level_shift": "a level shift",
+        "cross_correlation": "correlation between series",
+        "between_subjects": "other differences between subjects",
+        "events": "a misfit around events",
+    }
     return listed([words.get(name, name.replace("_", " ")) for name in tests], most=10).replace(
         " and ", " or "
     )
 
 
-def _ranked(one_step: xr.Dataset, evidence: tested.Evidence, flagged: np.ndarray) -> pd.DataFrame:
+def _ranked(one_step: xr.Dataset, evidence: tested.Evidence, marks: dict[str, np.ndarray]) -> pd.DataFrame:
     furthest = np.nan_to_num(np.abs(one_step["residual"].to_numpy()), nan=-1.0).argmax(axis=1)
     columns = {
         "time": evidence.index,
@@ -169,7 +225,7 @@ def _ranked(one_step: xr.Dataset, evidence: tested.Evidence, flagged: np.ndarray
         "distance": one_step["distance"].to_numpy(),
         "p_value": one_step["p_value"].to_numpy(),
         "series": np.array(evidence.series)[furthest],
-        "flagged": flagged,
+        **marks,
     }
     table = pd.DataFrame(columns).dropna(subset="distance")
     return table.sort_values(["p_value", "distance"], ascending=[True, False], ignore_index=True)

@@ -1,4 +1,10 @@
-"""One-step errors made independent, and sums over pairs of rows by their distance in time."""
+"""One-step errors made independent, and sums over pairs of rows by their distance in time.
+
+Where cells are not Gaussian, the errors are those of a Gaussian stand-in: it has the filter's own covariances,
+a working noise variance that rests on earlier cells alone, and the quantile residuals as its whitened errors.
+Those are independent standard normals, so the stand-in's scores keep their distribution. How closely it
+follows the true model decides only their power.
+"""
 
 from __future__ import annotations
 
@@ -9,32 +15,97 @@ import numpy as np
 from scipy.linalg import expm
 
 from bayes_oussm.data.limits import check_memory
-from bayes_oussm.model.filtering import Rows
+from bayes_oussm.errors import InputError
+from bayes_oussm.kalman import beliefs
+from bayes_oussm.kalman.families.family import Family
+from bayes_oussm.model.filtering import SINGULAR, Rows
 from bayes_oussm.model.point import Point
+from bayes_oussm.results import residuals
 
 # A noise variance of zero counts as this share of the prediction's variance, so that one can divide by it.
 LEAST_NOISE = 1e-8
 
 
 class Innovations(NamedTuple):
-    """The one-step errors v, with covariance F = H + Z P Zᵀ, at one point. Missing cells hold zero."""
+    """The one-step errors v, with covariance F = H + Z P Zᵀ, at one point. Missing cells hold zero.
+
+    The state, of size s, holds the factors and then any pooled levels.
+    """
 
     white: np.ndarray  # (n, p): independent standard normals, if the model is right
     weighted: np.ndarray  # (n, p): F⁻¹ v
     precision: np.ndarray  # (n, p): the diagonal of F⁻¹
-    pull: np.ndarray  # (n, p, m): F⁻¹ Z
-    state_cov: np.ndarray  # (n, m, m): P
+    pull: np.ndarray  # (n, p, s): F⁻¹ Z
+    state_cov: np.ndarray  # (n, s, s): P
+    loadings: np.ndarray  # (p, s): Z
+    transition: np.ndarray  # (n, s, s): C, from the row before
 
 
-def innovations(rows: Rows, point: Point) -> Innovations:
+class Sequential(NamedTuple):
+    """Each cell's prediction from all the cells before it, on the scale of the signal: (n, p)."""
+
+    sequential_mean: np.ndarray
+    sequential_var: np.ndarray
+    noise_var: np.ndarray  # the working one
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.sequential_var + self.noise_var + 1e-300)
+
+
+def sequential(rows: Rows, point: Point) -> tuple[Sequential, beliefs.Pass]:
+    """From a pass of the general filter."""
+    done = beliefs.run(rows.arrays(point), rows.cells, smoothing=False)
+    if not done.sound:
+        raise InputError(SINGULAR)
+    mean, var = done.sequential[..., 0], done.sequential[..., 1]
+    noise_var = rows.measurement.by_family(_working_noise, mean, **rows.keywords(point))
+    return Sequential(mean, var, noise_var), done
+
+
+def _working_noise(family: Family, mean: np.ndarray, noise_var: np.ndarray, **more: np.ndarray) -> np.ndarray:
+    """The variance of normal noise that would tell as much about the signal as a cell of this family."""
+    if not family.counts:
+        return noise_var * (1 + 2 / (more["shape"] + 1) if family.shape_name else 1.0)
+    low, high = (family.moments(mean.clip(-20, 20) + step, 0.0, **more) for step in (-0.01, 0.01))
+    return noise_var + (low[1] + high[1]) / 2 / ((high[0] - low[0]) / 0.02) ** 2
+
+
+def innovations(rows: Rows, point: Point, uniforms: np.ndarray) -> Innovations:
+    """`uniforms`, (n, p), place the residual of each count and censored cell within its range."""
+    (n, p), seen = rows.values.shape, ~np.isnan(rows.values)
+    size = len(point.theta) + len(point.mean_sd)
+    check_memory(8 * n * (p * (6 * size + 30) + 10 * size**2), f"A check of {n:,} rows of {p} series")
+    gaps, gap_index = rows.gaps(point)
+    if rows.is_plain(point):
+        moments, finite = rows.moments(point, smoothing=False), np.isfinite(gaps)[:, None, None]
+        moves = finite * expm(-point.theta * np.where(finite, gaps[:, None, None], 0.0))
+        errors = rows.values - rows.signal(point, moments)
+        return _whitened(errors, point.noise_var, moments.state_cov, point.loadings, moves[gap_index])
+    cells, done = sequential(rows, point)
+    z, white = done.moves.loadings, np.nan_to_num(residuals.white(rows, point, cells, uniforms))
+    errors, state, cov = np.empty((n, p)), np.zeros((n, size)), done.cov.copy()
+    for i in range(p):  # The filter's updates within each row, backwards: from whitened errors to plain ones.
+        shared = cov @ z[i]
+        sd = np.sqrt(np.maximum(shared @ z[i] + cells.noise_var[:, i], 1e-300))
+        errors[:, i] = np.where(seen[:, i], state @ z[i] + sd * white[:, i], np.nan)
+        gain = np.where(seen[:, [i]], shared, 0.0) / sd[:, None]
+        state += gain * white[:, [i]]
+        cov -= gain[:, :, None] * gain[:, None, :]
+    found = _whitened(errors, cells.noise_var, done.cov, z, done.moves.transition[gap_index])
+    # Quantile residuals stay with their own series, so that a finding names the one whose family is wrong.
+    return found._replace(white=white) if rows.approximate else found
+
+
+def _whitened(
+    errors: np.ndarray, noise_var: np.ndarray, state_cov: np.ndarray, z: np.ndarray, transition: np.ndarray
+) -> Innovations:
     """Whitens by (I + B Bᵀ)^-½ H^-½, with B = H^-½ Z P^½: no p × p matrix, and no order among series."""
-    (n, p), m = rows.values.shape, len(point.theta)
-    check_memory(8 * n * p * (6 * m + 30), f"A check of {n:,} rows of {p} series")
-    moments, seen = rows.moments(point, smoothing=False), ~np.isnan(rows.values)
-    errors = np.nan_to_num(rows.values - rows.mean(point) - moments.state_mean @ point.loadings.T)
-    scale = seen / np.sqrt(np.maximum(point.noise_var, LEAST_NOISE * moments.signal_var + 1e-300))
-    loadings = scale[:, :, None] * point.loadings
-    values, vectors = np.linalg.eigh(moments.state_cov)
+    seen, errors = ~np.isnan(errors), np.nan_to_num(errors)
+    signal_var = np.einsum("tjp,pj->tp", state_cov @ z.T, z).clip(0)
+    scale = seen / np.sqrt(np.maximum(noise_var, LEAST_NOISE * signal_var + 1e-300))
+    loadings = scale[:, :, None] * z
+    values, vectors = np.linalg.eigh(state_cov)
     basis, sizes, _ = np.linalg.svd(
         loadings @ (vectors * np.sqrt(values.clip(0))[:, None]), full_matrices=False
     )
@@ -49,24 +120,28 @@ def innovations(rows: Rows, point: Point) -> Innovations:
         weighted=scale * power(-1, scaled)[:, :, 0],
         precision=scale**2 * (1 - np.einsum("tia,ta->ti", basis**2, sizes**2 / (1 + sizes**2))),
         pull=scale[:, :, None] * power(-1, loadings),
-        state_cov=moments.state_cov,
+        state_cov=state_cov,
+        loadings=z,
+        transition=transition,
     )
 
 
-def step_scores(rows: Rows, point: Point, errors: Innovations) -> np.ndarray:
-    """z-scores for a lasting step from each row on, in each series and then in each factor: (n, p + m).
+class Steps(NamedTuple):
+    """The evidence for other levels, in each series and then in each factor."""
 
-    Each is the step's generalised least-squares estimate over its standard error, with the subject's level
-    free.
-    Unlike a running sum of residuals, it keeps its power where a slow factor soon absorbs the step. NaN where
-    a step cannot be told from the level.
+    scores: np.ndarray  # (n, p + m): z-scores for a lasting step from each row on
+    level: np.ndarray  # (subjects, p + m): the log-likelihood's slope in each subject's level
+    level_var: np.ndarray  # the variance of that
+
+
+def step_scores(rows: Rows, point: Point, errors: Innovations) -> Steps:
+    """Each score is a step's generalised least-squares estimate over its standard error.
+
+    The subject's level is free. Unlike a running sum of residuals, the score keeps its power where a slow
+    factor soon absorbs the step. It is NaN where a step cannot be told from the level.
     """
-    z, (n, p), m = point.loadings, rows.values.shape, len(point.theta)
-    gaps, gap_index = rows.gaps(point)
-    finite = np.isfinite(gaps)[:, None, None]
-    onward = (finite * expm(-point.theta * np.where(finite, gaps[:, None, None], 0.0)))[
-        np.roll(gap_index, -1)
-    ]
+    z, n, (p, m) = errors.loadings, len(rows.times), errors.loadings.shape
+    onward = np.roll(errors.transition, -1, axis=0)
     first = np.append(True, rows.subject[1:] != rows.subject[:-1])
     # A step w changes the errors by w - Z a, where a is what the filter has absorbed: a' = C K w + (C - C K
     # Z) a.
@@ -101,7 +176,8 @@ def step_scores(rows: Rows, point: Point, errors: Innovations) -> np.ndarray:
         slope = with_level / variance[start]
         left = variance - slope * with_level
         distinct = (precision > 0) & (left > 1e-6 * variance)
-        return np.where(distinct, (score - slope * score[start]) / np.sqrt(left), np.nan)
+        scores = np.where(distinct, (score - slope * score[start]) / np.sqrt(left), np.nan)
+    return Steps(*(x[:, : p + len(point.theta)] for x in (scores, score[first], variance[first])))
 
 
 @dataclass(frozen=True, eq=False)

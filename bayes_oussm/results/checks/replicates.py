@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.model.filtering import Rows
+from bayes_oussm.model.point import Point
 from bayes_oussm.results.checks.innovations import Lags
 
 if TYPE_CHECKING:
@@ -45,13 +46,25 @@ def against_replicates(
                 np.where(pairs > 0, sums / pairs, np.nan),
             )
 
-    points, mean, drawn = fit.some_points(REPLICATES), rows.mean(fit.best_point), []
+    (floor, ceiling), counts = _limits(rows), rows.measurement.counts
+
+    def described(values: np.ndarray, point: Point) -> tuple[np.ndarray, ...]:
+        """As the values would have been recorded, and on the scale of the signal."""
+        values = values.clip(floor, ceiling)
+        marked = values == 0, (values == floor) | (values == ceiling)
+        with np.errstate(invalid="ignore"):
+            shares = [(cells & seen).sum(axis=0) / seen.sum(axis=0) for cells in marked]
+        return *statistics(rows.measurement.working(values, rows.exposure) - rows.mean(point)), *shares
+
+    points, drawn = fit.some_points(REPLICATES), []
     for number in range(REPLICATES):
         point = points.at(number % points.size)
-        drawn.append(statistics(rows.simulate(point, rng)[2] - rows.mean(point)))
-    variance, skew, crossed = (
+        drawn.append(described(rows.simulate(point, rng)[2], point))
+    variance, skew, crossed, zeros, censored = (
         _beside(observed, np.array(copies))
-        for observed, copies in zip(statistics(rows.values - mean), zip(*drawn, strict=True), strict=True)
+        for observed, copies in zip(
+            described(rows.values, fit.best_point), zip(*drawn, strict=True), strict=True
+        )
     )
 
     k, i, j = np.indices(pairs.shape).reshape(3, -1)
@@ -62,6 +75,8 @@ def against_replicates(
     parts = [
         variance.assign(statistic="variance", series=series),
         skew.assign(statistic="skew", series=series),
+        zeros.assign(statistic="zeros", series=series)[counts],
+        censored.assign(statistic="censored", series=series)[censored["empirical"] > 0],
         crossed[(k == 1) | ((k == 0) & (i < j))].assign(statistic="cross_correlation"),
     ]
     columns = ["statistic", "series", "other", "lag", *variance.columns]
@@ -69,6 +84,23 @@ def against_replicates(
     order = np.lexsort((np.append(lag, -lag[k > 0]), np.append(j, i[k > 0]), np.append(i, j[k > 0])))
     both_ways = pd.concat([crossed, mirrored]).iloc[order].drop(columns="p_value")
     return pd.concat(parts, ignore_index=True)[columns], both_ways.reset_index(drop=True)
+
+
+def _limits(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest value that each cell could have shown.
+
+    An exact cell is taken to have had the limit of the last censored one of its series, or of the first,
+    unless its value lies beyond that.
+    """
+    ends = []
+    for side in (-1, 1):
+        limits = np.full(rows.values.shape, side * np.inf)
+        if rows.censored is not None:
+            near = pd.DataFrame(rows.values).where(rows.censored == side).ffill().bfill().to_numpy()
+            within = (rows.censored == side) | (side * rows.values < side * near)
+            limits = np.where(within, near, limits)
+        ends.append(limits)
+    return ends[0], ends[1]
 
 
 def _beside(observed: np.ndarray, copies: np.ndarray) -> pd.DataFrame:

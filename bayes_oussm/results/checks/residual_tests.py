@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import stats
 from scipy.special import owens_t
 
-from bayes_oussm.results.checks.innovations import Lags
+from bayes_oussm.results.checks.advice import Advice
+from bayes_oussm.results.checks.innovations import Lags, Steps
 from bayes_oussm.results.findings import listed
 
 LEAST_VALUES = 20  # for the normal approximation of a statistic
@@ -33,11 +34,12 @@ class Evidence:
     """What the tests look at: n rows of p series."""
 
     white: np.ndarray  # (n, p); NaN where missing
-    steps: np.ndarray  # (n, p + m)
+    steps: Steps
     lags: Lags
     series: tuple[str, ...]
     index: pd.Index
     subject: np.ndarray | None
+    advice: Advice
 
     def place(self, row: int) -> str:
         """A row's time and subject in words."""
@@ -47,6 +49,11 @@ class Evidence:
         else:
             text = f"{time:.{6 if abs(time) < 1000 else 10}g}"
         return text if self.subject is None else f"{text} ({self.subject[row]})"
+
+    def direction(self, which: int) -> str:
+        """A column of `steps` in words."""
+        p = len(self.series)
+        return self.series[which] if which < p else f"the series that load on factor {which - p + 1}"
 
 
 def any_of(p_value: np.ndarray | float, count: int) -> np.ndarray:
@@ -71,14 +78,14 @@ def outliers(evidence: Evidence, level: float) -> Result:
     rows = [row for row in np.lexsort((-distance, p_values)) if p_values[row] <= level] or [
         int(p_values.argmin())
     ]
-    many = len(rows) > 1
+    many, worst = len(rows) > 1, int(np.nan_to_num(evidence.white[rows[0]] ** 2).argmax())
     return Result(
         distance[rows[0]],
         p_values.min(),
         f"{f'{len(rows)} rows lie' if many else 'One row lies'} too far from {'their' if many else 'its'} "
         f"prediction, at time {listed([evidence.place(row) for row in rows])}. Look for a mislabelled "
         "sample, a slip or an event there; if it is an error, leave it blank and fit again. The row after "
-        "an outlier often stands out with it.",
+        f"an outlier often stands out with it. {evidence.advice.outliers(evidence.series[worst])}".strip(),
     )
 
 
@@ -104,8 +111,7 @@ def heavy_tails(evidence: Evidence) -> Result:
         (kurtosis := stats.kurtosis(columns[worst])),
         float(any_of(both, min(len(z), 2))),
         f"The residuals have heavy tails, most of all in {names[worst]} (excess kurtosis {kurtosis:.2g}), "
-        "so surprises are more frequent than the intervals say. Try a transform such as the log, or leave "
-        "out series with many zero counts.",
+        f"so surprises are more frequent than the intervals say. {evidence.advice.tails(names[worst])}",
     )
 
 
@@ -118,24 +124,21 @@ def skew(evidence: Evidence) -> Result:
     return Result(
         (skewness := stats.skew(columns[worst])),
         stats.chi2.sf(z @ z, len(z)),
-        f"The residuals are skewed, most of all in {names[worst]} (skewness {skewness:.2g}). Try a "
-        "transform: the log shortens a long upper tail, and a larger pseudocount a lower one that comes "
-        "from zero counts.",
+        f"The residuals are skewed, most of all in {names[worst]} (skewness {skewness:.2g}). "
+        f"{evidence.advice.skew(names[worst])}",
     )
 
 
 def level_shift(evidence: Evidence) -> Result:
-    sizes, p = np.abs(evidence.steps), len(evidence.series)
+    sizes = np.abs(evidence.steps.scores)
     if np.isnan(sizes).all():
         return UNTESTED
     row, which = np.unravel_index(np.nanargmax(sizes), sizes.shape)
-    what = evidence.series[which] if which < p else f"the series that load on factor {which - p + 1}"
     return Result(
         sizes[row, which],
-        _any_step(evidence.steps, sizes[row, which]),
-        f"The level of {what} shifts at about time {evidence.place(int(row))}, by {sizes[row, which]:.1f} "
-        "standard errors. Add a covariate that marks the rows from then on (--covariates) or a trend "
-        "(--trend), or fit the periods apart.",
+        _any_step(evidence.steps.scores, sizes[row, which]),
+        f"The level of {evidence.direction(int(which))} shifts at about time {evidence.place(int(row))}, by "
+        f"{sizes[row, which]:.1f} standard errors. {evidence.advice.shift()}",
     )
 
 
@@ -176,7 +179,7 @@ def changing_spread(evidence: Evidence) -> Result:
         ratio,
         float(any_of(p_values[worst], len(p_values))),
         f"From time {first} to {last}, the residuals of {evidence.series[i]} are {ratio:.2g} times as wide "
-        "as elsewhere. Try a transform that steadies the variance, or fit those rows apart.",
+        f"as elsewhere. {evidence.advice.spread(evidence.series[i])}",
     )
 
 
@@ -208,8 +211,8 @@ def autocorrelation(evidence: Evidence) -> Result:
         np.nansum(z**2),
         _portmanteau(z, summed),
         f"The residuals are autocorrelated, most of all in {evidence.series[i]} at a lag of "
-        f"{evidence.lags.lags[k]:.3g}, so the model misses some of the dynamics. Try one more factor, or a "
-        "season or a trend (--period, --trend).",
+        f"{evidence.lags.lags[k]:.3g}, so the model misses some of the dynamics. "
+        f"{evidence.advice.dynamics()}",
     )
 
 
@@ -229,5 +232,6 @@ def cross_correlation(evidence: Evidence) -> Result:
         np.nansum(z**2),
         _portmanteau(together, apart),
         f"The residuals of different series are correlated, most of all {evidence.series[i]} with "
-        f"{evidence.series[j]} {when}, so they share something that the factors miss. Try one more factor.",
+        f"{evidence.series[j]} {when}, so they share something that the factors miss. "
+        f"{evidence.advice.coupling()}",
     )

@@ -1,0 +1,138 @@
+"""What to try when a test fails: the options that suit these data, and that the model does not use yet."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_oussm.model.specification import Specification
+
+PILED = 0.03  # A series with this share of its values at its lowest or highest may have a limit there.
+ODD_START = 0.01
+
+OUTLIERS = "--outliers (outliers=True) if whole samples go wrong"
+EVENTS = "--events (events=) if something was done to the system"
+STABLE = '--dynamics stable (dynamics="stable") if one series drives another'
+APART = "fitting those rows apart"
+
+
+@dataclass(frozen=True, eq=False)
+class Advice:
+    """Each method gives a sentence for the test of its name."""
+
+    model: Specification
+
+    def outliers(self, series: str) -> str:
+        return _try(*self._robust(series), *self._events())
+
+    def tails(self, series: str) -> str:
+        return _try(*self._as_recorded(series), *self._robust(series), *self._transform(series)) or (
+            "Try one more factor, or look for a cause in the rows of check().outliers."
+        )
+
+    def skew(self, series: str) -> str:
+        choices = [*self._as_recorded(series), *self._robust(series, symmetric=False)]
+        if self._transform(series):
+            choices.append(
+                "a transform: the log shortens a long upper tail, and a larger pseudocount a lower one that "
+                "comes from zero counts"
+            )
+        return (
+            _try(*choices) or "Look for spells in which the series is absent or blooms, and fit them apart."
+        )
+
+    def shift(self) -> str:
+        event = "an event there, with a lasting shift" + " (--events)" * (not self.model.drives.events)
+        trend = ["a trend (--trend)"] * ("trend" not in self.model.regression.terms)
+        return _try(event, "a covariate that marks the rows from then on (--covariates)", *trend, APART)
+
+    def spread(self, series: str) -> str:
+        model = self.model
+        varies = model.pooling == "partial" and {"amplitude", "noise"} & set(model.options.varying)
+        subjects = [f"{self.vary('amplitude', 'noise')} if subjects differ"] * (
+            len(model.subjects) > 1 and not varies
+        )
+        steady = ["a transform that steadies the variance"] * len(self._transform(series))
+        return _try(*subjects, *self._as_recorded(series), *steady, APART)
+
+    def dynamics(self) -> str:
+        return _try(
+            "one more factor", *self._stable(), "a season or a trend (--period, --trend)", *self._events()
+        )
+
+    def coupling(self) -> str:
+        return _try("one more factor", *self._stable())
+
+    def vary(self, *names: str) -> str:
+        """The option that lets subjects differ in these ways too."""
+        if self.model.pooling != "partial":
+            return '--pooling partial (pooling="partial")'
+        wanted = list(dict.fromkeys([*self.model.options.varying, *names]))
+        return f"--varying {','.join(wanted)} (varying=)"
+
+    def start(self, white: np.ndarray, subject: np.ndarray) -> list[str]:
+        """A sentence if the records' first values lie far from the stationary distribution."""
+        seen = ~np.isnan(white).all(axis=1)
+        first = white[seen][~pd.Series(subject[seen]).duplicated().to_numpy()]
+        if self.model.options.initial == "free" or not len(first):
+            return []
+        counts = np.isfinite(first).sum(axis=0)
+        together = np.nansum(first, axis=0) ** 2 / np.maximum(counts, 1)
+        wide, off = stats.chi2.sf([np.nansum(first**2), together.sum()], [counts.sum(), (counts > 0).sum()])
+        if min(wide, off) > ODD_START / 2:
+            return []
+        return [
+            'The first values lie far from equilibrium, which may cause this. Try --initial free (initial="free").'
+        ]
+
+    def _as_recorded(self, series: str) -> list[str]:
+        """For counts that are fitted as measurements, and for limits that are fitted as values."""
+        data, i = self.model.data, self.model.data.series.index(series)
+        if self.model.measurement.counts[i]:
+            return []
+        seen = ~np.isnan(data.values[:, i])
+        values, family = data.values[seen, i], "--family poisson or negative_binomial (family=)"
+        if not data.transform and (values >= 0).all() and (values == values.round()).all():
+            return [f"{family}, as these are counts"]
+        out = [f"{family} without the transform, if these were counts"] * any(
+            step.kind != "anomalies" for step in data.transform
+        )
+        exact = values if data.censored is None else values[data.censored[seen, i] == 0]
+        for sign, end in ("<", values.min()), (">", values.max()):
+            if (exact == end).sum() >= max(PILED * len(values), 4):
+                limit = "with their limit" if data.transform else f"{sign}{end:g}"
+                out.append(
+                    f"marking the many {'lowest' if sign == '<' else 'highest'} values as censored cells "
+                    f"(write {limit}, or use --censored) if they are a limit"
+                )
+        return out
+
+    def _robust(self, series: str, *, symmetric: bool = True) -> list[str]:
+        family = self.model.families[self.model.data.series.index(series)]
+        other = {"gaussian": "student_t" if symmetric else None, "poisson": "negative_binomial"}.get(family)
+        return [f'--family {other} (family="{other}")'] * bool(other) + [OUTLIERS] * (
+            not self.model.options.outliers
+        )
+
+    def _transform(self, series: str) -> list[str]:
+        counted = self.model.measurement.counts[self.model.data.series.index(series)]
+        return (
+            []
+            if counted
+            else ["another transform" if self.model.data.transform else "a transform such as the log"]
+        )
+
+    def _events(self) -> list[str]:
+        return [EVENTS] * (not self.model.drives.events)
+
+    def _stable(self) -> list[str]:
+        return [STABLE] * (self.model.options.dynamics == "paper" and self.model.factors > 1)
+
+
+def _try(*choices: str) -> str:
+    if len(choices) < 2:
+        return "".join(f"Try {choice}." for choice in choices)
+    return f"Try {'; '.join(choices[:-1])}; or {choices[-1]}."
