@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,13 +15,12 @@ from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.planning import findings
-from bayes_oussm.planning.precision import RESOLVED, Errors, Pilot
+from bayes_oussm.planning.pilots import positive, prepare
+from bayes_oussm.planning.precision import RESOLVED, Errors, over_draws
 from bayes_oussm.planning.schedules import EQUAL, LEAST_SAMPLES, Limits, loss, samples_needed, search
 from bayes_oussm.results.fit import Fit
-from bayes_oussm.results.known_parameters import as_point
 
 MAX_SAMPLES = 100_000
-MAX_ENTRIES = 250  # of Θ, Z and H together; the work grows with their square
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +39,16 @@ class Design:
     needed : DataFrame or None
         What `precision` takes, by mode: the `samples` within the same span, NaN if out of reach; or the
         `extended_samples` and `extended_span` of the proposed schedule, continued or cut short at the same
-        pace.
+        pace, which are NaN with an event.
     precision : float or None
     time_unit : str or None
     warnings : tuple of str
         Rates that cannot be resolved and errors that cannot be trusted, with what to try.
+    event : dict or None
+        A planned event's `name`, `start`, `end` and `dose`, and how many of the proposed samples lie
+        `before`, `during` and `after` it. One at its very start comes before it.
+    effect : DataFrame indexed by schedule, or None
+        The `relative_error` of the event's size: the response as it ends, over all series in their sds.
     """
 
     table: pd.DataFrame
@@ -55,6 +57,8 @@ class Design:
     precision: float | None
     time_unit: str | None
     warnings: tuple[str, ...]
+    event: dict[str, Any] | None = None
+    effect: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         times, unit = self.schedules["proposed"], self.time_unit or "time unit"
@@ -66,6 +70,8 @@ class Design:
             table.reset_index().to_string(index=False),
             f"Proposed times: {first}",
         ]
+        if self.event is not None and self.effect is not None:
+            lines += findings.about_event(self.event, self.effect["relative_error"], times)
         if self.needed is not None and self.precision is not None:
             needed = self.needed.reset_index().to_string(
                 index=False, na_rep="-", float_format="{:.6g}".format
@@ -85,6 +91,12 @@ def design(
     modes: Sequence[int] | None = None,
     draws: int = 32,
     seed: int = 0,
+    event: str | None = None,
+    effect: float | Sequence[float] | None = None,
+    start: float | None = None,
+    duration: float | None = None,
+    dose: float | None = None,
+    exposure: float | None = None,
 ) -> Design:
     """Compare schedules by the precision that they give each rate, and propose a better one.
 
@@ -94,7 +106,8 @@ def design(
     Parameters
     ----------
     pilot : Fit or Parameters
-        A fit of earlier data, or a guess. A posterior is averaged over.
+        A fit of earlier data, or a guess. A posterior is averaged over. Counts are approximated; small
+        ones, Student t, outliers and censored cells are refused.
     samples : int
         The number of times at which all series are measured.
     span : float
@@ -111,6 +124,17 @@ def design(
         How many of a posterior's draws to average over.
     seed : int
         For the random schedule.
+    event : str, optional
+        An event that the pilot has fitted, to be given once. The proposal then serves its size too.
+    effect : float or sequence of float, optional
+        In place of `event`, a guess in the factors' stationary sds: the jump of a pulse or, with a
+        `duration`, the level that a course leads to.
+    start : float, optional
+        The event's time from the first sample; a quarter of the span by default.
+    duration, dose : float, optional
+        By default those that were typical of the event.
+    exposure : float, optional
+        The reads, effort or trials of each planned count; the pilot's median by default.
 
     Examples
     --------
@@ -120,13 +144,15 @@ def design(
     >>> bool(errors["proposed", 1] < 0.3 < errors["equal", 1])
     True
     """
-    limits, judged = _limits(samples, span, min_gap), _pilot(pilot, draws)
+    limits = _limits(samples, span, min_gap)
+    planned = {"event": event, "effect": effect, "start": start, "duration": duration, "dose": dose}
+    judged, described, assumed = prepare(pilot, draws, exposure, limits, planned)
     rates = pilot.rates()["rate"].to_numpy()
     served = _served(modes, len(rates))
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     time_unit = pilot.data.time_unit if isinstance(pilot, Fit) else None
     own = None if times is None else _own(times, time_unit)
-    if precision is not None and _positive("precision", precision) >= 1:
+    if precision is not None and positive("precision", precision) >= 1:
         raise InputError(f"precision is a relative error below 1, such as 0.2 for 20%, not {precision!r}.")
 
     with one_blas_thread():
@@ -134,7 +160,7 @@ def design(
         candidates = np.stack([limits.random(rng), *map(limits.times, patterns)])
         errors = judged.errors(candidates)
         expected = errors.expected
-        best = int(loss(expected[:, served]).argmin())
+        best = int(loss(errors.wanted(served)).argmin())
         chosen = {"equal": 1, "random": 0, "burst": 2, "proposed": best}
         schedules = {name: candidates[i] for name, i in chosen.items()}
         results = {name: Errors(*(field[:, [i]] for field in errors)) for name, i in chosen.items()}
@@ -148,14 +174,27 @@ def design(
         warnings += findings.about_approximation(judged, limits, results["proposed"], unit)
         if precision is not None:
             counts, floor, most = samples_needed(judged, limits, served, expected[best], precision)
-            needed = _needed(counts, (expected[best] / precision) ** 2, schedules["proposed"])
+            # A longer study does not repeat its event.
+            longer = (expected[best] / precision) ** 2 * (1.0 if described is None else np.nan)
+            needed = _needed(counts, longer, schedules["proposed"])
             warnings += findings.about_precision(precision, counts, floor, most)
-    return Design(_table(rates, results), schedules, needed, precision, time_unit, tuple(warnings))
+    sizes = None
+    if described is not None:
+        begun, ended = np.searchsorted(schedules["proposed"], [described["start"], described["end"]], "right")
+        described |= {
+            "before": int(begun),
+            "during": int(ended - begun),
+            "after": int(limits.samples - ended),
+        }
+        by_schedule = {name: over_draws(errors.effect).item() for name, errors in results.items()}
+        sizes = pd.Series(by_schedule, name="relative_error").rename_axis("schedule").to_frame()
+    said = (*warnings, *assumed)
+    return Design(_table(rates, results), schedules, needed, precision, time_unit, said, described, sizes)
 
 
 def guess(rates: Sequence[float], noise_share: float, *, one_series: bool) -> Parameters:
     """Independent factors of equal variance, each seen in a series of its own or all summed in one."""
-    speeds = np.array([_positive("A rate", rate) for rate in rates])
+    speeds = np.array([positive("A rate", rate) for rate in rates])
     if not 0 <= noise_share < 1:
         raise InputError(
             f"The noise is a share of each series' variance, from 0 to below 1, not {noise_share}."
@@ -186,17 +225,11 @@ def _needed(counts: np.ndarray, factor: np.ndarray, proposed: np.ndarray) -> pd.
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(counts) + 1, name="mode"))
 
 
-def _positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
-
-
 def _limits(samples: int, span: float, min_gap: float | None) -> Limits:
     limits = Limits(
         whole_number("samples", samples, least=LEAST_SAMPLES, most=MAX_SAMPLES),
-        _positive("span", span),
-        None if min_gap is None else _positive("min_gap", min_gap),
+        positive("span", span),
+        None if min_gap is None else positive("min_gap", min_gap),
     )
     if limits.min_gap and limits.span / limits.min_gap > 1e12:
         raise InputError(f"min_gap is {min_gap:g}, less than a trillionth of the span. Leave it out.")
@@ -206,20 +239,6 @@ def _limits(samples: int, span: float, min_gap: float | None) -> Limits:
             f"at most {limits.slots} do."
         )
     return limits
-
-
-def _pilot(pilot: Fit | Parameters, draws: int) -> Pilot:
-    if not isinstance(pilot, Fit | Parameters):
-        raise InputError(f"The pilot must be a fit or Parameters, not {type(pilot).__name__}.")
-    draws = whole_number("draws", draws)
-    points = pilot.some_points(draws) if isinstance(pilot, Fit) else as_point(pilot).at(None)
-    _, p, m = points.loadings.shape
-    if (entries := m * m + p * m + p) > MAX_ENTRIES:
-        raise InputError(
-            f"A pilot of {p} series and {m} factors has {entries} entries in theta, loadings and noise_var, "
-            f"past the limit of {MAX_ENTRIES} for a design. Plan with fewer series or factors."
-        )
-    return Pilot.of(points)
 
 
 def _served(modes: Sequence[int] | None, factors: int) -> np.ndarray:

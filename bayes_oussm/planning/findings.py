@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from bayes_oussm.planning.precision import RESOLVED, Errors, Pilot
 from bayes_oussm.planning.schedules import Limits
@@ -36,7 +39,7 @@ def about_resolution(
             )
             continue
         # Even a continuous record without noise leaves a lone rate a relative error of √(2 / (rate · span)).
-        if rate * limits.span < 4 / RESOLVED**2:
+        if rate * limits.span < 4 / RESOLVED**2 and pilot.event is None:
             cause = f"It is too slow for the span: plan for at least {4 / RESOLVED**2 / rate:.3g} {unit}s."
         elif limits.min_gap and rate * limits.min_gap > 1.5:
             cause = (
@@ -81,12 +84,29 @@ def about_approximation(pilot: Pilot, limits: Limits, proposed: Errors, unit: st
             "least gaps or fewer. On this grid, other periods fit as well, whatever the errors of the "
             "rates."
         )
-    if (np.median(pilot.processes.noise_var, axis=0) < NO_NOISE).any():
+    if (pilot.estimated & (np.median(pilot.processes.noise_var, axis=0) < NO_NOISE)).any():
         out.append(
             "The pilot has a series without measurement noise. If there is some after all, these errors are "
             "too small. Plan from a posterior, or from parameters with a little noise."
         )
     return out
+
+
+def about_event(event: dict[str, Any], errors: pd.Series, times: np.ndarray) -> list[str]:
+    """Lines on when the proposal samples around the event, and on how well each schedule sees its size."""
+    start, end, before = event["start"], event["end"], event["before"]
+
+    def some(times: np.ndarray) -> str:
+        return ", ".join(f"{time:.5g}" for time in times[:10]) + ", ..." * (len(times) > 10)
+
+    lines = [
+        f"Around {event['name']!r}, " + (f"from {start:g} to {end:g}" if end > start else f"at {start:g}"),
+        f"  {before:,} before it, the last at {times[before - 1]:.5g}",
+    ]
+    for when, own in zip(("during", "after"), np.split(times[before:], [event["during"]]), strict=True):
+        lines += [f"  {len(own):,} {when} it: {some(own)}"] * bool(len(own))
+    sizes = ", ".join(f"{name} {percent(error)}" for name, error in errors.items())
+    return [*lines, f"Expected relative error of its size: {sizes}"]
 
 
 def about_precision(precision: float, needed: np.ndarray, floor: np.ndarray, most: int) -> list[str]:

@@ -14,6 +14,7 @@ one matrix multiplication.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class Processes(NamedTuple):
         return Processes(*(field[which] for field in self))
 
 
-class _Update(NamedTuple):
+class Update(NamedTuple):
     """The filter at one sample, for each process and schedule."""
 
     prior: np.ndarray  # P
@@ -59,19 +60,37 @@ def information(processes: Processes, times: np.ndarray) -> np.ndarray:
 
     Here k = m² + pm + p. The matrix is singular, since a rotation of the factors changes nothing.
     """
+    d, p, m = processes.loadings.shape
+    k = m * m + p * m + p
+    parts = list(batches(processes, times))
+    out = np.empty((d, len(times), k, k))
+    for down, across in parts:
+        out[down, across] = _information(processes.at(down), times[across])
+    return out
+
+
+def batches(processes: Processes, times: np.ndarray, more: int = 0) -> Iterator[tuple[slice, slice]]:
+    """Slices of the processes and of the schedules that fit in memory, with `more` bytes for each pair."""
     (d, p, m), (s, n) = processes.loadings.shape, times.shape
     k = m * m + p * m + p
-    each = 8 * (n * (4 * m * m + 2 * p * p + p * m + m**4) + 12 * k * (m + p) ** 2)
+    each = more + 8 * (n * (4 * m * m + 2 * p * p + p * m + m**4) + 12 * k * (m + p) ** 2)
     check_memory(each + 32 * d * s * k * k, f"The information in {n:,} samples of {p} series")
     across = min(s, max(1, BATCH_BYTES // each))
     down = max(1, BATCH_BYTES // (each * across))
-    out = np.empty((d, s, k, k))
     for i in range(0, d, down):
         for j in range(0, s, across):
-            out[i : i + down, j : j + across] = _information(
-                processes.at(slice(i, i + down)), times[j : j + across]
-            )
-    return out
+            yield slice(i, i + down), slice(j, j + across)
+
+
+def filtered(
+    processes: Processes, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Update]]:
+    """Which gap follows each sample, (n, s); the gaps' `exponentials`; and the filter at each sample."""
+    gaps, index = np.unique(np.diff(times, append=times[:, -1:]), return_inverse=True)
+    index = index.reshape(times.shape).T
+    changes, d_changes = exponentials(processes.theta, gaps)
+    noise = processes.noise_var[:, None, :, None] * np.eye(processes.noise_var.shape[1])
+    return index, changes, d_changes, _filter(processes.loadings[:, None], noise, changes, index)
 
 
 def _information(processes: Processes, times: np.ndarray) -> np.ndarray:
@@ -81,11 +100,8 @@ def _information(processes: Processes, times: np.ndarray) -> np.ndarray:
     instead by N, the sum of its effects on all later innovations, which one backward pass gives.
     """
     (d, p, m), s = processes.loadings.shape, len(times)
-    gaps, index = np.unique(np.diff(times, append=times[:, -1:]), return_inverse=True)
-    index = index.reshape(times.shape).T
-    changes, d_changes = _exponentials(processes.theta, gaps)
+    index, changes, d_changes, updates = filtered(processes, times)
     z, eye = processes.loadings[:, None], np.eye(m)
-    updates = _filter(z, processes.noise_var[:, None, :, None] * np.eye(p), changes, index)
 
     weights = [np.zeros((d, s, m, m))]
     for update in updates[:0:-1]:
@@ -125,7 +141,7 @@ def _information(processes: Processes, times: np.ndarray) -> np.ndarray:
     return (total + total.mT) / 2
 
 
-def _filter(z: np.ndarray, h: np.ndarray, changes: np.ndarray, index: np.ndarray) -> list[_Update]:
+def _filter(z: np.ndarray, h: np.ndarray, changes: np.ndarray, index: np.ndarray) -> list[Update]:
     eye, updates = np.eye(z.shape[-1]), []
     scale = np.diagonal(z @ z.mT + h, axis1=-2, axis2=-1)
     prior = np.tile(eye, (len(z), index.shape[1], 1, 1))
@@ -141,13 +157,13 @@ def _filter(z: np.ndarray, h: np.ndarray, changes: np.ndarray, index: np.ndarray
         gain = prior @ z.mT @ precision
         kept, change = eye - gain @ z, changes[:, gap]
         posterior, c = kept @ prior @ kept.mT + gain @ h @ gain.mT, eye + change
-        updates.append(_Update(prior, variance, precision, gain, posterior, c @ kept))
+        updates.append(Update(prior, variance, precision, gain, posterior, c @ kept))
         # Q = I - C Cᵀ, rearranged so that nothing cancels for a tiny gap.
         prior = c @ posterior @ c.mT - (change + c @ change.mT)
     return updates
 
 
-def _exponentials(theta: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def exponentials(theta: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """E = exp(-Θ Δt) - I, shape (d, g, m, m), and its derivatives in Θ, shape (d, g, m, m², m).
 
     By scaling and squaring, which a defective Θ does not disturb.

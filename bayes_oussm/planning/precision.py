@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import linalg, special
 from bayes_oussm.errors import InputError
 from bayes_oussm.model.point import Point
 from bayes_oussm.planning.information import DETERMINED, Processes, information
+from bayes_oussm.planning.response import Event, mean_information, size_slopes
 
 RESOLVED = 0.5  # The relative error at which a rate lies two standard errors from zero.
 HOPELESS = 100.0  # Larger relative errors are reported as infinite.
@@ -23,15 +24,33 @@ class Errors(NamedTuple):
 
     rate: np.ndarray
     separation: np.ndarray  # of the distance to the nearest other eigenvalue, on the log scale
+    effect: np.ndarray  # of the size of a planned event: one entry, or none without an event
 
     @property
     def expected(self) -> np.ndarray:
-        """The rates' errors on (schedule, mode), from the log of the information averaged over the draws.
+        """The rates' errors on (schedule, mode)."""
+        return over_draws(self.rate)
 
-        A plain mean of the information would follow the easiest draws, and one of the variances the hardest.
-        """
-        mean = np.exp(np.log(np.minimum(self.rate, HOPELESS)).mean(axis=0))
-        return np.where(np.isinf(self.rate).mean(axis=0) > 0.5, np.inf, mean)
+    def wanted(self, modes: np.ndarray) -> np.ndarray:
+        """For each schedule, the errors that a proposal is to make small."""
+        return np.hstack([self.expected[:, modes], over_draws(self.effect)])
+
+
+def over_draws(errors: np.ndarray) -> np.ndarray:
+    """From the log of the information, averaged over the draws.
+
+    A plain mean of the information would follow the easiest draws, and one of the variances the hardest.
+    """
+    mean = np.exp(np.log(np.minimum(errors, HOPELESS)).mean(axis=0))
+    return np.where(np.isinf(errors).mean(axis=0) > 0.5, np.inf, mean)
+
+
+class Noise(NamedTuple):
+    """What a model knows of each series' noise variance besides H."""
+
+    added: np.ndarray  # (d, p): by known errors and by counting
+    least: np.ndarray  # (d, p): the whole cannot be estimated below this
+    estimated: np.ndarray  # (p,): False where all of it is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +61,22 @@ class Pilot:
     eigenvalues: np.ndarray  # (d, m), fastest first
     gradients: np.ndarray  # (d, 2m, m²) in Θ: of each log rate, then of each log separation
     tied: np.ndarray  # (d, m)
+    spare_noise: np.ndarray  # (d, p): how far each noise variance lies above the least that it can be
+    estimated: np.ndarray  # (p,): which noise variances are
+    event: Event | None
 
     @classmethod
-    def of(cls, points: Point) -> Pilot:
+    def of(cls, points: Point, noise: Noise | None = None, event: Event | None = None) -> Pilot:
+        zeros = np.zeros(points.noise_var.shape)
+        noise = noise or Noise(zeros, zeros, np.full(zeros.shape[1], True))
+        points = points._replace(noise_var=points.noise_var + noise.added)
         standard = [_standardised(points.at(i)) for i in range(points.size)]
-        processes = Processes(*map(np.stack, zip(*standard, strict=True)))
-        return cls(processes, *map(np.stack, zip(*map(_spectrum, processes.theta), strict=True)))
+        *fields, variances, inverses = map(np.stack, zip(*standard, strict=True))
+        processes = Processes(*fields)
+        eigenvalues, gradients, tied = map(np.stack, zip(*map(_spectrum, processes.theta), strict=True))
+        spare = np.maximum(points.noise_var - noise.least, 0.0) / variances
+        event = None if event is None else event._replace(pushes=event.pushes @ inverses.mT)
+        return cls(processes, eigenvalues, gradients, tied, spare, noise.estimated, event)
 
     @property
     def rates(self) -> np.ndarray:
@@ -57,20 +86,32 @@ class Pilot:
     def thinned(self, count: int) -> Pilot:
         size = len(self.tied)
         which = np.linspace(0, size - 1, min(count, size)).round().astype(int)
-        return Pilot(
-            self.processes.at(which), self.eigenvalues[which], self.gradients[which], self.tied[which]
-        )
+        stacks = {
+            name: getattr(self, name)[which] for name in ("eigenvalues", "gradients", "tied", "spare_noise")
+        }
+        event = None if self.event is None else self.event.at(which)
+        return replace(self, processes=self.processes.at(which), event=event, **stacks)
 
     def covariance(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse information of sorted schedules `times` (s, n), and what is not identified.
 
         The shapes are (d, s, 2m + p, 2m + p) and (d, s, 2m + p): the log rates, the log separations and the
-        noise variances, when all other parameters are estimated too.
+        noise variances, when all other parameters are estimated too. The log of an event's size stands before
+        the noise variances.
         """
         matrix = information(self.processes, times)
         (d, p, m), k = self.processes.loadings.shape, matrix.shape[-1]
         gradients = np.zeros((d, 1, 2 * m + p, k))
         gradients[:, 0, :-p, : m * m], gradients[..., -p:, -p:] = self.gradients, np.eye(p)
+        # What is known in advance has all but infinite information.
+        held = k - p + np.flatnonzero(~self.estimated)
+        matrix[..., held, held] *= 1e10
+        if self.event is not None:
+            shared, matrix = matrix, mean_information(self.processes, self.event, times)
+            matrix[..., :k, :k] += shared
+            gradients = np.pad(gradients, [(0, 0)] * 3 + [(0, matrix.shape[-1] - k)])
+            gradients = np.insert(gradients, 2 * m, size_slopes(self.processes, self.event)[:, None], axis=2)
+            k = matrix.shape[-1]
         # Scale to a unit diagonal, unless the entry is nothing in the parameter's natural unit.
         rates, natural = np.diagonal(self.processes.theta, axis1=1, axis2=2), np.ones((d, 1, k))
         natural[:, 0, : m * m] = (rates[:, :, None] * rates[:, None, :]).reshape(d, -1)
@@ -86,12 +127,11 @@ class Pilot:
     def errors(self, times: np.ndarray) -> Errors:
         """The spread of the estimates under the sorted schedules `times` (s, n)."""
         covariance, lost = self.covariance(times)
-        p = self.processes.noise_var.shape[1]
-        variance = np.diagonal(bounded(covariance, self.processes.noise_var[:, None]), axis1=2, axis2=3)[
-            ..., :-p
-        ]
-        lost = lost[..., :-p] | (variance > HOPELESS**2) | np.tile(self.tied, 2)[:, None]
-        return Errors(*np.split(np.where(lost, np.inf, np.sqrt(variance)), 2, axis=-1))
+        _, p, m = self.processes.loadings.shape
+        variance = np.diagonal(bounded(covariance, self.spare_noise[:, None]), axis1=2, axis2=3)[..., :-p]
+        lost = lost[..., :-p] | (variance > HOPELESS**2)
+        lost[..., : 2 * m] |= np.tile(self.tied, 2)[:, None]
+        return Errors(*np.split(np.where(lost, np.inf, np.sqrt(variance)), [m, 2 * m], axis=-1))
 
 
 def bounded(covariance: np.ndarray, noise_var: np.ndarray) -> np.ndarray:
@@ -112,8 +152,11 @@ def bounded(covariance: np.ndarray, noise_var: np.ndarray) -> np.ndarray:
     return covariance
 
 
-def _standardised(point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Θ, Z and H with P∞ = I, series of unit variance, and the rates on the diagonal of Θ (Schur form)."""
+def _standardised(point: Point) -> tuple[np.ndarray, ...]:
+    """Θ, Z and H with P∞ = I, series of unit variance, and the rates on the diagonal of Θ (Schur form).
+
+    After them come the series' variances, and the matrix that takes a state into this basis.
+    """
     stationary = linalg.solve_continuous_lyapunov(point.theta, point.diffusion)
     sd = np.sqrt(np.maximum(np.diag(stationary), 1e-300))
     if np.linalg.eigvalsh(stationary / np.outer(sd, sd))[0] < 1e-12:
@@ -124,11 +167,12 @@ def _standardised(point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     variance = (loadings**2).sum(axis=1) + point.noise_var
     if not variance.all():
         raise InputError(DETERMINED)
-    return theta, loadings / np.sqrt(variance)[:, None], point.noise_var / variance
+    inverse = np.linalg.inv(root @ rotation)
+    return theta, loadings / np.sqrt(variance)[:, None], point.noise_var / variance, variance, inverse
 
 
 def _spectrum(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last three fields of a `Pilot`, for one Θ."""
+    """A pilot's `eigenvalues`, `gradients` and `tied`, for one Θ."""
     m = len(theta)
     values, left, right = linalg.eig(theta, left=True)
     order = np.argsort(values)[::-1]

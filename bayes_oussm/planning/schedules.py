@@ -10,13 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.planning.precision import HOPELESS, Pilot
+from bayes_oussm.planning.response import Event
 
 BURST = 5  # samples in each burst of the plain burst schedule
 SEARCH_DRAWS, SEARCH_SAMPLES, SEARCH_ROUNDS = 6, 150, 8
 LONGEST_CLOSE = 5  # gaps in the repeated part of a pattern
 ENDLESS = 2**40  # repeats: one burst for the whole study
 COUNTS = (1, 2, 3, 4, 6, 9, 14, 24)
+SHARES = (0.1, 0.25, 0.45, 0.7)  # of the samples, around an event
 LEAST_SAMPLES, MOST_SAMPLES = 4, 2000  # the range in which the samples for a precision are sought
+
+
+class Around(NamedTuple):
+    """A `share` of the samples, kept for the `window` of time after an event's start and after its end."""
+
+    start: float
+    end: float
+    window: float
+    share: float
 
 
 class Pattern(NamedTuple):
@@ -25,6 +36,7 @@ class Pattern(NamedTuple):
     close: tuple[float, ...]
     repeats: int = 1
     far: int = 1
+    around: Around | None = None
 
 
 EQUAL = Pattern(close=())
@@ -47,8 +59,19 @@ class Limits:
     def mean_gap(self) -> float:
         return self.span / (self.samples - 1)
 
+    @property
+    def last(self) -> float:
+        """The latest time at which a sample can be."""
+        return min(self.min_gap * (self.slots - 1), self.span) if self.min_gap else self.span
+
+    def on_grid(self, time: float) -> float:
+        """The last time up to this one at which a sample can be."""
+        return self.min_gap * math.floor(time / self.min_gap * (1 + 1e-12)) if self.min_gap else time
+
     def times(self, pattern: Pattern) -> np.ndarray:
         """The pattern, cycle after cycle. Close gaps shrink if they must, to fit the limits."""
+        if pattern.around is not None:
+            return self._with_event(pattern, pattern.around)
         unit, length = (self.min_gap, self.slots - 1) if self.min_gap else (1.0, self.span)
         burst = len(pattern.close) * pattern.repeats
         place = np.arange(self.samples - 1) % (burst + pattern.far)
@@ -63,6 +86,26 @@ class Limits:
         gaps = least + extra
         ends = np.concatenate([[0.0], gaps.cumsum()])
         return np.minimum(unit * (np.floor(ends + 0.501) if self.min_gap else ends), self.span)
+
+    def _with_event(self, pattern: Pattern, around: Around) -> np.ndarray:
+        """The pattern with fewer samples, and the rest spread evenly from the event's start and end."""
+        count = int(np.clip(round(around.share * self.samples), 2, self.samples - 2))
+        start, end = (self.on_grid(min(time, self.last)) for time in around[:2])
+        during, after = min(around.window, end - start), min(around.window, self.last - end)
+        first = round(count * during / (during + after))
+        closest = self.min_gap or min((during + after) / count, self.mean_gap) / 20
+        steps = np.linspace(0, 1, count - first) * after
+        # One sample shows the state that the event meets, and the next how far it has moved.
+        steps[1:2] = np.minimum(steps[1:2], closest if end == start else np.inf)
+        usual = replace(self, samples=self.samples - count).times(pattern._replace(around=None))
+        times = np.sort(np.r_[usual, start + np.linspace(0, during, first, endpoint=False), end + steps])
+        places, order = times / closest, np.arange(self.samples)
+        places = np.round(places) if self.min_gap else places
+        latest = self.slots - 1 if self.min_gap else self.span / closest
+        # Samples that would coincide move on, and back where the span ends.
+        moved = np.minimum(np.maximum.accumulate(places - order), latest - order[-1]) + order
+        stays = (np.abs(moved - places) < 1e-6) & (self.min_gap is None)
+        return np.where(stays, times, np.minimum(closest * moved, self.span))
 
     def random(self, rng: np.random.Generator) -> np.ndarray:
         """Both ends, and uniform times between them."""
@@ -89,6 +132,8 @@ def search(pilot: Pilot, limits: Limits, modes: np.ndarray) -> list[Pattern]:
 
     From the best of a coarse grid, the search moves to the best neighbour until none is better.
     """
+    if pilot.event is not None:
+        return _around_event(pilot, pilot.event, limits, modes)
     pilot, rates = pilot.thinned(SEARCH_DRAWS), pilot.rates
     # A long study repeats itself, so a stretch of many times the slowest timescale ranks patterns as well.
     enough = max(SEARCH_SAMPLES, math.ceil(20 / (rates.min() * limits.mean_gap)))
@@ -116,6 +161,22 @@ def search(pilot: Pilot, limits: Limits, modes: np.ndarray) -> list[Pattern]:
             break
     alone = [min(tried, key=lambda pattern: tried[pattern][mode]) for mode in range(len(rates))]
     return list(dict.fromkeys([*order[:2], *alone]))
+
+
+def _around_event(pilot: Pilot, event: Event, limits: Limits, modes: np.ndarray) -> list[Pattern]:
+    """As `search`: even gaps or the best pattern without the event, with some of the samples moved to it."""
+    usual = search(replace(pilot, event=None), limits, modes)
+    shortest, longest = 1 / pilot.rates.max(), 6 / pilot.rates.min()
+    windows = np.geomspace(shortest, longest, min(math.ceil(math.log2(longest / shortest)) + 1, 7))
+    patterns = usual + [
+        pattern._replace(around=Around(event.start, event.end, window, share))
+        for pattern in (EQUAL, usual[0])
+        for window in np.unique(windows.clip(limits.min_gap, limits.span)).tolist()
+        for share in SHARES
+    ]
+    errors = pilot.thinned(SEARCH_DRAWS).errors(np.stack([limits.times(pattern) for pattern in patterns]))
+    best = [*np.argsort(loss(errors.wanted(modes)))[:2], *errors.expected.argmin(axis=0)]
+    return list(dict.fromkeys(patterns[i] for i in best))
 
 
 def _neighbours(pattern: Pattern, gaps: list[float]) -> list[Pattern]:
@@ -149,8 +210,8 @@ def samples_needed(
     def add(size: int) -> None:
         resized = replace(limits, samples=size)
         patterns = [EQUAL, *search(pilot.thinned(SEARCH_DRAWS // 2), resized, modes)[:2]]
-        found = pilot.errors(np.stack([resized.times(pattern) for pattern in patterns])).expected
-        curve[size] = np.minimum(found[loss(found[:, modes]).argmin()], HOPELESS)
+        found = pilot.errors(np.stack([resized.times(pattern) for pattern in patterns]))
+        curve[size] = np.minimum(found.expected[loss(found.wanted(modes)).argmin()], HOPELESS)
 
     while (size := min(curve)) > LEAST_SAMPLES and (curve[size] <= precision).any():
         add(max(size // 2, LEAST_SAMPLES))

@@ -122,7 +122,7 @@ def test_draws_are_averaged_on_the_log_scale():
     each = [Pilot.of(point.at(None)).errors(times).expected for point in stack]
     np.testing.assert_allclose(Pilot.of(Point.stack(stack)).errors(times).expected, np.prod(each) ** (1 / 3))
     rate = np.array([[[1.0, np.inf]], [[1.0, np.inf]], [[np.inf, 1.0]]])
-    assert np.isinf(Errors(rate, rate).expected).tolist() == [[False, True]]
+    assert np.isinf(Errors(rate, rate, rate).expected).tolist() == [[False, True]]
 
 
 def test_a_point_fit_plans_as_its_parameters_do():

@@ -100,6 +100,8 @@ SOUND = {
     "outliers": (with_strays, {"outliers": True}),
     "censored": (lambda rng: below_limit(record(rng)), {}),
     "events": (treated, {"events": COURSE}),
+    "slow_events": (lambda rng: record(rng, rate=0.05), {"events": COURSE}),
+    "counted_events": (lambda rng: counted(rng, treated(rng), 1), {"events": COURSE, "family": "poisson"}),
     "subjects": (cohort, WHO | {"means": "shared"}),
     "panel": (lambda rng: cohort(rng, 40, 5), WHO | {"means": "pooled"}),
     "counted_subjects": (lambda rng: counted(rng, cohort(rng), 3), WHO | {"family": "poisson"}),
@@ -142,7 +144,13 @@ FAULTS = {
     "counts_step": (stepped, {"family": "poisson"}, "level_shift", "--events"),
     "delay": (lambda rng: treated(rng, delay=8.0), DRUG, "events", "'drug'"),
     "lasting": (lambda rng: treated(rng, lasting=3.0), DRUG, "events", "`lasting`"),
-    "hidden": (lambda rng: treated(rng, hidden=-1.5), DRUG, "events", "during 'drug'"),
+    "counts_lasting": (
+        lambda rng: counted(rng, treated(rng, lasting=5.0), 3),
+        DRUG | {"family": "poisson"},
+        "events",
+        "`lasting`",
+    ),
+    "hidden": (lambda rng: treated(rng, hidden=-1.5), DRUG, "events", "'drug'"),
     "tails": (
         lambda rng: record(rng) + 0.5 * rng.standard_t(2, (200, 2)),
         {},
@@ -168,15 +176,14 @@ def test_a_planted_fault_fails_its_test_and_the_finding_names_the_remedy(fault, 
 
 def test_groups_with_equal_shocks_are_said_to_differ_in_variance():
     rng = np.random.default_rng(0)
-    data = cohort(rng, n=33, rate=1.8, amplitude=6**-0.5)
+    data = cohort(rng, n=80, rate=1.8, amplitude=6**-0.5)
     data["arm"] = data["who"].map(lambda who: "AB"[int(who[1]) % 2])
     options = {"subject": "who", "group": "arm", "pooling": "partial"}
-    said = str(bo.OUSSM(data, 1, varying=("speed",), **options).fit_map(starts=2, cores=1).check())
+    quick = {"draws": 100, "tune": 150, "chains": 1, "starts": 2, "seed": 0, "progress": False}
+    said = str(bo.OUSSM(data, 1, varying=("speed",), **options).sample(**quick).check())
     assert "The groups' variances differ" in said and "in A than in B" in said
     assert "--varying speed,amplitude" in said and "--pooling" not in said
-    assert (
-        "between_subjects" not in bo.OUSSM(data, 1, **options).fit_map(starts=2, cores=1).check().tests.index
-    )
+    assert "between_subjects" not in bo.OUSSM(data, 1, **options).sample(**quick).check().tests.index
 
 
 def test_rows_that_the_model_takes_for_unrelated_do_not_fail_it():

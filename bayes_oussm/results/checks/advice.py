@@ -85,7 +85,8 @@ class Advice:
         if min(wide, off) > ODD_START / 2:
             return []
         return [
-            'The first values lie far from equilibrium, which may cause this. Try --initial free (initial="free").'
+            "The first values lie far from equilibrium, which may cause this. "
+            'Try --initial free (initial="free").'
         ]
 
     def _as_recorded(self, series: str) -> list[str]:

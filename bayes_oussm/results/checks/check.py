@@ -165,7 +165,7 @@ def judge(fit: Fit, asked: Request, seed: int = 0) -> Judgement:
         usual = _blanked(rows, flagged)
         results["between_subjects"] = subjects.between(model, usual, point, uniforms, rest, threshold)
     if model.drives.events:  # A response that the model misses looks like outliers, which must stay in here.
-        results["events"] = around_events(model, rows, point, evidence)
+        results["events"] = around_events(model, rows, point, uniforms, evidence)
 
     table = pd.DataFrame(list(results.values()), index=pd.Index(list(results), name="test"))
     failed, untested = table["p_value"] <= threshold, table["p_value"].isna()

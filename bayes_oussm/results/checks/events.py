@@ -1,7 +1,8 @@
 """Whether the model follows the data during and after each event.
 
 A push that the model misses leaves one-step errors of one sign for as long as it acts. So the whitened errors
-are summed over stretches of time around the events of each name.
+are summed over stretches of time around the events of each name. What a slower rate could hide from those
+sums is tested by the likelihood ratios of `rivals`.
 """
 
 from __future__ import annotations
@@ -18,30 +19,60 @@ from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.timeline import Pushes
 from bayes_oussm.results.checks.residual_tests import UNTESTED, Evidence, Result, any_of
+from bayes_oussm.results.checks.rivals import Account, ratios
 
 SHAPE = (
     "Check its times and doses, give the phases of its effect names of their own, or try one more factor, "
     "which lets a response build up or rebound."
 )
+RIVALS = {
+    "lasting": "After {}, the level does not come back. Let the event leave a shift, with a column "
+    "`lasting` in the table of events.",
+    "later": "The response to {} does not keep to its times: a part of it comes later. " + SHAPE,
+    "changing": "The effect of {} changes while it lasts. " + SHAPE,
+}
 
 
-def around_events(model: Specification, rows: Rows, point: Point, evidence: Evidence) -> Result:
-    """The clearest misfit, allowing for all the events and stretches."""
-    drives, found = model.drives, []
+def around_events(
+    model: Specification, rows: Rows, point: Point, uniforms: np.ndarray, evidence: Evidence
+) -> Result:
+    """The clearest misfit. The stretches and the rivals each have half of the chance of a false alarm."""
+    drives, stretches, accounts = model.drives, [], {}
     pushes = drives.pushes.for_each(np.unique(rows.subject))
     slowest = max(np.linalg.eigvals(point.theta).real.min(), 1e-300)
     memory = max(min(1 / slowest, model.sampling.span / 10), 2 * model.sampling.gap)
     for column, name in enumerate(drives.events):
-        latest = _latest(rows, pushes.take((pushes.column == column) & (pushes.dose != 0)))
+        if not len((own := pushes.take((pushes.column == column) & (pushes.dose != 0))).dose):
+            continue
+        latest = _latest(rows, own)
         for when, within in _stretches(latest, memory).items():
             if (within := within & rows.observed).any():
-                found += _misfits(evidence, within, latest["event"].to_numpy(), f"{when} {name!r}")
-        if lasting_name(name) not in drives.names:
-            found += _lasting(evidence, rows, latest, name)
-    if not found:
-        return UNTESTED
+                stretches += _misfits(evidence, within, latest["event"].to_numpy(), f"{when} {name!r}")
+        accounts[name] = _account(own, model.sampling.gap, lasting=lasting_name(name) in drives.names)
+    rivals = [
+        Result(np.sqrt(max(ratio, 0.0)), p_value, RIVALS[rival].format(repr(name)))
+        for name, found in zip(accounts, ratios(rows, point, uniforms, list(accounts.values())), strict=True)
+        for rival, (ratio, p_value) in found.items()
+    ]
+    kinds = [_clearest(found) for found in (stretches, rivals) if found]
+    return _clearest(kinds) if kinds else UNTESTED
+
+
+def _clearest(found: list[Result]) -> Result:
     clearest = min(found, key=lambda result: (result.p_value, -result.statistic))
     return clearest._replace(p_value=float(any_of(clearest.p_value, len(found))))
+
+
+def _account(own: Pushes, gap: float, *, lasting: bool) -> Account:
+    """The rivals of one name's events. `lasting` says that they leave a shift already."""
+    lengths = own.end - own.start
+    delay = np.maximum(lengths / 4, 2 * gap)
+    rivals = {"later": own._replace(start=own.start + delay, end=own.end + delay)}
+    if lengths.any():
+        rivals["changing"] = own._replace(start=own.start + lengths / 2).take(lengths > 0)
+    if not lasting:
+        rivals["lasting"] = own._replace(start=own.end, end=np.full(len(lengths), np.inf))
+    return Account(own, rivals)
 
 
 def _latest(rows: Rows, pushes: Pushes) -> pd.DataFrame:
@@ -96,19 +127,3 @@ def _too_large(squares: pd.DataFrame, finding: str) -> Result:
     """For squared standard normals, NaN where there are none."""
     total, count = squares.sum().sum(), squares.count().sum()
     return Result(np.sqrt(total / count), stats.chi2.sf(total, count), finding)
-
-
-def _lasting(evidence: Evidence, rows: Rows, latest: pd.DataFrame, name: str) -> Iterator[Result]:
-    """A step at the end of each subject's first such event."""
-    after = (latest["time"] > latest["end"]).to_numpy()
-    steps = pd.DataFrame(evidence.steps.scores[after]).groupby(rows.subject[after]).first()
-    if len(steps := steps.dropna(axis=1, how="all").dropna(how="all")):
-        z = steps.sum() / np.sqrt(steps.count())
-        worst = z.abs().idxmax()
-        yield Result(
-            abs(z[worst]),
-            float(any_of(2 * stats.norm.sf(abs(z[worst])), len(z))),
-            f"After {name!r}, the level of {evidence.direction(int(worst))} does not come back: it differs "
-            f"by {abs(z[worst]):.1f} standard errors. Let the event leave a shift, with a column `lasting` "
-            "in the table of events.",
-        )

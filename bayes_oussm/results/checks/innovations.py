@@ -1,9 +1,9 @@
 """One-step errors made independent, and sums over pairs of rows by their distance in time.
 
-Where cells are not Gaussian, the errors are those of a Gaussian stand-in: it has the filter's own covariances,
-a working noise variance that rests on earlier cells alone, and the quantile residuals as its whitened errors.
-Those are independent standard normals, so the stand-in's scores keep their distribution. How closely it
-follows the true model decides only their power.
+Where cells are not Gaussian, the errors are those of a Gaussian stand-in: it has the filter's own
+covariances, a working noise variance that rests on earlier cells alone, and the quantile residuals as its
+whitened errors. Those are independent standard normals, so the stand-in's scores keep their distribution. How
+closely it follows the true model decides only their power.
 """
 
 from __future__ import annotations
@@ -59,11 +59,11 @@ def sequential(rows: Rows, point: Point) -> tuple[Sequential, beliefs.Pass]:
     if not done.sound:
         raise InputError(SINGULAR)
     mean, var = done.sequential[..., 0], done.sequential[..., 1]
-    noise_var = rows.measurement.by_family(_working_noise, mean, **rows.keywords(point))
+    noise_var = rows.measurement.by_family(working_noise, mean, **rows.keywords(point))
     return Sequential(mean, var, noise_var), done
 
 
-def _working_noise(family: Family, mean: np.ndarray, noise_var: np.ndarray, **more: np.ndarray) -> np.ndarray:
+def working_noise(family: Family, mean: np.ndarray, noise_var: np.ndarray, **more: np.ndarray) -> np.ndarray:
     """The variance of normal noise that would tell as much about the signal as a cell of this family."""
     if not family.counts:
         return noise_var * (1 + 2 / (more["shape"] + 1) if family.shape_name else 1.0)

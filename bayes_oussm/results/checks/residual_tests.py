@@ -56,7 +56,7 @@ class Evidence:
         return self.series[which] if which < p else f"the series that load on factor {which - p + 1}"
 
 
-def any_of(p_value: np.ndarray | float, count: int) -> np.ndarray:
+def any_of(p_value: np.ndarray | float, count: float) -> np.ndarray:
     """Šidák's chance that any of `count` tests gives so small a p-value."""
     with np.errstate(divide="ignore"):
         return -np.expm1(count * np.log1p(-np.asarray(p_value)))

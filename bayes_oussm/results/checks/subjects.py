@@ -22,6 +22,8 @@ from bayes_oussm.results.checks.residual_tests import UNTESTED, Evidence, Result
 
 STEP = 1e-4
 LEAST_INFORMATION = 1e-6  # in the log of a multiplier; below it, a score is rounding error
+# A difference between groups can reverse a contrast, so it gets more of the chance of a false alarm.
+WEIGHTS = {"subjects": 1, "groups": 4}
 # What differs, and what a high score says.
 WORDS = {
     "speed": ("rates", "the return to equilibrium is faster"),
@@ -73,14 +75,16 @@ def between(
                 found.append(min(each)._replace(p_value=float(any_of(min(each).p_value, len(each)))))
     if not (found := [one for one in found if not np.isnan(one.p_value)]):
         return UNTESTED
-    failing = [one for one in found if any_of(one.p_value, len(found)) <= level]
+    total = sum(WEIGHTS[one.units] for one in found)
+    found = [one._replace(p_value=float(any_of(one.p_value, total / WEIGHTS[one.units]))) for one in found]
+    failing = [one for one in found if one.p_value <= level]
     # A level that is wrong also widens the residuals, so it is the first thing to mend.
     named = min(
         failing or found,
         key=lambda one: (one.kind != "level", one.units != "groups", one.p_value, -one.statistic),
     )
     clearest = min(found)
-    return Result(clearest.statistic, float(any_of(clearest.p_value, len(found))), _said(named, evidence))
+    return Result(clearest.statistic, clearest.p_value, _said(named, evidence))
 
 
 def _said(found: Difference, evidence: Evidence) -> str:

@@ -1,0 +1,135 @@
+"""Likelihood ratios against rival accounts of an event: a lasting shift, a delay, an effect that changes.
+
+A fit that misses such a push makes up for it with a slower rate, which leaves its residuals looking well. So
+both accounts are fitted anew in a few directions: a constant added to all the rates, on a grid, and for each
+of those the levels, the effects and the overall variance, by generalised least squares.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_oussm.data.limits import check_memory
+from bayes_oussm.kalman import beliefs
+from bayes_oussm.model.drives import Drives
+from bayes_oussm.model.filtering import Rows
+from bayes_oussm.model.point import ABSENT, Point
+from bayes_oussm.model.timeline import Pushes
+from bayes_oussm.results import residuals
+from bayes_oussm.results.checks.innovations import sequential
+
+PACES = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 5.0, 8.0, 14.0, 25.0)  # times the slowest rate
+DEPENDENT = 1e-6  # A column with less than this share of its length left is nothing new.
+
+
+class Account(NamedTuple):
+    """An event's pushes as they were fitted, and further ones with effects of their own."""
+
+    fitted: Pushes
+    rivals: dict[str, Pushes]
+
+
+def ratios(rows: Rows, point: Point, uniforms: np.ndarray, accounts: list[Account]) -> list[dict[str, tuple]]:
+    """For each account and rival that the samples can tell apart, twice the log ratio and its p-value."""
+    m, seen = len(point.theta), ~np.isnan(rows.values)
+    check_memory(80 * m * rows.values.size, f"A check of events in {len(seen):,} rows")
+    noise_var, deviations = _stand_in(rows, point, uniforms)
+    values = deviations + rows.driven(point) @ point.loadings.T
+    slowest = np.linalg.eigvals(point.theta).real.min()
+    heights: dict[tuple[int, str | None], list[float]] = {}
+    ranks: dict[tuple[int, str | None], int] = {}
+    for pace in PACES:
+        moved = point._replace(theta=point.theta + (pace - 1) * slowest * np.eye(m))
+        space = _Whitened(rows, moved, noise_var)
+        left = space.of(values[None])
+        common = _basis(space.of((rows.driven(moved) @ point.loadings.T)[None]))
+        for number, account in enumerate(accounts):
+            own = _basis(space.responses(account.fitted), common)
+            bases: dict[str | None, np.ndarray] = {None: own}
+            bases |= {name: _basis(space.responses(more), own) for name, more in account.rivals.items()}
+            for name, basis in bases.items():
+                squares = ((left - basis @ (basis.T @ left)) ** 2).sum()
+                heights.setdefault((number, name), []).append(space.height(squares))
+                ranks[number, name] = max(ranks.get((number, name), 0), basis.shape[1] - own.shape[1])
+    out: list[dict[str, tuple]] = [{} for _ in accounts]
+    for (number, name), rank in ranks.items():
+        if name is not None and rank:
+            ratio = 2 * (max(heights[number, name]) - max(heights[number, None]))
+            out[number][name] = ratio, stats.chi2.sf(ratio, rank)
+    return out
+
+
+def _stand_in(rows: Rows, point: Point, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The working noise variances, and Gaussian deviations from the mean with the data's residuals."""
+    cells, done = sequential(rows, point)
+    if not rows.approximate:
+        return cells.noise_var, rows.values - rows.mean(point)
+    white, z = residuals.white(rows, point, cells, uniforms), done.moves.loadings
+    deviations = np.full(white.shape, np.nan)
+    state, cov = np.zeros(z.shape[1]), np.zeros((z.shape[1],) * 2)
+    for t, gap in enumerate(rows.schedule.gap_index):
+        move = done.moves.transition[gap]
+        state = move @ state
+        cov = move @ cov @ move.T + done.moves.process_cov[gap]
+        for i in np.flatnonzero(~np.isnan(rows.values[t])):
+            shared = cov @ z[i]
+            sd = np.sqrt(max(shared @ z[i] + cells.noise_var[t, i], 1e-300))
+            deviations[t, i] = state @ z[i] + sd * white[t, i]
+            state = state + shared * (white[t, i] / sd)
+            cov = cov - np.outer(shared, shared / sd**2)
+    return cells.noise_var, deviations
+
+
+class _Whitened:
+    """Tables of cells as the filter whitens them at one point, less what the factors' levels explain."""
+
+    def __init__(self, rows: Rows, point: Point, noise_var: np.ndarray) -> None:
+        self.rows, self.point, self.seen = rows, point, ~np.isnan(rows.values)
+        self.system = rows.arrays(point)._replace(mean=np.zeros(noise_var.shape), noise_var=noise_var)
+        self.cells = rows.cells._replace(family=0 * rows.cells.family, censored=np.empty((0, 0), np.intp))
+        self.owner = pd.factorize((rows.subject * rows.own_means)[np.nonzero(self.seen)[0]])[0]
+        self.levels: list[np.ndarray] = []
+        for column in point.loadings.T:
+            level = self.of(np.broadcast_to(column, (1, *noise_var.shape)))[:, 0]
+            self.levels.append(level / np.sqrt(self._own_sum(level**2) + 1e-12 * (level**2).sum() + 1e-300))
+
+    def of(self, tables: np.ndarray) -> np.ndarray:
+        """From (count, n, p) to (cells, count)."""
+        columns = []
+        for table in tables:
+            cells = self.cells._replace(values=np.where(self.seen, table, np.nan))
+            mean, var = beliefs.run(self.system, cells, smoothing=False).sequential[self.seen].T
+            self.sd = np.sqrt(var + self.system.noise_var[self.seen])
+            white = (table[self.seen] - mean) / self.sd
+            left = white
+            for level in self.levels:
+                left = left - level * self._own_sum(level * left)
+            columns.append(left * (left @ left > DEPENDENT**2 * (white @ white)))
+        return np.column_stack(columns)
+
+    def responses(self, pushes: Pushes) -> np.ndarray:
+        """To these pushes, on each factor in turn."""
+        drives = Drives(("rival",), ("course",), pushes=pushes._replace(column=0 * pushes.column))
+        rows, point = replace(self.rows, drives=drives, inputs=None), self.point._replace(initial_mean=ABSENT)
+        states = [rows.driven(point._replace(effects=unit[None])) for unit in np.eye(len(point.theta))]
+        return self.of(np.array(states) @ point.loadings.T)
+
+    def height(self, squares: float) -> float:
+        """The log-likelihood, at the best overall variance, of whitened errors with this sum of squares."""
+        return float(-len(self.sd) / 2 * np.log(squares) - np.log(self.sd).sum())
+
+    def _own_sum(self, cells: np.ndarray) -> np.ndarray:
+        return np.bincount(self.owner, cells)[self.owner]
+
+
+def _basis(columns: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+    """The orthonormal columns `known`, and after them more for whatever is new in `columns`."""
+    known = columns[:, :0] if known is None else known
+    columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+    vectors, sizes, _ = np.linalg.svd(columns - known @ (known.T @ columns), full_matrices=False)
+    return np.hstack([known, vectors[:, sizes > DEPENDENT]])
