@@ -130,7 +130,7 @@ class Loader:
         return [path for path in paths if path and str(path) != "-"]
 
     def __call__(self, **settled: Any) -> Observations:
-        """`settled` holds further arguments of `bayes_oussm.read`, as values."""
+        """`settled` holds further arguments of `bayes_oussm.read`. What was typed wins."""
         from bayes_oussm.data.reading import read
 
         options = dict(self.options)
@@ -143,7 +143,7 @@ class Loader:
         if "known_sd" in options:
             given = _by_series("--known-sd", options["known_sd"])
             options["known_sd"] = {series: _number_or_name(sd) for series, sd in given.items()}
-        return read(self.path, **options | settled)
+        return read(self.path, **settled | options)
 
 
 def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:

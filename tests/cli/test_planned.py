@@ -115,3 +115,18 @@ def test_a_bad_plan_gets_one_message(refused, counted, trial, command, message):
     Path("other.csv").write_text("name,start\nbath,90\n")
     pd.read_csv(trial[0])[:10].to_csv("old.csv", index=False)
     assert message in refused(command, counted)
+
+
+@pytest.mark.parametrize(("family", "transform"), [("poisson", None), ("gaussian", "log-ratio")])
+def test_a_later_feature_table_keeps_the_fits_reference(cli, refused, trial, family, transform):
+    table = pd.read_csv(trial[0]).query("mouse == 'a'").rename(index="s{}".format)
+    counts = table[["reads", "depth"]].set_axis(["Blautia", "Dorea"], axis=1).assign(Other=range(80))
+    counts.T.to_csv("features.tsv", sep="\t", index_label="#OTU ID")
+    table[["day"]].to_csv("samples.tsv", sep="\t", index_label="sample-id")
+    options = {"metadata": "samples.tsv", "columns": "Blautia", "reference": "Dorea"}
+    early, later = bo.read("features.tsv", **options, transform=transform).split(0.1)
+    fit = bo.OUSSM(early, 1, family=family).fit_mle(starts=2)
+    fit.save("fit.nc")
+    command = "forecast fit.nc --times 80 --later-data features.tsv --metadata samples.tsv"
+    same(cli(command, "--reference Dorea").csv(), fit.forecast([80], later_data=later), "signal_mean")
+    assert "Dorea" in refused(command, "--reference Other")
