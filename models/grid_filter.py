@@ -1,4 +1,4 @@
-"""Reference likelihoods that share no arithmetic with the package: a grid filter, and a plain particle filter.
+"""Reference likelihoods that share no arithmetic with the package: a grid and a plain particle filter.
 
 Both take a system without levels or a free start.
 """
@@ -42,7 +42,7 @@ def given_signal(
     return law.logpmf(y, *arguments) if counts else law.logpdf(y, *arguments)
 
 
-def cell_density(system: System, cells: Cells, t: int, i: int, signal: np.ndarray) -> np.ndarray:
+def cell_density(system: System, cells: Cells, t: int, i: Any, signal: np.ndarray) -> np.ndarray:
     """The log-probability of a cell at each `signal`, with a count's normal noise integrated out."""
     family, y, noise_var = list(FAMILIES)[cells.family[i]], cells.values[t, i], system.noise_var[t, i]
     trials = cells.trials[t, i] if len(cells.trials) else np.nan
@@ -50,7 +50,7 @@ def cell_density(system: System, cells: Cells, t: int, i: int, signal: np.ndarra
     rest = np.sqrt(noise_var), system.shape[i], trials, side
     if not FAMILIES[family].counts or noise_var == 0:
         return given_signal(family, y, signal, *rest)
-    # Gauss and Hermite's rule, centred between the signal and the count, and somewhat wider than their product.
+    # Gauss and Hermite's rule, centred between the signal and the count, and wider than their product.
     failures = trials - y + 0.5 if family == "binomial" else np.inf
     centre = np.log(y + 0.5) - (np.log(failures) if family == "binomial" else 0.0)
     sharpness = 0.0 if side else 1 / (1 / (y + 0.5) + 1 / failures)

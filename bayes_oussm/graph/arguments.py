@@ -59,7 +59,7 @@ def not_negative(name: str, value: Any) -> TensorVariable:
 class Rows(NamedTuple):
     """The rows in the filter's order, which is by subject and then by time."""
 
-    count: int  # as it is now
+    length: int  # as it is now
     subjects: int  # likewise
     fixed: bool  # whether the times and subjects are constants
     order: TensorVariable
@@ -69,12 +69,12 @@ class Rows(NamedTuple):
 
     def sorted(self, name: str, value: Any, *widths: int) -> TensorVariable:
         """`value` in that order, with the shape (n, *widths), to which it may be broadcast."""
-        value, shape = tensor(value), (self.count, *widths)
+        value, shape = tensor(value), (self.length, *widths)
         given = shape_of(value)
         if not _spreads(given, shape):
             raise InputError(f"{name} has shape {given}, but the times and loadings call for {shape}.")
-        n = self.count if self.fixed else self.order.shape[0]
-        if len(given) == len(shape) and given[0] == self.count and value.type.shape[0] != 1:
+        n = self.length if self.fixed else self.order.shape[0]
+        if len(given) == len(shape) and given[0] == self.length and value.type.shape[0] != 1:
             value = in_rows(pt.specify_shape(value, (None, *given[1:])), self.order, *given[1:])
             return value if given == shape else pt.broadcast_to(value, (n, *widths))
         return pt.broadcast_to(pt.specify_shape(value, given) if given else value, (n, *widths))

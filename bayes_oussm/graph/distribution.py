@@ -141,9 +141,9 @@ class OUStateSpace(Continuous):
                 f"With level_sd, factors and series together may number {MAX_FACTORS}, not {m + p}."
             )
         observed, names = kwargs.pop("observed_cells", None), options.family_names(family, p)
-        if observed is not None and (given := shape_of(observed)) != (rows.count, p):
+        if observed is not None and (given := shape_of(observed)) != (rows.length, p):
             raise InputError(
-                f"observed has shape {given}, but there are {rows.count} times and loadings for {p} series."
+                f"observed has shape {given}, but there are {rows.length} times and loadings for {p} series."
             )
         theta, gaps = options.dynamics(shaped("theta", theta, (m, m)), rows, speed)
         diffusion = shaped("diffusion", np.eye(m) if diffusion is None else diffusion, (m, m))

@@ -37,7 +37,7 @@ class Pass(NamedTuple):
 
 
 def _frozen(array: object, dtype: type) -> np.ndarray:
-    view = np.ascontiguousarray(array, dtype).view()
+    view: np.ndarray = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
 

@@ -102,7 +102,7 @@ def update_row(
     slot: int,
     widening: bool,
 ) -> float:
-    """Take the state in a `slot` of the tape from BEFORE to UPDATED by row t. It returns the row's log-density.
+    """Take the state in a `slot` from BEFORE to UPDATED by row t. It returns the row's log-density.
 
     If `held` is not empty, it has a normal stand-in for each cell that is not exact. Without `widening`, no
     cell may add to the covariance.
@@ -138,7 +138,7 @@ def update_row(
 
 @borrowing
 def or_stray(system: System, cells: Cells, t: int, term: float) -> tuple[float, float]:
-    """The log-density of a row that has `term` if it is related to the state, and the log-odds that it is not."""
+    """The log-density of a row that has `term` if it is no outlier, and the log-odds that it is one."""
     chance = system.outlier_probability[0]
     usual, unusual = math.log1p(-chance) + term, math.log(chance) + cells.stray[t]
     return np.logaddexp(usual, unusual), unusual - usual

@@ -6,6 +6,7 @@ not, in the slots 2t and 2t + 1 of its tape. A row's term is in the first of the
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def follow_tracks(dim: Dim, system: System, cells: Cells, moves: Moves, tape: Ta
 
 
 @step
-def merge_adjoint(one: Belief, other: Belief, share: float, d_merged: Belief) -> tuple[Belief, Belief, float]:
+def merge_adjoint(one: Belief, other: Belief, share: float, d_merged: Belief) -> tuple[Any, Any, float]:
     """The gradients in the two normals, and in the log-odds of the share."""
     (d_state, d_cov), jump, spread = d_merged, other[0] - one[0], share * (1.0 - share)
     pulled = jump @ d_cov

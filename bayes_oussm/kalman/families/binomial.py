@@ -6,14 +6,14 @@ from bayes_oussm.kalman.compiling import step
 from bayes_oussm.kalman.families.family import Family, Pair, with_noise
 from bayes_oussm.kalman.families.logistic import logistic_site
 from bayes_oussm.kalman.families.quadrature import count_tails, is_count, threshold
-from bayes_oussm.kalman.families.sites import Site, constant
+from bayes_oussm.kalman.families.sites import Site, constant, with_shape
 from bayes_oussm.kalman.families.special import log_choose
 
 
 @step
 def mass(y: float, mean: float, var: float, shape: float, trials: float) -> Site:
     at = logistic_site(y, trials - y, mean, var, log_choose(y, trials - y))
-    return Site(*at[:8], 0.0, 0.0, 0.0)
+    return with_shape(at, 0.0, 0.0, 0.0)
 
 
 tail = count_tails(mass)

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_oussm.kalman.compiling import step
 from bayes_oussm.kalman.families.family import Family, Pair, with_noise
 from bayes_oussm.kalman.families.quadrature import count_tails, integrator, is_count, threshold
-from bayes_oussm.kalman.families.sites import Site, constant
+from bayes_oussm.kalman.families.sites import Site, constant, with_shape
 from bayes_oussm.kalman.families.special import HALF_LOG_2PI, stirling
 from bayes_oussm.kalman.lanes import expm1
 
@@ -44,7 +44,7 @@ def mass(y: float, mean: float, var: float, shape: float, trials: float) -> Site
     rough = max(y, 0.5)
     log_y = math.log(rough)
     found = integrate(y, log_y, mean, var, mean + (log_y - mean) * var * rough / (1.0 + var * rough))
-    return Site(*found[:8], 0.0, 0.0, 0.0)
+    return with_shape(found, 0.0, 0.0, 0.0)
 
 
 tail = count_tails(mass)

@@ -39,6 +39,12 @@ def constant(value: float) -> Site:
 
 
 @step
+def with_shape(site: Site, value: float, slope: float, curve: float) -> Site:
+    """The `site` with these derivatives in the family's shape."""
+    return Site(site[0], site[1], site[2], site[3], site[4], site[5], site[6], site[7], value, slope, curve)
+
+
+@step
 def by_variance(slope: float, curve: float, third: float, fourth: float) -> tuple[float, float, float]:
     """The derivatives of value, slope and curve in the variance, since exp L solves the heat equation."""
     return 0.5 * (curve + slope * slope), 0.5 * third + slope * curve, 0.5 * fourth + curve**2 + slope * third
