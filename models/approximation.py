@@ -102,7 +102,7 @@ def main() -> None:
     ]
     labels = ("data", "kind", "factors")
     tasks = {" ".join(map(str, case)): dict(zip(labels, case, strict=True)) for case in cases}
-    runs = bo.run_many(errors, tasks, directory=options.directory, cores=options.cores)
+    runs = bo.run_many(errors, tasks, directory=options.directory)
     print(runs.to_string())
 
 

@@ -41,7 +41,9 @@ def build(
     plain = variants is None and len(named) == 1
     columns = {fold(name) for options, _ in named.values() for name in _roles(options).columns}
     keys: list[Key] = []
-    models, errors, asked = {}, {}, {}
+    models: dict[Any, OUSSM] = {}
+    errors: dict[Key, str] = {}
+    asked: Options = {}
     for name, (options, overridden) in named.items():
         own = {m if plain else (name, m): m for m in factors}
         keys += own
@@ -153,9 +155,9 @@ def _model(data: Any, factors: int, options: Options, *, alone: bool) -> OUSSM:
     """Among others, a model takes only those of the priors that it has."""
     priors = options.get("priors")
     if not alone and isinstance(priors, Mapping) and set(priors) - set(SCALES):
-        own = OUSSM(data, factors, **options | {"priors": None}).prior_names
-        priors = {name: prior for name, prior in priors.items() if name in (*own, *SCALES)}
-    return OUSSM(data, factors, **options | {"priors": priors})
+        own = OUSSM(data, factors, **{key: x for key, x in options.items() if key != "priors"}).prior_names
+        options = options | {"priors": {name: x for name, x in priors.items() if name in (*own, *SCALES)}}
+    return OUSSM(data, factors, **options)
 
 
 def check_same_data(models: Mapping[str, Specification]) -> None:

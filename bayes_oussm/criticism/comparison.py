@@ -137,7 +137,11 @@ def compare(
     check_executor(executor)
     seed = whole_number("seed", seed, least=0)
     if isinstance(data, Mapping) and any(isinstance(fit, Fit) for fit in data.values()):
-        unused = {"factors": None if factors is FACTORS else factors, "variants": variants, "starts": starts}
+        unused: dict[str, Any] = {
+            "factors": None if factors is FACTORS else factors,
+            "variants": variants,
+            "starts": starts,
+        }
         unused |= {"method": None if method == "nuts" else method} | sampler | model_options
         fits = candidates.made(data, [name for name, value in unused.items() if value is not None], lfo)
         work = _Work({}, executor or "here", open_directory(directory), cores, progress, {})

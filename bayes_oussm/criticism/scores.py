@@ -48,7 +48,7 @@ def _with_terms(post: Posterior, cores: int | None) -> Any:
     if "log_likelihood" in post.idata.children:
         return post.idata
     tree = post.idata.copy()
-    shaped = tree["sample_stats"]["lp"] + tree["observed_data"]["y"].isel(series=0, drop=True)
+    shaped: Any = tree["sample_stats"]["lp"] + tree["observed_data"]["y"].isel(series=0, drop=True)
     terms = leave_one_out_terms(post.model, post.points, cores).reshape(shaped.shape)
     tree["log_likelihood"] = shaped.copy(data=terms).to_dataset(name="y")
     return tree

@@ -48,11 +48,12 @@ class Setting:
                 f"Calibration simulates one subject with no columns but the series, and takes no "
                 f"{listing(unknown, 'or')}. Of the model's options, it takes {', '.join(OPTIONS)}."
             )
-        exposure = options.pop("exposure", None)
-        if exposure is not None and (
-            isinstance(exposure, bool) or not isinstance(exposure, Real) or not 0 < float(exposure) < 1e15
+        given = options.pop("exposure", None)
+        if given is not None and (
+            isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < 1e15
         ):
-            raise InputError(f"exposure must be a positive number here, such as 1000, not {exposure!r}.")
+            raise InputError(f"exposure must be a positive number here, such as 1000, not {given!r}.")
+        exposure = None if given is None else float(given)
         # A model needs values, though nothing here depends on them. These suit every family.
         most = 1000 if exposure is None else max(min(int(exposure), 1000), 1)
         layout = pd.DataFrame(

@@ -94,7 +94,7 @@ def _noise(fit: Fit, points: Point, exposure: float | None, event: Event | None)
 def _counting(fit: Fit, points: Point, exposure: float | None, event: Event | None) -> list[np.ndarray]:
     """The variance that counting adds to each series, (d, p), and what it would be without overdispersion."""
     rows, measurement = fit.model.rows, fit.model.measurement
-    usual = np.ones(len(measurement.families)) if rows.exposure is None else measurement.usual_exposure
+    usual: Any = np.ones(len(measurement.families)) if rows.exposure is None else measurement.usual_exposure
     effort = usual if exposure is None else np.full(len(measurement.families), positive("exposure", exposure))
     signal = points.mean.mean(axis=1, where=~fit.model.unseen) + np.log(effort) * ~measurement.trials
     if rows.design.shape[1]:

@@ -132,7 +132,7 @@ def _request(model: Specification, question: Question, names: list[str]) -> Requ
             )
             _check_ahead(data, rows, new.times.min(), advice)
         if question.inputs is not None and not question.given_data:  # Those of the data would mix with them.
-            rows = replace(rows, inputs=np.full(np.shape(rows.inputs), np.nan))
+            rows = replace(rows, inputs=np.full_like(rows.inputs, np.nan))
         if model.options.initial == "free":
             _check_after_start(data, rows, new)
         rows, where = rows.merged(new)

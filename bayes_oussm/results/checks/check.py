@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from bayes_oussm.results.sensitivity import about_rates
 
 if TYPE_CHECKING:
     from bayes_oussm.results.fit import Fit
+    from bayes_oussm.results.posterior import Posterior
 
 FALSE_ALARMS = 0.05  # for all the tests together
 LAGS = 15
@@ -116,7 +117,7 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
         predictive, cross_correlation = against_replicates(fit, rows, evidence.lags, rng)
     return Check(
         passed=not (tests["verdict"] == "failed").any(),
-        findings=(*findings, *(about_rates(fit) if fit.method == "nuts" else ())),
+        findings=(*findings, *(about_rates(cast("Posterior", fit)) if fit.method == "nuts" else ())),
         tests=tests,
         outliers=_ranked(one_step, evidence, marks),
         autocorrelation=_autocorrelation(one_step["residual"].to_numpy(), evidence),

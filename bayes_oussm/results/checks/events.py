@@ -37,7 +37,8 @@ def around_events(
     model: Specification, rows: Rows, point: Point, uniforms: np.ndarray, evidence: Evidence
 ) -> Result:
     """The clearest misfit. The stretches and the rivals each have half of the chance of a false alarm."""
-    drives, stretches, accounts = model.drives, [], {}
+    drives, accounts = model.drives, {}
+    stretches: list[Result] = []
     pushes = drives.pushes.for_each(np.unique(rows.subject))
     slowest = max(np.linalg.eigvals(point.theta).real.min(), 1e-300)
     memory = max(min(1 / slowest, model.sampling.span / 10), 2 * model.sampling.gap)

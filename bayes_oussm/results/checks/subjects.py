@@ -136,7 +136,7 @@ def _score_moments(
 
     for each in model.options.variations:
         allowed.append(beyond_allowed(slopes(each.value)))
-    out = {}
+    out: dict[str, tuple[np.ndarray, ...]] = {}
     for kind in kinds:
         a, b = beyond_allowed(slopes(VARIATIONS[kind].value)) / [[1], [np.sqrt(2)]]
         variance = total(a * a + 2 * b * b)
