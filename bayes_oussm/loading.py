@@ -47,6 +47,8 @@ def _restored(tree: xr.DataTree) -> Fit:
     model, facts = OUSSM.from_parts(*model_parts(tree)), json.loads(tree.attrs["fit"])
     if facts["method"] == "nuts":
         groups = {name: group.to_dataset() for name, group in tree.children.items() if name != "observations"}
+        if "log_likelihood" in groups:
+            groups["log_likelihood"] = groups["log_likelihood"].astype(float)
         return Posterior(model, xr.DataTree.from_dict(groups), facts)
     estimate = {str(name): values.to_numpy()[None] for name, values in tree["estimate"].data_vars.items()}
     errors = tree["standard_error"].data_vars if "standard_error" in tree else {}

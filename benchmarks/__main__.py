@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 
-PARTS = ("gradients", "sampling", "startup", "scaling", "options")
+PARTS = ("gradients", "sampling", "startup", "scaling", "options", "families", "search")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", choices=PARTS)

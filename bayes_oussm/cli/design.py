@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 NOISE_SHARE = 0.2
 FILES = ("design.csv", "schedules.csv", "design.png")
-_GUESS = "Without a fit"
+_GUESS, _EVENT = "Without a fit", "Around an event"
 
 
 def design(
@@ -53,6 +53,20 @@ def design(
         bool,
         option("--one-series", None, "All rates share one series. By default, each has its own.", _GUESS),
     ] = False,
+    exposure: Annotated[
+        float | None, option("--exposure", "N", "The reads or trials of each count; the pilot's median.")
+    ] = None,
+    event: Annotated[
+        str | None, option("--event", "NAME", "An event that the pilot has fitted.", _EVENT)
+    ] = None,
+    effect: Annotated[
+        str | None, option("--effect", "3,0", "Or a guess, in each factor's standard deviations.", _EVENT)
+    ] = None,
+    start: Annotated[
+        float | None, option("--start", "TIME", "From the first sample; a quarter of the span.", _EVENT)
+    ] = None,
+    duration: Annotated[float | None, option("--duration", "LENGTH", "Of a course.", _EVENT)] = None,
+    dose: Annotated[float | None, option("--dose", "X", "Of a fitted event; its median.", _EVENT)] = None,
     out: Annotated[Path | None, option("--out", "DIR", f"Write {', '.join(FILES)} into this folder.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -67,7 +81,20 @@ def design(
     from bayes_oussm.planning import design as planning
 
     result = planning.design(
-        pilot, samples, span, min_gap=min_gap, precision=precision, times=own, modes=served, seed=seed
+        pilot,
+        samples,
+        span,
+        min_gap=min_gap,
+        precision=precision,
+        times=own,
+        modes=served,
+        seed=seed,
+        exposure=exposure,
+        event=event,
+        effect=_numbers("--effect", effect, float),
+        start=start,
+        duration=duration,
+        dose=dose,
     )
     if out is not None:
         _write(result, _targets(out, overwrite))
@@ -144,7 +171,10 @@ def _write(result: Design, targets: list[Path]) -> None:
 
 
 def _as_json(result: Design) -> dict[str, Any]:
-    return {
+    around = {}
+    if result.effect is not None:
+        around = {"event": result.event, "effect": result.effect.reset_index().to_dict("records")}
+    return around | {
         "time_unit": result.time_unit,
         "table": result.table.reset_index().to_dict("records"),
         "schedules": {name: times.tolist() for name, times in result.schedules.items()},

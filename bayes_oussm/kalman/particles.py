@@ -5,6 +5,8 @@ particles, so that sharp cells, many series and constant levels do not exhaust t
 weaker guide and some none, which bounds the weights where the stand-ins' tails are too light.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,8 @@ def unbiased(
 ) -> tuple[float, float]:
     """A log-likelihood whose exponential is unbiased, and its standard error.
 
-    The error grows as the root of the number of rows, and the time with rows × series × `particles`.
+    The error grows as the root of the number of rows, and the time with rows × series × `particles`. Both
+    are NaN for a system so far from the data that the weights overflow.
     """
     system, cells = as_arrays(system, cells)
     exact = (cells.family == GAUSSIAN) & (cells.censored == 0 if len(cells.censored) else True)
@@ -43,9 +46,16 @@ def unbiased(
     done = run(system, cells, smoothing=not is_normal)
     if not done.sound or is_normal:
         return float(done.tape.terms.sum()) if done.sound else -np.inf, 0.0
-    swarm = _Swarm(system, cells, done, exact, inexact, rng, max(particles // ISLANDS, 20))
-    with np.errstate(divide="ignore"):
-        terms = np.array([swarm.advance(t) for t in range(len(cells.values))])
+    try:
+        with np.errstate(divide="ignore", under="ignore", over="raise", invalid="raise"):
+            return _estimate(_Swarm(system, cells, done, exact, inexact, rng, max(particles // ISLANDS, 20)))
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return np.nan, np.nan
+
+
+def _estimate(swarm: _Swarm) -> tuple[float, float]:
+    system, cells = swarm.system, swarm.cells
+    terms = np.array([swarm.advance(t) for t in range(len(cells.values))])
     # Subjects are independent, so each one's islands can be averaged by themselves.
     totals = np.add.reduceat(terms, np.flatnonzero(np.isinf(system.gaps)[cells.gap_index]))
     spread = totals.var(axis=1, ddof=1)
@@ -169,6 +179,8 @@ class _Swarm:
         ends = (
             np.cumsum(chances * (SHARES[:, None] / masses)).reshape(ISLANDS, -1) - np.arange(ISLANDS)[:, None]
         )
+        if not np.isfinite(ends).all():
+            raise FloatingPointError
         # Systematic resampling of the pairs of a power and a parent.
         ends = np.clip(np.floor(ends * count + self.rng.random((ISLANDS, 1))), 0, count).astype(np.intp)
         ends[:, -1] = count

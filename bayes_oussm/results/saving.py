@@ -49,7 +49,17 @@ def save(fit: Fit, path: str | Path, *, overwrite: bool) -> None:
         "fit": json.dumps(fit.facts),
     }
     # Built in memory: HDF5 can crash the process when its disk fills up.
-    write_whole(target, tree.to_netcdf(engine="h5netcdf"))
+    write_whole(target, tree.to_netcdf(engine="h5netcdf", encoding=_packing(tree)))
+
+
+def _packing(tree: xr.DataTree) -> dict[str, Any]:
+    """The leave-one-out terms are most of a file. They are packed only in ways that lose nothing."""
+    if "log_likelihood" not in tree.children:
+        return {}
+    terms = tree["log_likelihood"]["y"].to_numpy()
+    single = np.array_equal(terms, terms.astype(np.float32), equal_nan=True)
+    packing = {"dtype": "float32" if single else "float64", "compression": "gzip", "compression_opts": 1}
+    return {"/log_likelihood": {"y": packing | {"shuffle": True}}}
 
 
 def model_parts(tree: xr.DataTree) -> tuple[Any, ...]:

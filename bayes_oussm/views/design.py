@@ -12,6 +12,7 @@ from bayes_oussm.planning.design import Design
 from bayes_oussm.planning.precision import RESOLVED
 from bayes_oussm.views import canvas
 from bayes_oussm.views.canvas import GREY, INK, SHADE, Where
+from bayes_oussm.views.events import LOOKS, shade
 
 MOST_TICKS = 100  # More samples than this merge into a bar.
 LARGEST_ERROR = 10.0
@@ -44,9 +45,13 @@ def design(result: Design, *, ax: Where = None) -> Figure:
 
 def _times(axes: Axes, result: Design) -> None:
     schedules, proposed = list(result.schedules.values()), result.schedules["proposed"]
-    long = len(proposed) > MOST_TICKS
+    long = len(proposed) > MOST_TICKS and result.event is None
     end = proposed[MOST_TICKS - 1] if long else max(times[-1] for times in schedules)
     axes.eventplot([times[times <= end] for times in schedules], colors=INK, linelengths=0.55, linewidths=0.7)
+    if (event := result.event) is not None:
+        shade(
+            axes, np.array([event["start"]]), np.array([event["end"]]), LOOKS[0], canvas.label(event["name"])
+        )
     axes.set_xlim(-0.01 * end, 1.01 * end)
     unit = f"{result.time_unit}s" if result.time_unit else "time"
     axes.set_xlabel(f"{unit} from the first sample" + f", of {proposed[-1]:,.6g} in all" * long)

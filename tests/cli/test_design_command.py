@@ -69,3 +69,14 @@ def test_bad_input_exits_with_one_message(options, words, capsys):
     assert run([*PLAN, *options]) == 2
     printed = capsys.readouterr()
     assert printed.out == "" and printed.err.count("Error:") == 1 and words in printed.err.split("Error:")[1]
+
+
+def test_a_planned_event_reaches_the_library_and_the_plot(cli, refused, tmp_path):
+    found = cli(*PLAN, "--rates 0.3 --effect 6 --start 30 --duration 10 --json --out plan").json()
+    pilot = guess([0.3], 0.2, one_series=False)
+    plan = bo.design(pilot, 40, 100, min_gap=1, effect=6, start=30, duration=10)
+    assert found["event"] == plan.event
+    assert [row["relative_error"] for row in found["effect"]] == plan.effect["relative_error"].tolist()
+    assert "event" in [text.get_text() for text in bo.plot.design(plan).legends[0].get_texts()]
+    assert (tmp_path / "plan" / "design.png").exists()
+    assert "--event or --effect" in refused(*PLAN, "--rates 0.3 --start 5")
