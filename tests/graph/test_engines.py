@@ -30,6 +30,16 @@ def scan():
         return with_gradient(lambda *inputs: scan_terms(*inputs).sum())
 
 
+@pytest.fixture(scope="module", params=["interpreted", pytest.param("compiled", marks=pytest.mark.slow)])
+def scan_engine(request):
+    """The function behind `engine="scan"`."""
+    flags = {"cxx": "", "mode": "FAST_COMPILE"} if request.param == "interpreted" else {}
+    _compiled_scan.cache_clear()
+    with pytensor.config.change_flags(**flags):
+        yield _compiled_scan()
+    _compiled_scan.cache_clear()
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("m", range(1, 7))
 def test_the_scan_has_the_dense_value_and_the_kernels_gradient(scan, m, kind):
@@ -43,7 +53,7 @@ def test_the_scan_has_the_dense_value_and_the_kernels_gradient(scan, m, kind):
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-7 * np.abs(theirs).max())
 
 
-def test_both_engines_give_the_same_terms():
+def test_both_engines_give_the_same_terms(scan_engine):
     params, data = case(3, 2, "complex")
     terms = bo.log_likelihood(params, data, "scan", per_time=True)
     np.testing.assert_allclose(terms, bo.log_likelihood(params, data, per_time=True), rtol=1e-9, atol=1e-12)
@@ -53,15 +63,15 @@ def test_both_engines_give_the_same_terms():
 @pytest.mark.parametrize(
     "change", [{0: -np.eye(2)}, {0: np.zeros((2, 2))}, {0: np.full((2, 2), np.nan)}, {3: np.zeros(4)}]
 )
-def test_a_failed_scan_gives_minus_infinity(change):
+def test_a_failed_scan_gives_minus_infinity(scan_engine, change):
     given = arguments(*case(2, 4, "general"))
     for array in change.values():
         array.flags.writeable = False  # As in Parameters. Numba would compile anew for a writable one.
-    assert (_compiled_scan()(*(change.get(k, x) for k, x in enumerate(given))) == -np.inf).all()
+    assert (scan_engine(*(change.get(k, x) for k, x in enumerate(given))) == -np.inf).all()
 
 
 @pytest.mark.parametrize("engine", ["kernel", "scan"])
-def test_subjects_add_up_and_may_have_one_row(engine):
+def test_subjects_add_up_and_may_have_one_row(scan_engine, engine):
     params, data = case(2, 3, "complex")
     parts = {"b": data, "a": data.iloc[[2]], "c": data.iloc[1:9] + 1}
     together = pd.concat([part.assign(who=name) for name, part in parts.items()])

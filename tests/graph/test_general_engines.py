@@ -36,11 +36,13 @@ def test_the_scan_defines_every_family():
 @pytest.mark.parametrize(
     ("families", "options"),
     [
-        (list(FAMILIES), ("shocks", "censored")),
-        (["gaussian", "poisson"], ("censored", "levels")),
-        (["student_t", "negative_binomial"], EVERY_OPTION),
+        pytest.param(["student_t", "poisson"], ("shocks", "initial"), id="one pass"),
+        pytest.param(list(FAMILIES), ("shocks", "censored"), id="every family", marks=pytest.mark.slow),
+        pytest.param(["gaussian", "poisson"], ("censored", "levels"), id="sweeps", marks=pytest.mark.slow),
+        pytest.param(
+            ["student_t", "negative_binomial"], EVERY_OPTION, id="every option", marks=pytest.mark.slow
+        ),
     ],
-    ids=["one pass", "sweeps", "every option"],
 )
 def test_the_scan_has_the_kernels_value_and_gradient(families, options):
     system, cells = general_case(families, n=8, options=options)

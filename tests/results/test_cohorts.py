@@ -25,7 +25,7 @@ def arms():
     frame = pd.concat(
         subject(f"{arm} {k}", 60, rate, [k, len(arm), int(10 * rate)]).assign(arm=arm)
         for arm, rate in rates.items()
-        for k in range(3)
+        for k in range(5)
     )
     options = {"pooling": "partial", "group": "arm", "reference_group": "slow", "means": "shared"}
     return bo.OUSSM(frame, 1, subject="id", **options).sample(**SHORT, leave_one_out=False)
