@@ -16,7 +16,7 @@ from bayes_oussm.kalman import general
 from models import outputs
 from models.grid_filter import grid_filter
 
-ROWS, DRAWS, PARTICLES = 300, 16, 8000
+ROWS, DRAWS, PARTICLES = 300, 16, 3000
 KINDS = ("student_t", "poisson", "negative_binomial", "binomial", "censored", "outliers")
 PAIR, OTHER_PAIR = "eubacterium_clostridium", "desulfovibrio_coprococcus"
 REAL = {1: (PAIR,), 2: (PAIR, OTHER_PAIR), 3: ("proteobacteria",)}
@@ -84,8 +84,8 @@ def errors(data: str, kind: str, factors: int, seed: int) -> dict[str, float]:
         found.append((general.log_likelihood(system, rows.cells) - reference[0], reference[1]))
     gaps, noise = np.array(found).T
     return {
-        "error": gaps.mean(),
-        "error_sd": np.sqrt(max(gaps.var(ddof=1) - np.mean(noise**2), 0.0)),
+        "mean": gaps.mean(),
+        "sd": np.sqrt(max(gaps.var(ddof=1) - np.mean(noise**2), 0.0)),
         "raw_sd": gaps.std(ddof=1),
         "reference_se": np.sqrt(np.mean(noise**2)),
     }
@@ -103,7 +103,9 @@ def main() -> None:
     labels = ("data", "kind", "factors")
     tasks = {" ".join(map(str, case)): dict(zip(labels, case, strict=True)) for case in cases}
     runs = bo.run_many(errors, tasks, directory=options.directory)
-    print(runs.to_string())
+    table = runs.set_axis(pd.MultiIndex.from_tuples(cases, names=labels)).drop(columns=["seed", "error"])
+    outputs.write_tables({"approximation": table}, options.out)
+    print(table.round(2).to_string())
 
 
 if __name__ == "__main__":

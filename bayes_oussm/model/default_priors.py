@@ -90,20 +90,17 @@ def level(model: Specification, block: Block, earlier: Earlier) -> TensorVariabl
 
 
 def log_ratios(model: Specification, block: Block, earlier: Earlier) -> TensorVariable:
-    """Standard normal between any two groups, so that the choice of the reference does not matter."""
-    count = len(model.groups)
+    """The same normal between any two groups, so that the choice of the reference does not matter."""
+    count, width = len(model.groups), model.priors.contrast_sd
     if count == 2:
-        return pm.Normal.dist()
+        return pm.Normal.dist(0.0, width)
 
     def draw(zeros: TensorVariable, size: Any) -> TensorVariable:
-        return zeros + (pm.Normal.dist(shape=count - 1) - pm.Normal.dist()) / math.sqrt(2)
+        return zeros + (pm.Normal.dist(shape=count - 1) - pm.Normal.dist()) * width / math.sqrt(2)
 
     def log_density(value: TensorVariable, zeros: TensorVariable) -> TensorVariable:
-        return (
-            value.sum() ** 2 / count
-            - (value**2).sum()
-            - ((count - 1) * math.log(math.pi) + math.log(count)) / 2
-        )
+        square = ((value**2).sum() - value.sum() ** 2 / count) / width**2
+        return -square - ((count - 1) * math.log(math.pi * width**2) + math.log(count)) / 2
 
     return pm.CustomDist.dist(
         np.zeros(count - 1), dist=draw, logp=log_density, support_point=lambda *x: x[-1], signature="(g)->(g)"

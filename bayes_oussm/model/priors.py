@@ -21,9 +21,9 @@ DEFAULTS = {
     "mean": "normal around the series' mean, with 2.5 times its sd",
     "coefficients": "normal around zero, with 2.5 times the series' sd per root mean square of the term",
     **dict.fromkeys(("speed_sd", "amplitude_sd", "noise_scale_sd"), "half-normal with scale 0.5"),
-    "group_effect": "standard normal, on the log of the ratio of rates",
-    "amplitude_effect": "standard normal, on the log of the ratio of amplitudes",
-    "noise_scale_effect": "standard normal, on the log of the ratio of noise sds",
+    "group_effect": "normal with sd {contrast:g}, on the log of the ratio of rates",
+    "amplitude_effect": "normal with sd {contrast:g}, on the log of the ratio of amplitudes",
+    "noise_scale_effect": "normal with sd {contrast:g}, on the log of the ratio of noise sds",
     "mean_sd": "half-normal, with the series' whole sd as scale",
     "df": "gamma with shape 2 and mean 20",
     "size": "inverse gamma, such that 1/√size is standard half-normal",
@@ -70,6 +70,7 @@ class Priors:
     mean_sd: np.ndarray
     rate_range: tuple[float, float]
     gap: float
+    contrast_sd: float = 2.5  # of the log ratio between two groups
     flat: bool = False
     # Unnamed PyMC distributions by name. A saved fit keeps only their descriptions, as text.
     replaced: Mapping[str, Any] = field(default_factory=dict)
@@ -157,7 +158,8 @@ class Priors:
         if self.flat:
             return "flat"
         if name not in self.replaced:
-            return DEFAULTS[name].format(slow=self.rate_range[0], fast=self.rate_range[1], gap=self.gap)
+            slow, fast = self.rate_range
+            return DEFAULTS[name].format(slow=slow, fast=fast, gap=self.gap, contrast=self.contrast_sd)
         if isinstance(prior := self.replaced[name], str):
             return prior
         params = prior.owner.op.dist_params(prior.owner) or ()

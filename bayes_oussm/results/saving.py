@@ -36,6 +36,7 @@ def save(fit: Fit, path: str | Path, *, overwrite: bool) -> None:
             **{name: getattr(priors, name).tolist() for name in _PRIOR_ARRAYS},
             "rate_range": priors.rate_range,
             "gap": priors.gap,
+            "contrast_sd": priors.contrast_sd,
             "flat": priors.flat,
             "replaced": {name: priors.describe(name) for name in priors.replaced},
         },
@@ -69,7 +70,7 @@ def model_parts(tree: xr.DataTree) -> tuple[Any, ...]:
         options = Options(["gaussian"] * len(data.series), description["engine"], description["pooling"])
     else:
         options = Options(**description["options"])
-    saved = description["priors"]
+    saved = {"contrast_sd": 1.0} | description["priors"]
     saved |= {name: np.array(saved[name]) for name in _PRIOR_ARRAYS}
     priors = Priors(**saved | {"rate_range": tuple(saved["rate_range"])})
     regression, drives = Regression(**description["regression"]), Drives.from_json(description.get("drives"))

@@ -10,8 +10,10 @@ import arviz as az
 import h5py
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 from cases import cohort, uneven
 
 import bayes_oussm as bo
@@ -97,6 +99,16 @@ def test_fits_of_format_version_1_still_open(name):
     np.testing.assert_allclose(rates["rate"], kept["rate"], rtol=1e-9)
     np.testing.assert_allclose(summary["lower"], kept["lower"], rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(forecast["observation_upper"], kept["forecast_upper"], rtol=1e-7)
+
+
+def test_a_saved_fit_keeps_the_prior_of_its_contrast(fits, tmp_path):
+    bo.load(FIXTURES / "version_1_partial.nc").save(tmp_path / "old.nc")
+    fits["partial"].save(tmp_path / "new.nc")
+    for name, width in ("old", 1.0), ("new", 2.5):
+        model = bo.load(tmp_path / f"{name}.nc").model
+        assert f"sd {width:g}," in model.priors.describe("group_effect")
+        density = pm.logp(model.to_pymc()["group_effect"], 1.0).eval(mode="FAST_COMPILE")
+        assert density == pytest.approx(stats.norm.logpdf(1.0, scale=width))
 
 
 @pytest.fixture
