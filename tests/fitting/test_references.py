@@ -82,3 +82,17 @@ def test_ctsems_oscillator(table):
     fit = bo.OUSSM(frame, 2, fixed={"noise_sd": 0, "mean": 0}, **PANEL).fit_mle(starts=8)
     assert -2 * fit.log_likelihood < -3461.936 + 1e-3
     assert fit.rates()["frequency"][1] == pytest.approx(6.276, rel=0.01)
+
+
+@pytest.mark.slow
+def test_ctsems_pulse_and_drift(table):
+    """Its subjects start away from equilibrium, and its pulses come before the sample at their time."""
+    frame = table("ctsem_ctstantestdat", "time")
+    dosed = frame.query("TD1 > 0")
+    events = pd.DataFrame({"name": "pulse", "start": dosed.index - 1e-6, "subject": dosed["id"].to_numpy()})
+    model = bo.OUSSM(frame[["id", "Y1", "Y2"]], 2, events=events, **PANEL | {"means": "pooled"})
+    post = model.sample(seed=1, progress=False, leave_one_out=False)
+    drift, pulse = post.interactions(), post.response("pulse", [0])
+    assert drift["effect_lower"].lt(truth := [-0.3, 0.2, 0, -0.2]).all()
+    assert drift["effect_upper"].gt(truth).all()
+    assert ((pulse["response_lower"] < [1, -1]) & (pulse["response_upper"] > [1, -1])).all()
