@@ -29,6 +29,9 @@ def spoilt(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str,
     if case == "bad rows":  # Four samples of someone else, whose levels differ by several sds.
         frame.iloc[rng.choice(ROWS, 4, replace=False)] = rng.normal(0, 4, (4, 2))
         return frame, {"outliers": True}, frame
+    if case == "shifted rows":  # Four whose reference taxon failed, so that both log ratios jump alike.
+        frame.iloc[rng.choice(ROWS, 4, replace=False)] += rng.normal(7, 1, (4, 1))
+        return frame, {"outliers": True}, frame
     if case == "counts":
         counts = (0.5 * np.exp(frame)).apply(rng.poisson)
         return counts, {"family": "poisson"}, np.log(counts.mask(counts == 0, 0.3).astype(float))
@@ -66,7 +69,7 @@ PARTS: dict[str, replicates.Part] = {
     "coverage": partial(
         replicates.replicated,
         recovered,
-        {case: {"case": case} for case in ("bad rows", "counts", "censored")},
+        {case: {"case": case} for case in ("bad rows", "shifted rows", "counts", "censored")},
     ),
     "width": lambda count, directory: replicates.replicated(widened, {"clean": {}}, count // 4, directory),
     "calibration": partial(
