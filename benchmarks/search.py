@@ -1,43 +1,32 @@
-"""A whole search for the likelihood's maximum with our BFGS, and with SciPy's optimisers in its place."""
+"""Whole searches for the 15 maxima of the paper's gut table, with our BFGS and with SciPy's L-BFGS-B."""
 
+import logging
 import time
-from typing import Any
+from unittest.mock import patch
 
-import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 
 import bayes_oussm as bo
-from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
-from bayes_oussm.fitting.search import ROUGH, Maximum, Search
-
-
-class SciPySearch(Search):
-    method: str
-
-    def climb(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
-        density, errors = self.space.density.copy(), self.space.errors
-
-        def depth(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = density(scaled * errors)
-            return min(-value, 1e10), -slope * errors
-
-        found = minimize(depth, x / errors, jac=True, method=self.method, options={"gtol": tolerance**0.5})
-        return Maximum(-found.fun, found.x * errors, True)
+from bayes_oussm.fitting import search
+from models.microbiome import HOLDOUT, PAPER
 
 
 def run() -> pd.DataFrame:
-    rows: dict[Any, dict[str, float]] = {}
-    for name, factors in ("eubacterium_clostridium", 2), ("proteobacteria", 4):
-        space = LikelihoodSpace(bo.OUSSM(bo.datasets.gut(name), factors))
-        searches: dict[str, Any] = {"ours": Search(space, None)}
-        for method in ("BFGS", "L-BFGS-B"):
-            searches[method] = SciPySearch(space, None)
-            searches[method].method = method
-        for label, search in searches.items():
-            start = time.perf_counter()
-            height = search.run(24 * factors, np.random.default_rng(0))[0].value
-            seconds = time.perf_counter() - start
-            ours = rows.get((name, "ours"), {"seconds": seconds})
-            rows[name, label] = {"seconds": seconds, "height": height, "ratio": seconds / ours["seconds"]}
-    return pd.DataFrame(rows).T
+    logging.getLogger("bayes_oussm").setLevel(logging.ERROR)
+    rows = {}
+    for name, printed in PAPER.items():
+        for factors in printed.criteria:
+            model, row = bo.OUSSM(bo.datasets.gut(name).split(HOLDOUT)[0], factors), {}
+            # A search of more than `MANY` coordinates takes SciPy's.
+            for label, many in ("ours", search.MANY), ("scipy", 0):
+                with patch.object(search, "MANY", many):
+                    model.fit_mle(starts=1)
+                    start = time.perf_counter()
+                    row[f"{label}_height"] = model.fit_mle().log_likelihood
+                    row[label] = time.perf_counter() - start
+            rows[f"{name}, m = {factors}"] = row
+    table = pd.DataFrame(rows).T
+    table.loc["all"] = table.sum()
+    return table[["ours", "scipy"]].assign(
+        ratio=table["scipy"] / table["ours"], scipy_below=table["ours_height"] - table["scipy_height"]
+    )
