@@ -1,4 +1,4 @@
-"""What a stay abroad and an infection did to two people's guts, and whether they came back (David et al. 2014).
+"""What a stay abroad and an infection did to David et al.'s two people, and whether their guts came back.
 
 Run it with ``python -m models.travel``. A run that is stopped resumes from ``runs/travel``.
 """

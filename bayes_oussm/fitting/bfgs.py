@@ -1,7 +1,9 @@
 """BFGS on the compiled density.
 
-SciPy's optimisers spend longer on a step than the kernel does on a gradient, and hold the GIL while they do.
-This one lets the starts of a search run on every core.
+SciPy's optimisers spend longer on a step than the kernel does on a small gradient, and hold the GIL
+meanwhile. This one lets the starts run on every core, and a whole search for two factors in two series is
+more than twice as fast. The gain fades with the model's size (``python -m benchmarks search``); the largest
+use SciPy's.
 """
 
 import math

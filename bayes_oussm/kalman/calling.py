@@ -12,7 +12,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 from bayes_oussm.kalman.compiling import address_of, caller, emit_call, entry
 
@@ -65,7 +64,7 @@ def _call(typing: Any, spelt: Any, address: Any, table: Any, memory: Any) -> tup
             shape, strides = [next(read) for _ in range(kind.ndim)], [eight]
             for length in shape[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], length))
-            populate_array(array, builder.bitcast(data, array.data.type), shape, strides, eight, None)
+            context.populate_array(array, builder.bitcast(data, array.data.type), shape, strides, eight, None)
             arguments.append(array._getvalue())
         returned = types.Tuple(gives)
         results = emit_call(context, builder, values[1], returned(*takes), arguments)

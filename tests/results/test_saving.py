@@ -13,8 +13,8 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import stats
 from cases import cohort, uneven
+from scipy import stats
 
 import bayes_oussm as bo
 
