@@ -20,12 +20,12 @@ GENERA = {
 }
 
 
-def model(person: str, lasting: bool = True) -> bo.OUSSM:
+def model(person: str) -> bo.OUSSM:
     """Three common genera that the event moved, as counts with bad samples allowed."""
     both = bo.datasets.travel_and_infection()
-    event = pd.DataFrame([EVENTS[person]], columns=["name", "start", "end"]).assign(lasting=lasting)
+    event = pd.DataFrame([EVENTS[person]], columns=["name", "start", "end"]).assign(lasting=True)
     counts = both.take(both.subject == person).select(GENERA[person])
-    return bo.OUSSM(counts, 2, family="poisson", outliers=True, events=event)
+    return bo.OUSSM(counts, 3, family="poisson", outliers=True, events=event)
 
 
 def main() -> None:
@@ -33,7 +33,9 @@ def main() -> None:
     logging.getLogger("bayes_oussm").setLevel(logging.ERROR)
     tables = {}
     for person, (name, *_) in EVENTS.items():
-        sample = partial(model(person).sample, seed=0, cores=options.cores, leave_one_out=False)
+        sample = partial(
+            model(person).sample, draws=1500, chains=2, seed=0, cores=options.cores, leave_one_out=False
+        )
         post = outputs.kept(options.directory / f"{person}.nc", sample)
         tables[name] = post.recovery(name).assign(**post.diagnostics)
     table = pd.concat(tables, names=["event"])
