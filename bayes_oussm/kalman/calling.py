@@ -52,6 +52,8 @@ def _call(typing: Any, spelt: Any, address: Any, table: Any, memory: Any) -> tup
     takes, gives = map(_kinds, spelt.literal_value.split(">"))
 
     def emit(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
+        from numba.np.arrayobj import populate_array  # Slow to import, and needed only to compile.
+
         entries = context.make_array(table)(context, builder, values[2]).data
         start = context.make_array(memory)(context, builder, values[3]).data
         read = (builder.load(builder.gep(entries, [cgutils.intp_t(k)])) for k in range(10**6))
@@ -64,7 +66,7 @@ def _call(typing: Any, spelt: Any, address: Any, table: Any, memory: Any) -> tup
             shape, strides = [next(read) for _ in range(kind.ndim)], [eight]
             for length in shape[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], length))
-            context.populate_array(array, builder.bitcast(data, array.data.type), shape, strides, eight, None)
+            populate_array(array, builder.bitcast(data, array.data.type), shape, strides, eight, None)
             arguments.append(array._getvalue())
         returned = types.Tuple(gives)
         results = emit_call(context, builder, values[1], returned(*takes), arguments)
