@@ -85,12 +85,12 @@ def test_arviz_opens_the_file_as_it_is(fits, tmp_path):
     xr.testing.assert_equal(tree["log_likelihood"]["y"], fits["nuts"].idata["log_likelihood"]["y"])
 
 
-@pytest.mark.parametrize("name", ["mle", "partial"])
-def test_fits_of_format_version_1_still_open(name):
+@pytest.mark.parametrize(("version", "name"), [(1, "mle"), (1, "partial"), (2, "counts"), (2, "cohort")])
+def test_fits_of_each_format_version_still_open(version, name):
     """The files hold simulated data. They are never to be written again."""
     fit, kept = (
-        bo.load(FIXTURES / f"version_1_{name}.nc"),
-        json.loads((FIXTURES / "version_1.json").read_text())[name],
+        bo.load(FIXTURES / f"version_{version}_{name}.nc"),
+        json.loads((FIXTURES / f"version_{version}.json").read_text())[name],
     )
     facts, summary, rates, forecast = answers(fit)
     assert list(fit.data.series) == kept["series"]
