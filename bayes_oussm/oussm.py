@@ -53,6 +53,9 @@ class OUSSM(Specification):
         -1 where the truth lies below the value given, 1 above it, and 0 where it is exact.
     outliers : bool
         Whether each row may be unrelated to the state, as a mislabelled sample is. See `Fit.outliers`.
+    sweeps : bool
+        Match each count given all other cells, not only the earlier ones: far closer to the true likelihood,
+        and several times slower. A fit says when it needs this. Not with `outliers` or Student t.
     fixed : dict, optional
         Values of `noise_sd`, `mean`, `df`, `size` or `outlier_probability` that are not estimated: one for
         all series, or a dict by series.

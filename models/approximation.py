@@ -5,6 +5,8 @@ Run it with ``python -m models.approximation``. A run that is stopped resumes fr
 
 from __future__ import annotations
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,9 @@ from bayes_oussm.kalman import general
 from models import outputs
 from models.grid_filter import grid_filter
 
-ROWS, DRAWS, PARTICLES = 300, 16, 3000
-KINDS = ("student_t", "poisson", "negative_binomial", "binomial", "censored", "outliers")
+ROWS, DRAWS, PARTICLES, GOAL = 300, 12, 2000, 0.3
+COUNTS = ("poisson", "negative_binomial", "binomial")
+KINDS = ("student_t", *COUNTS, "censored", "outliers")
 PAIR, OTHER_PAIR = "eubacterium_clostridium", "desulfovibrio_coprococcus"
 REAL = {1: (PAIR,), 2: (PAIR, OTHER_PAIR), 3: ("proteobacteria",)}
 
@@ -67,10 +70,11 @@ def gut(name: str, kind: str, factors: int) -> bo.OUSSM:
     return bo.OUSSM(logs if kind == "student_t" else counts, factors, family=kind)
 
 
-def errors(data: str, kind: str, factors: int, seed: int) -> dict[str, float]:
+def errors(data: str, kind: str, factors: int, sweeps: bool, seed: int) -> dict[str, float]:
     """The mean and sd of the error over posterior draws, less the reference's own noise."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([*kind.encode(), factors])  # The same data with sweeps and without.
     model = simulated(kind, factors, rng) if data == "simulated" else gut(data, kind, factors)
+    model = model.with_options(replace(model.options, sweeps=sweeps))
     post = model.sample(
         draws=150, tune=250, chains=2, starts=6, seed=seed, cores=1, progress=False, leave_one_out=False
     )
@@ -91,6 +95,13 @@ def errors(data: str, kind: str, factors: int, seed: int) -> dict[str, float]:
     }
 
 
+def measured(cases: list[tuple], sweeps: bool, directory: Path) -> pd.DataFrame:
+    labels = ("data", "kind", "factors", "sweeps")
+    tasks = {(*case, int(sweeps)): dict(zip(labels, (*case, sweeps), strict=True)) for case in cases}
+    runs = bo.run_many(errors, tasks, directory=directory)
+    return runs.rename_axis(labels).drop(columns="seed")
+
+
 def main() -> None:
     options = outputs.parser(__doc__, "approximation").parse_args()
     cases = [("simulated", kind, factors) for kind in KINDS for factors in REAL]
@@ -100,10 +111,9 @@ def main() -> None:
         for m, names in REAL.items()
         for name in names
     ]
-    labels = ("data", "kind", "factors")
-    tasks = {" ".join(map(str, case)): dict(zip(labels, case, strict=True)) for case in cases}
-    runs = bo.run_many(errors, tasks, directory=options.directory)
-    table = runs.set_axis(pd.MultiIndex.from_tuples(cases, names=labels)).drop(columns=["seed", "error"])
+    table = measured(cases, False, options.directory)
+    rough = [case[:3] for case in table.index[table["sd"] > GOAL] if case[1] in COUNTS]
+    table = pd.concat([table, measured(rough, True, options.directory)]) if rough else table
     outputs.write_tables({"approximation": table}, options.out)
     print(table.round(2).to_string())
 

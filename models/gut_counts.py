@@ -24,6 +24,7 @@ ON_LOGS: dict[str, dict[str, Any]] = {
 }
 ON_COUNTS: dict[str, dict[str, Any]] = {
     "poisson": {"family": "poisson"},
+    "poisson, sweeps": {"family": "poisson", "sweeps": True},
     "poisson, outliers": {"family": "poisson", "outliers": True},
 }
 

@@ -34,6 +34,10 @@ class Modelling:
         bool,
         option("--outliers", None, "Any row may be unrelated to the state, as a mislabelled one is.", NOISE),
     ] = False
+    sweeps: Annotated[
+        bool,
+        option("--sweeps", None, "A closer and slower likelihood of counts, if a fit asks for it.", NOISE),
+    ] = False
     fixed: Annotated[
         list[str] | None,
         option(

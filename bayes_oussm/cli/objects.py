@@ -66,6 +66,7 @@ def options(fit: Fit) -> dict[str, Any] | None:
         "known_sd": None if model.rows.known_sd is None else dict(data.source.known_sd),
         "censored": _censored(fit),
         "outliers": chosen.outliers,
+        "sweeps": chosen.sweeps,
         "fixed": {name: _by_series(fit, values) for name, values in chosen.fixed.items()},
         "dynamics": chosen.dynamics,
         "initial": chosen.initial,

@@ -24,7 +24,7 @@ KEPT = 99  # evenly spaced draws among which the truth is ranked, so few that th
 MOST_REDRAWS = 200
 # The keywords of `OUSSM` that need no further column.
 OPTIONS = (
-    *("family", "exposure", "known_sd", "outliers", "fixed", "dynamics", "initial", "events"),
+    *("family", "exposure", "known_sd", "outliers", "sweeps", "fixed", "dynamics", "initial", "events"),
     *("period", "harmonics", "trend", "engine", "time_unit"),
 )
 

@@ -3,7 +3,7 @@
 After each cell, the state is the normal that has the mean and covariance of the exact update. With outliers
 there are two such *tracks*, for whether the last row was related to the state or not.
 
-Where cells are censored, every family is log-concave and there are no outliers, each cell is instead matched
+Where `censored` is given, every family is log-concave and there are no outliers, each cell is instead matched
 at its *cavity*, the distribution of its η given all other cells: expectation propagation. The cavities count
 as constants, which at their fixed point leaves the gradient exact, but not the second derivatives.
 """
@@ -61,8 +61,8 @@ def general_terms(system: System, cells: Cells) -> TensorVariable:
         terms, variances = with_outliers(site, steps, cells, system.outlier_probability[0])
     else:
         terms, means, variances, *_ = forward(site, steps)
-        if censoring:
-            wanted = pt.any(pt.neq(steps.side, 0)) & pt.all(pt.constant(LOG_CONCAVE)[cells.family])
+        if length(cells.censored):
+            wanted = pt.all(pt.constant(LOG_CONCAVE)[cells.family])
             held = cavities(site, steps, means, variances, wanted)
             terms, _, variances, *_ = forward(site, steps, *held, wanted)
     floors = ROUNDING * steps.z**2 @ pt.diagonal(process_cov, axis1=1, axis2=2).max(axis=0)

@@ -64,13 +64,11 @@ def row_before(score: Vector, information: Matrix, transition: Matrix) -> tuple[
 
 @step
 def needs_sweeps(system: System, cells: Cells) -> bool:
-    """Whether some cell is censored, and the sweeps can be relied on to converge."""
-    censored, concave = False, not len(system.outlier_probability)
+    """Whether the cells have `censored`, be it all zeros, and sweeps can be relied on to converge."""
+    concave = not len(system.outlier_probability)
     for i in range(len(cells.family)):
         concave &= LOG_CONCAVE[cells.family[i]]
-        for t in range(len(cells.censored)):
-            censored |= cells.censored[t, i] != 0 and not math.isnan(cells.values[t, i])
-    return censored and concave
+    return len(cells.censored) > 0 and concave
 
 
 @borrowing

@@ -88,11 +88,21 @@ class Rows:
         measurement = self.measurement
         return bool(measurement.codes.any() or self.censored is not None or measurement.stray_sd is not None)
 
+    @property
+    def could_sweep(self) -> bool:
+        return self.measurement.stray_sd is None and all(f.log_concave for f, _ in self.measurement.each())
+
+    @property
+    def swept(self) -> bool:
+        return self.could_sweep and has(self.cells.censored)
+
     @cached_property
     def cells(self) -> Cells:
         measurement, stray = self.measurement, ABSENT
         trials = np.asarray(self.exposure) if measurement.trials.any() else _NO_MATRIX
         censored = np.ascontiguousarray(_NO_MATRIX if self.censored is None else self.censored, np.intp)
+        if measurement.sweeps and not has(censored):  # The filter sweeps if it has this array.
+            censored = np.zeros(self.values.shape, np.intp)
         if measurement.stray_sd is not None:
             densities = measurement.by_family(
                 lambda family, *arrays, **more: stray_family(family).log_predictive(*arrays, **more),

@@ -27,6 +27,7 @@ class Measurement:
     usual_exposure: np.ndarray | None = None  # (p,): stands in where none is known
     stray_mean: Any = None  # (p,), if rows may be outliers
     stray_sd: Any = None
+    sweeps: bool = False
 
     @classmethod
     def of(cls, families: Sequence[str], data: Observations) -> Measurement:

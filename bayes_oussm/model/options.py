@@ -48,6 +48,7 @@ class Options:
     dynamics: str = "paper"
     initial: str = "stationary"
     outliers: bool = False
+    sweeps: bool = False
     fixed: Mapping[str, Sequence[float | None]] = field(default_factory=dict)  # by series; None if estimated
 
     @classmethod
@@ -56,9 +57,10 @@ class Options:
         check_engine(plain["engine"])
         for name, allowed in CHOICES.items():
             _check_choice(name, plain[name], allowed)
-        if not isinstance(plain["outliers"], bool | np.bool_):
-            raise InputError(f"outliers must be True or False, not {plain['outliers']!r}.")
-        plain["outliers"] = bool(plain["outliers"])
+        for name in ("outliers", "sweeps"):
+            if not isinstance(plain[name], bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {plain[name]!r}.")
+            plain[name] = bool(plain[name])
         families = [name or "gaussian" for name in _by_series("family", family, series)]
         for name in families:
             _check_choice("family", name, tuple(FAMILIES))
@@ -67,6 +69,13 @@ class Options:
             FAMILIES[name].has_noise and sd != 0
             for name, sd in zip(families, held.get("noise_sd", [None] * len(series)), strict=True)
         )
+        against = ["outliers"] * plain["outliers"] + [
+            name for name in families if not FAMILIES[name].log_concave
+        ]
+        if plain["sweeps"] and against:
+            raise InputError(
+                f"sweeps cannot be combined with {against[0]}, under which they may not converge."
+            )
         return cls(families, varying=_varying(varying, plain["pooling"], noisy), fixed=held, **plain)
 
     def held(self, name: str) -> np.ndarray:

@@ -39,19 +39,25 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
     }
 
 
-def about_approximation(measured: dict[str, float]) -> list[str]:
+def about_approximation(measured: dict[str, float], *, could_sweep: bool = False) -> list[str]:
     """A sentence if the error matters, by more than the estimates' own Monte Carlo error can explain."""
     error, spread, noise = measured["error"], measured["error_sd"], measured["standard_error"]
+    advice = (
+        "Fit again with --sweeps (sweeps=True), which is slower and far closer."
+        if could_sweep
+        else "Compare with another family, or leave out the series with the fewest informative values."
+    )
     if spread > max(DISTORTING, 1.5 * noise):
         return [
             f"The filter only approximates this likelihood, and its error varies by {spread:.2g} log units "
             f"over the plausible parameters. Estimates may be off by up to {spread:.2g} of their standard "
-            "deviations: compare with another family, or leave out the series with the fewest informative "
-            "values."
+            f"deviations. {advice}"
         ]
     if abs(error) > MISLEADING + noise + noise**2:
         return [
             f"The filter only approximates this likelihood, and is {abs(error):.2g} log units too "
             f"{'high' if error > 0 else 'low'}. Allow for twice that when you compare criteria."
+            + f" {advice}"
+            * could_sweep
         ]
     return []

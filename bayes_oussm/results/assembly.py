@@ -57,10 +57,10 @@ def _with_approximation(
     facts: dict[str, Any], model: Specification, points: Point, seed: int
 ) -> dict[str, Any]:
     measured = approximation.measure(model.rows, points, seed)
-    return facts | {
-        "approximation": measured,
-        "warnings": facts["warnings"] + approximation.about_approximation(measured),
-    }
+    said = approximation.about_approximation(
+        measured, could_sweep=model.rows.could_sweep and not model.rows.swept
+    )
+    return facts | {"approximation": measured, "warnings": facts["warnings"] + said}
 
 
 def posterior_parts(

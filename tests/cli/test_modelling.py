@@ -38,6 +38,7 @@ def test_every_keyword_of_the_model_has_a_flag(command):
         ("--means pooled", {"means": "pooled"}),
         ("--dynamics stable", {"dynamics": "stable"}),
         ("--outliers", {"outliers": True}),
+        ("--sweeps", {"sweeps": True}),
     ],
 )
 def test_a_flag_fits_the_model_of_its_keyword(cli, trial, flags, keywords):

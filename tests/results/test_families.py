@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import integrate, stats
 
 import bayes_oussm as bo
+from bayes_oussm.kalman import general
 from bayes_oussm.results.approximation import about_approximation
 
 TRUTH = bo.Parameters([[0.2]], [[0.6], [0.4]], 0.05, 0.0)
@@ -137,6 +138,29 @@ def test_censored_cells_have_residuals_below_their_limit():
 def test_an_error_of_approximation_is_named_where_it_matters(measured, words):
     said = about_approximation(dict(zip(("error", "error_sd", "standard_error"), measured, strict=True)))
     assert words in said[0] if words else not said
+
+
+@pytest.mark.usefixtures("shared")
+def test_sweeps_mend_the_error_that_one_pass_warns_of(tmp_path):
+    """On these counts one pass rewards a factor that never returns, by tens of log units."""
+    counts = bo.datasets.gut_counts("proteobacteria").split(0.1)[0]
+    once = bo.OUSSM(counts, 2, family="poisson").fit_mle(starts=16)
+    assert any("--sweeps" in line for line in once.warnings)
+    swept = bo.OUSSM(counts, 2, family="poisson", sweeps=True).fit_mle(starts=2)
+    assert not any("approximates" in line for line in swept.warnings)
+    swept.save(tmp_path / "fit.nc")
+    rows = bo.load(tmp_path / "fit.nc").model.rows
+    exact = general.unbiased(
+        rows.arrays(once.best_point), rows.cells, np.random.default_rng(0), particles=400
+    )
+    assert rows.log_likelihood(once.best_point) == pytest.approx(exact[0], abs=0.3 + 3 * exact[1])
+    assert once.log_likelihood > exact[0] + 10
+
+
+@pytest.mark.parametrize("options", [{"family": "poisson", "outliers": True}, {"family": "student_t"}])
+def test_sweeps_are_refused_where_they_may_not_converge(reads, options):
+    with pytest.raises(bo.InputError, match=r"sweeps cannot be combined with (outliers|student_t)"):
+        bo.OUSSM(reads, 1, sweeps=True, **options)
 
 
 def test_they_are_saved_whole(fit, post, tmp_path):
