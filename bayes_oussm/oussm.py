@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import logging
 import secrets
+from dataclasses import replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.fitting.modes import central_point, default_starts
+from bayes_oussm.fitting.modes import central_point, default_starts, search_likelihood
 from bayes_oussm.fitting.optimum import maximise
 from bayes_oussm.fitting.sampling import sample
 from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.results.approximation import needs_sweeps
 from bayes_oussm.results.assembly import point_facts, posterior_parts
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.known_parameters import as_point
@@ -53,9 +55,10 @@ class OUSSM(Specification):
         -1 where the truth lies below the value given, 1 above it, and 0 where it is exact.
     outliers : bool
         Whether each row may be unrelated to the state, as a mislabelled sample is. See `Fit.outliers`.
-    sweeps : bool
+    sweeps : bool, optional
         Match each count given all other cells, not only the earlier ones: far closer to the true likelihood,
-        and several times slower. A fit says when it needs this. Not with `outliers` or Student t.
+        and several times slower. By default a fit turns to them where one pass errs by more than 2 at its
+        maximum, and its `model` then has them. Not with `outliers` or Student t.
     fixed : dict, optional
         Values of `noise_sd`, `mean`, `df`, `size` or `outlier_probability` that are not estimated: one for
         all series, or a dict by series.
@@ -191,8 +194,14 @@ class OUSSM(Specification):
             "starts": starts,
         }
         with one_blas_thread():
+            model = self
+            if self._may_turn_to_sweeps:
+                rng = np.random.default_rng(seed)
+                search, maxima = search_likelihood(self, starts, rng, cores, self._given(start))
+                if needs_sweeps(search.space.model.rows, search.space.decode(maxima[0].x)):
+                    model = self._with_sweeps()
             drawn = sample(
-                self,
+                model,
                 **settings,
                 start=self._given(start),
                 seed=seed,
@@ -200,8 +209,8 @@ class OUSSM(Specification):
                 progress=progress,
                 leave_one_out=leave_one_out,
             )
-            idata, facts = posterior_parts(self, drawn, leave_one_out, seed, cores)
-        return Posterior(self, idata, self._recorded("nuts", seed, settings, facts))
+            idata, facts = posterior_parts(model, drawn, leave_one_out, seed, cores)
+        return Posterior(model, idata, self._recorded("nuts", seed, settings, facts))
 
     def _maximised(
         self, method: str, starts: int | None, start: Fit | Parameters | None, seed: int, cores: int | None
@@ -209,6 +218,8 @@ class OUSSM(Specification):
         seed = whole_number("seed", seed, least=0)
         with one_blas_thread():
             optimum = maximise(self, method, starts, seed, cores, self._given(start))
+            if self._may_turn_to_sweeps and needs_sweeps(self.rows, optimum.point):
+                return self._with_sweeps()._maximised(method, starts, start, seed, cores)
             facts = point_facts(self, optimum, method, seed)
         return PointFit(
             self,
@@ -216,6 +227,14 @@ class OUSSM(Specification):
             optimum.standard_errors,
             self._recorded(method, seed, {"starts": starts}, facts),
         )
+
+    @property
+    def _may_turn_to_sweeps(self) -> bool:
+        return self.options.sweeps is None and self.rows.passes == "one"
+
+    def _with_sweeps(self) -> OUSSM:
+        log.warning("One pass of the filter is too rough for these counts. Sweeping, which is slower.")
+        return self.with_options(replace(self.options, sweeps=True))
 
     def _recorded(
         self, method: str, seed: int, settings: dict[str, Any], facts: dict[str, Any]

@@ -24,7 +24,6 @@ ON_LOGS: dict[str, dict[str, Any]] = {
 }
 ON_COUNTS: dict[str, dict[str, Any]] = {
     "poisson": {"family": "poisson"},
-    "poisson, sweeps": {"family": "poisson", "sweeps": True},
     "poisson, outliers": {"family": "poisson", "outliers": True},
 }
 
@@ -72,7 +71,12 @@ def main() -> None:
     for name in PAPER:
         for kind in ON_COUNTS:
             post = posterior(name, kind, *where)
-            facts = post.diagnostics | (post.approximation or {}) | {"failed": failed_tests(post)}
+            facts = (
+                post.diagnostics
+                | {"sweeps": bool(post.model.options.sweeps)}
+                | (post.approximation or {})
+                | {"failed": failed_tests(post)}
+            )
             rates[name, kind] = post.rates().filter(regex="^rate|p_oscillates").assign(**facts)
             if post.model.options.outliers:
                 chance = post.outliers().set_index("time")["probability"]

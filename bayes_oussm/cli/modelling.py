@@ -35,9 +35,14 @@ class Modelling:
         option("--outliers", None, "Any row may be unrelated to the state, as a mislabelled one is.", NOISE),
     ] = False
     sweeps: Annotated[
-        bool,
-        option("--sweeps", None, "A closer and slower likelihood of counts, if a fit asks for it.", NOISE),
-    ] = False
+        bool | None,
+        option(
+            "--sweeps/--no-sweeps",
+            None,
+            "A closer and slower likelihood of counts. By default only where one pass is far off.",
+            NOISE,
+        ),
+    ] = None
     fixed: Annotated[
         list[str] | None,
         option(

@@ -109,8 +109,9 @@ def calibrate(
     seed, executor, directory, progress
         As for `run_many`.
     **model_options
-        As for `OUSSM`: `family`, `outliers`, `fixed`, `dynamics`, `initial`, `events`, `period`, `harmonics`,
-        `trend`, `engine` and `time_unit`. `exposure` is a number here, and `known_sd` a dict of numbers.
+        As for `OUSSM`: `family`, `outliers`, `sweeps`, `fixed`, `dynamics`, `initial`, `events`, `period`,
+        `harmonics`, `trend`, `engine` and `time_unit`. `exposure` is a number here, and `known_sd` a dict of
+        numbers.
     """
     tails(level)
     replicates = whole_number("replicates", replicates, least=2)

@@ -93,7 +93,7 @@ def replicate(
     )
     joint = post.idata["sample_stats"]["joint_log_likelihood"].to_numpy().ravel()
     drawn = quantities(model, post.points, joint)
-    true = quantities(model, truth.at(None), np.array([model.rows.log_likelihood(truth)])).iloc[0]
+    true = quantities(model, truth.at(None), np.array([post.model.rows.log_likelihood(truth)])).iloc[0]
     kept = drawn.iloc[np.linspace(0, len(drawn) - 1, KEPT).round().astype(int)]
     covered = (drawn.quantile(0.025) <= true) & (true <= drawn.quantile(0.975))
     judged = {"ranks": (kept < true).sum().to_dict(), "covered": covered.to_dict()}

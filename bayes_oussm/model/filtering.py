@@ -89,12 +89,15 @@ class Rows:
         return bool(measurement.codes.any() or self.censored is not None or measurement.stray_sd is not None)
 
     @property
-    def could_sweep(self) -> bool:
-        return self.measurement.stray_sd is None and all(f.log_concave for f, _ in self.measurement.each())
-
-    @property
-    def swept(self) -> bool:
-        return self.could_sweep and has(self.cells.censored)
+    def passes(self) -> str:
+        """How the filter runs: "exact", "sweeps", "one" where sweeps would be closer, or else "only one"."""
+        if not self.approximate:
+            return "exact"
+        if self.measurement.stray_sd is not None or not all(
+            f.log_concave for f, _ in self.measurement.each()
+        ):
+            return "only one"
+        return "sweeps" if has(self.cells.censored) else "one"
 
     @cached_property
     def cells(self) -> Cells:

@@ -48,7 +48,7 @@ class Options:
     dynamics: str = "paper"
     initial: str = "stationary"
     outliers: bool = False
-    sweeps: bool = False
+    sweeps: bool | None = None  # None is one pass, until a fit finds that it needs more
     fixed: Mapping[str, Sequence[float | None]] = field(default_factory=dict)  # by series; None if estimated
 
     @classmethod
@@ -57,7 +57,7 @@ class Options:
         check_engine(plain["engine"])
         for name, allowed in CHOICES.items():
             _check_choice(name, plain[name], allowed)
-        for name in ("outliers", "sweeps"):
+        for name in ["outliers"] + ["sweeps"] * (plain["sweeps"] is not None):
             if not isinstance(plain[name], bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {plain[name]!r}.")
             plain[name] = bool(plain[name])

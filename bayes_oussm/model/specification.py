@@ -42,7 +42,7 @@ class Specification:
         known_sd: Mapping[str, str | float] | None = None,
         censored: Mapping[str, str] | None = None,
         outliers: bool = False,
-        sweeps: bool = False,
+        sweeps: bool | None = None,
         fixed: Mapping[str, Any] | None = None,
         dynamics: str = "paper",
         initial: str = "stationary",
@@ -129,7 +129,7 @@ class Specification:
     def _take(self, data: Observations, factors: int, options: Options) -> None:
         self.data, self.factors, self.options, self.subjects = data, factors, options, data.subjects
         self.engine, self.pooling, self.families = options.engine, options.pooling, tuple(options.families)
-        self.measurement = replace(Measurement.of(self.families, data), sweeps=options.sweeps)
+        self.measurement = replace(Measurement.of(self.families, data), sweeps=bool(options.sweeps))
         self.groups, self.group_of_subject = self._groups()
 
     def _set_priors(self, priors: Priors) -> None:

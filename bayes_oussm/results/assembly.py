@@ -57,9 +57,7 @@ def _with_approximation(
     facts: dict[str, Any], model: Specification, points: Point, seed: int
 ) -> dict[str, Any]:
     measured = approximation.measure(model.rows, points, seed)
-    said = approximation.about_approximation(
-        measured, could_sweep=model.rows.could_sweep and not model.rows.swept
-    )
+    said = approximation.about_approximation(measured, could_sweep=model.rows.passes == "one")
     return facts | {"approximation": measured, "warnings": facts["warnings"] + said}
 
 

@@ -62,7 +62,7 @@ def model_in_words(fit: Fit) -> str:
         if fit.approximation is None
         else "The likelihood at the observed times was approximated by a Kalman filter that matches moments"
     )
-    how += ", iterated as expectation propagation" * (fit.approximation is not None and model.rows.swept)
+    how += ", iterated as expectation propagation" * (model.rows.passes == "sweeps")
     return " ".join([*sentences, f"{how} ({model.engine} engine)."])
 
 

@@ -144,9 +144,12 @@ def test_an_error_of_approximation_is_named_where_it_matters(measured, words):
 def test_sweeps_mend_the_error_that_one_pass_warns_of(tmp_path):
     """On these counts one pass rewards a factor that never returns, by tens of log units."""
     counts = bo.datasets.gut_counts("proteobacteria").split(0.1)[0]
-    once = bo.OUSSM(counts, 2, family="poisson").fit_mle(starts=16)
+    once = bo.OUSSM(counts, 2, family="poisson", sweeps=False).fit_mle(starts=16)
     assert any("--sweeps" in line for line in once.warnings)
-    swept = bo.OUSSM(counts, 2, family="poisson", sweeps=True).fit_mle(starts=2)
+    model = bo.OUSSM(counts, 2, family="poisson")
+    assert model.sample(draws=4, tune=20, chains=1, starts=1, start=once, seed=1).model.options.sweeps
+    swept = model.fit_mle(starts=2, start=once)
+    assert swept.rates()["rate"][2] > 0.01 > once.rates()["rate"][2]
     assert not any("approximates" in line for line in swept.warnings)
     swept.save(tmp_path / "fit.nc")
     rows = bo.load(tmp_path / "fit.nc").model.rows
