@@ -51,8 +51,12 @@ def posterior(name: str, kind: str, directory: Path, cores: int | None) -> bo.Po
 
 
 def factors(name: str, directory: Path, cores: int | None) -> pd.DataFrame:
-    """The criteria and the extreme rates of the counts with outliers, at each m of the paper's table."""
-    counts, options = bo.datasets.gut_counts(name).split(HOLDOUT)[0], ON_COUNTS["poisson, outliers"]
+    """The criteria and the extreme rates of the counts with outliers, at each m of the paper's table.
+
+    The start is free, since both phyla's records begin with runs of zeros, far from equilibrium.
+    """
+    counts = bo.datasets.gut_counts(name).split(HOLDOUT)[0]
+    options = ON_COUNTS["poisson, outliers"] | {"initial": "free"}
     found = bo.compare(
         counts, PAPER[name].criteria, method="mle", starts=16, directory=directory, cores=cores, **options
     )

@@ -47,14 +47,19 @@ def needs_sweeps(rows: Rows, point: Point) -> bool:
     return abs(swept.log_likelihood(point) - rows.log_likelihood(point)) > MISLEADING
 
 
-def about_approximation(measured: dict[str, float], *, could_sweep: bool = False) -> list[str]:
+def remedy(rows: Rows, initial: str) -> str:
+    if rows.passes == "one":
+        return "Fit again with --sweeps (sweeps=True), which is slower and far closer."
+    first = np.unique(rows.subject[rows.observed], return_index=True)[1]
+    # Zeros bound a state on one side only. Under a wide stationary start, a normal belief forgets that bound.
+    if initial == "stationary" and (rows.values[rows.observed][first] == 0)[:, rows.measurement.counts].any():
+        return 'The record starts with counts of zero: fit again with --initial free (initial="free").'
+    return "Compare with another family, or leave out the series with the fewest informative values."
+
+
+def about_approximation(measured: dict[str, float], advice: str = "") -> list[str]:
     """A sentence if the error matters, by more than the estimates' own Monte Carlo error can explain."""
     error, spread, noise = measured["error"], measured["error_sd"], measured["standard_error"]
-    advice = (
-        "Fit again with --sweeps (sweeps=True), which is slower and far closer."
-        if could_sweep
-        else "Compare with another family, or leave out the series with the fewest informative values."
-    )
     if spread > max(DISTORTING, 1.5 * noise):
         return [
             f"The filter only approximates this likelihood, and its error varies by {spread:.2g} log units "
@@ -64,8 +69,6 @@ def about_approximation(measured: dict[str, float], *, could_sweep: bool = False
     if abs(error) > MISLEADING + noise + noise**2:
         return [
             f"The filter only approximates this likelihood, and is {abs(error):.2g} log units too "
-            f"{'high' if error > 0 else 'low'}. Allow for twice that when you compare criteria."
-            + f" {advice}"
-            * could_sweep
+            f"{'high' if error > 0 else 'low'}. Allow for twice that when you compare criteria. {advice}"
         ]
     return []

@@ -57,7 +57,9 @@ def _with_approximation(
     facts: dict[str, Any], model: Specification, points: Point, seed: int
 ) -> dict[str, Any]:
     measured = approximation.measure(model.rows, points, seed)
-    said = approximation.about_approximation(measured, could_sweep=model.rows.passes == "one")
+    said = approximation.about_approximation(
+        measured, approximation.remedy(model.rows, model.options.initial)
+    )
     return facts | {"approximation": measured, "warnings": facts["warnings"] + said}
 
 

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import bayes_oussm as bo
 from bayes_oussm.kalman import general
-from bayes_oussm.results.approximation import about_approximation
+from bayes_oussm.results.approximation import about_approximation, remedy
 
 TRUTH = bo.Parameters([[0.2]], [[0.6], [0.4]], 0.05, 0.0)
 TIMES = np.cumsum(np.random.default_rng(0).exponential(1.0, 200))
@@ -158,6 +158,22 @@ def test_sweeps_mend_the_error_that_one_pass_warns_of(tmp_path):
     )
     assert rows.log_likelihood(once.best_point) == pytest.approx(exact[0], abs=0.3 + 3 * exact[1])
     assert once.log_likelihood > exact[0] + 10
+
+
+@pytest.mark.parametrize(
+    ("first", "options", "words"),
+    [
+        (0, {}, "--sweeps"),
+        (0, {"outliers": True}, "--initial free"),
+        (3, {"outliers": True}, "another family"),
+        (0, {"outliers": True, "initial": "free"}, "another family"),
+    ],
+)
+def test_the_remedy_for_a_rough_likelihood_suits_the_model(reads, first, options, words):
+    counts = reads[["rare"]].copy()
+    counts.iloc[0] = first
+    model = bo.OUSSM(counts, 1, family="poisson", **options)
+    assert words in remedy(model.rows, model.options.initial)
 
 
 @pytest.mark.parametrize("options", [{"family": "poisson", "outliers": True}, {"family": "student_t"}])
