@@ -12,7 +12,12 @@ import pandas as pd
 
 import bayes_oussm as bo
 
-ROOT, EARLIER, ROUNDS = Path(__file__).parents[1], "d13a911", 5
+ROOT, EARLIER, ROUNDS = Path(__file__).parents[1], "d13a911", 3
+PANEL = (
+    str(ROOT.parent / "shared" / "data" / "published" / "ctsem_AnomAuth.csv"),
+    *("--time", "time", "--subject", "id", "--columns", "Y1,Y2", "--means", "shared", "--method", "mle"),
+    *("--dynamics", "stable", "--initial", "free", "--fixed", "noise_sd=0"),
+)
 REPLACED = """
 import sys, pymc as pm, bayes_oussm as bo
 bo.OUSSM(bo.read(sys.argv[1]), 2, priors={"noise_sd": pm.HalfNormal.dist(1.0)}).sample(seed=1, progress=False)
@@ -92,7 +97,11 @@ def run() -> pd.DataFrame:
             }
             for k, table in enumerate(tables[1:])
         ]
+        panel = [
+            started(ROOT, folder / "cache of now", "-m", "bayes_oussm", "fit", *PANEL)[0] for _ in range(2)
+        ]
     medians = {label: pd.DataFrame([each[label] for each in rounds]).median() for label in releases}
     table = pd.DataFrame(medians)
     table.loc["NUTS with empty caches"] = pd.Series(first)
+    table.loc["MLE of a panel of 2722 people", "now"] = panel[-1]
     return table.assign(ratio=table["now"] / table[EARLIER])
