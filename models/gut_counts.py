@@ -56,7 +56,7 @@ def factors(name: str, directory: Path, cores: int | None) -> pd.DataFrame:
     The start is free, since both phyla's records begin with runs of zeros, far from equilibrium.
     """
     counts = bo.datasets.gut_counts(name).split(HOLDOUT)[0]
-    options = ON_COUNTS["poisson, outliers"] | {"initial": "free"}
+    options: dict[str, Any] = ON_COUNTS["poisson, outliers"] | {"initial": "free"}
     found = bo.compare(
         counts, PAPER[name].criteria, method="mle", starts=16, directory=directory, cores=cores, **options
     )
