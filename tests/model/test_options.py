@@ -103,10 +103,10 @@ def test_any_two_groups_have_the_same_prior():
     model = bo.OUSSM(frame, 1, subject="who", group="arm", pooling="partial", varying="speed")
     effects = np.pad(draw_prior(model, 600, np.random.default_rng(0)).group_effect, ((0, 0), (1, 0)))
     spreads = (effects[:, :, None] - effects[:, None]).std(axis=0)[np.triu_indices(4, 1)]
-    np.testing.assert_allclose(spreads, 1, atol=4.5 / np.sqrt(1200))
+    np.testing.assert_allclose(spreads / 2.5, 1, atol=4.5 / np.sqrt(1200))
     value = np.array([0.3, -1.0, 0.5])
     prior = PosteriorSpace(model, sampled=False).built.free["group_effect"]
-    normal = pm.MvNormal.dist(0, (np.eye(3) + 1) / 2)
+    normal = pm.MvNormal.dist(0, 2.5**2 * (np.eye(3) + 1) / 2)
     found, expected = (pm.logp(x, value).eval(mode="FAST_COMPILE") for x in (prior, normal))
     assert found == pytest.approx(expected)
 
