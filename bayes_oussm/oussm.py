@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import logging
 import secrets
-from dataclasses import replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.fitting.modes import central_point, default_starts, search_likelihood
+from bayes_oussm.fitting.modes import central_point, default_starts
 from bayes_oussm.fitting.optimum import maximise
 from bayes_oussm.fitting.sampling import sample
+from bayes_oussm.fitting.sweeping import with_needed_sweeps
 from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.results.approximation import needs_sweeps
 from bayes_oussm.results.assembly import point_facts, posterior_parts
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.known_parameters import as_point
@@ -194,14 +193,8 @@ class OUSSM(Specification):
             "starts": starts,
         }
         with one_blas_thread():
-            model = self
-            if self._may_turn_to_sweeps:
-                rng = np.random.default_rng(seed)
-                search, maxima = search_likelihood(self, starts, rng, cores, self._given(start))
-                if needs_sweeps(search.space.model.rows, search.space.decode(maxima[0].x)):
-                    model = self._with_sweeps()
-            drawn = sample(
-                model,
+            model, drawn = sample(
+                self,
                 **settings,
                 start=self._given(start),
                 seed=seed,
@@ -218,8 +211,8 @@ class OUSSM(Specification):
         seed = whole_number("seed", seed, least=0)
         with one_blas_thread():
             optimum = maximise(self, method, starts, seed, cores, self._given(start))
-            if self._may_turn_to_sweeps and needs_sweeps(self.rows, optimum.point):
-                return self._with_sweeps()._maximised(method, starts, start, seed, cores)
+            if swept := with_needed_sweeps(self, self.rows, optimum.point):
+                return swept._maximised(method, starts, start, seed, cores)
             facts = point_facts(self, optimum, method, seed)
         return PointFit(
             self,
@@ -227,14 +220,6 @@ class OUSSM(Specification):
             optimum.standard_errors,
             self._recorded(method, seed, {"starts": starts}, facts),
         )
-
-    @property
-    def _may_turn_to_sweeps(self) -> bool:
-        return self.options.sweeps is None and self.rows.passes == "one"
-
-    def _with_sweeps(self) -> OUSSM:
-        log.warning("One pass of the filter is too rough for these counts. Sweeping, which is slower.")
-        return self.with_options(replace(self.options, sweeps=True))
 
     def _recorded(
         self, method: str, seed: int, settings: dict[str, Any], facts: dict[str, Any]

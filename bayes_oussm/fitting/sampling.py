@@ -10,6 +10,7 @@ from bayes_oussm.data.limits import check_memory
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.modes import search_likelihood, search_posterior
 from bayes_oussm.fitting.optimum import onto_boundary
+from bayes_oussm.fitting.sweeping import with_needed_sweeps
 from bayes_oussm.fitting.threads import core_count
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
 from bayes_oussm.model.point import Point, canonical
@@ -27,8 +28,8 @@ class Draws(NamedTuple):
     on_edge: bool  # whether the likelihood's maximum has a diagonal entry of Θ at zero
 
 
-def sample(
-    model: Specification,
+def sample[M: Specification](
+    model: M,
     *,
     draws: int,
     tune: int,
@@ -40,7 +41,8 @@ def sample(
     cores: int | None,
     progress: bool,
     leave_one_out: bool,
-) -> Draws:
+) -> tuple[M, Draws]:
+    """The model that was sampled, which has sweeps if it needed them, and its draws."""
     draws, tune = whole_number("draws", draws, least=4), whole_number("tune", tune, least=20)
     chains, cores = whole_number("chains", chains), core_count(cores)
     if not 0 < target_accept < 1:
@@ -58,13 +60,16 @@ def sample(
         check_memory(12 * chains * draws * model.n_times, what)
 
     rng = np.random.default_rng(seed)
-    likelihood = search_likelihood(model, starts, rng, cores, start)
+    search, maxima = search_likelihood(model, starts, rng, cores, start)
+    if swept := with_needed_sweeps(model, search.space.model.rows, search.space.decode(maxima[0].x)):
+        model, rng = swept, np.random.default_rng(seed)  # The draws are then those of sweeps=True.
+        search, maxima = search_likelihood(model, starts, rng, cores, start)
     from bayes_oussm.fitting.nuts import run_chains
     from bayes_oussm.fitting.posterior_space import PosteriorSpace
     from bayes_oussm.fitting.slices import Slice
 
     space = PosteriorSpace(model, sampled=True)
-    modes = search_posterior(space, likelihood, rng)[1]
+    modes = search_posterior(space, (search, maxima), rng)[1]
     slices = [Slice(space, mode.x) for mode in modes[:4] if mode.value > modes[0].value - 15]
     slices.sort(key=lambda piece: -piece.log_mass)
     best, *others = (piece for piece in slices if piece.log_mass >= slices[0].log_mass - RIVAL_DEPTH)
@@ -90,7 +95,6 @@ def sample(
     statistics["joint_log_likelihood"] = np.array(
         [own - piece.log_jacobian(x) for own, piece, x in zip(joint, homes, vectors, strict=True)]
     )
-    search, maxima = likelihood
     alike, top = search.space.model, search.space.decode(maxima[0].x)
     highest = max(
         alike.rows.log_likelihood(top),
@@ -102,4 +106,5 @@ def sample(
         for piece in others
     ]
     on_edge = onto_boundary(alike, top)[2]
-    return Draws(*canonical(points, model.options.dynamics), statistics, rivals, float(highest), on_edge)
+    folded = canonical(points, model.options.dynamics)
+    return model, Draws(*folded, statistics, rivals, float(highest), on_edge)

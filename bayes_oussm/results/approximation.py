@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayes_oussm.kalman import general
@@ -39,12 +37,6 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
         "error_sd": float(np.sqrt(max(gaps[sound].var(ddof=1) - noise, 0.0))) if points.size > 1 else np.nan,
         "standard_error": float(np.sqrt(noise)),
     }
-
-
-def needs_sweeps(rows: Rows, point: Point) -> bool:
-    """Whether one pass errs so far at its own maximum that this may be an artefact."""
-    swept = replace(rows, observed_as=replace(rows.measurement, sweeps=True))
-    return abs(swept.log_likelihood(point) - rows.log_likelihood(point)) > MISLEADING
 
 
 def remedy(rows: Rows, initial: str) -> str:
