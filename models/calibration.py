@@ -39,7 +39,7 @@ def intervals(theta: list[list[float]], draws: int, seed: int) -> dict[str, Any]
     loadings = np.array([[1.0, 0.4], [-0.4, 1.0]]) * np.sqrt(2 * np.diag(theta))
     truth = bo.Parameters(theta=theta, loadings=loadings, noise_var=0.1, mean=0.0)
     data = bo.simulate(truth, TIMES, seed=rng)
-    return _judged(truth, data.mask(rng.random(data.shape) < MISSING), draws, seed)
+    return _judged(truth, data.mask(rng.random(data.shape) < MISSING), draws, 12, seed)
 
 
 def close_rates(draws: int, seed: int) -> dict[str, Any]:
@@ -47,12 +47,19 @@ def close_rates(draws: int, seed: int) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
     loadings = rng.normal(size=(12, len(CLOSE))) * np.sqrt(2 * CLOSE / len(CLOSE))
     truth = bo.Parameters(theta=np.diag(CLOSE), loadings=loadings, noise_var=0.1, mean=0.0)
-    return _judged(truth, bo.simulate(truth, np.arange(600), seed=rng), draws, seed)
+    return _judged(truth, bo.simulate(truth, np.arange(600), seed=rng), draws, 4, seed)
 
 
-def _judged(truth: bo.Parameters, data: pd.DataFrame, draws: int, seed: int) -> dict[str, Any]:
+def _judged(truth: bo.Parameters, data: pd.DataFrame, draws: int, starts: int, seed: int) -> dict[str, Any]:
     post = bo.OUSSM(data, truth.factors).sample(
-        draws=draws, tune=draws, chains=2, starts=12, seed=seed, cores=1, progress=False, leave_one_out=False
+        draws=2 * draws,
+        tune=draws,
+        chains=1,
+        starts=starts,
+        seed=seed,
+        cores=1,
+        progress=False,
+        leave_one_out=False,
     )
     rates, true = post.rates(), truth.rates()["rate"]
     covered = (rates["rate_lower"] <= true) & (true <= rates["rate_upper"])
@@ -82,7 +89,7 @@ def run(
     *,
     replicates: int = 200,
     controls: int = 60,
-    truths: int = 60,
+    truths: int = 200,
     draws: int = 300,
     directory: Path | None = Path("runs/calibration"),
     executor: Executor | None = None,
@@ -127,8 +134,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200, help="with two factors, and half with three")
     parser.add_argument("--controls", type=int, default=60, help="with the wrong likelihood")
-    parser.add_argument("--truths", type=int, default=60, help="for each truth, and half for close rates")
-    parser.add_argument("--draws", type=int, default=300, help="in each of two chains, after as many to tune")
+    parser.add_argument("--truths", type=int, default=200, help="for each truth, and half for close rates")
+    parser.add_argument(
+        "--draws", type=int, default=300, help="to tune a chain; twice as many are kept in all"
+    )
     parser.add_argument("--directory", type=Path, default=Path("runs/calibration"))
     parser.add_argument("--out", type=Path, default=RESULTS, help="the folder for the tables")
     options = vars(parser.parse_args())

@@ -110,6 +110,9 @@ def compare(
             "Fit also without each of these: outliers, events, inputs, covariates, or an event's name.",
         ),
     ] = None,
+    reloo: Annotated[
+        bool, option("--reloo", None, "Refit without each row that is too influential for leave-one-out.")
+    ] = False,
     lfo: Annotated[bool, option("--lfo", None, "Add leave-future-out validation, which refits.")] = False,
     holdout: Holdout = None,
     level: Level = None,
@@ -124,8 +127,8 @@ def compare(
     """
     numbers, settings, probability = _numbers(factors), fitting.for_method(method), checked_level(level)
     check_overwrite(out, overwrite)
-    if lfo and method == "mle":
-        raise InputError("--method mle does not sample, so it has no use for --lfo.")
+    if (reloo or lfo) and method == "mle":
+        raise InputError(f"--method mle does not sample, so it has no use for --{'lfo' if lfo else 'reloo'}.")
     if level is not None and not (out or holdout):
         raise InputError(
             "A comparison gives no intervals without --out or --holdout, so it has no use for --level."
@@ -145,7 +148,9 @@ def compare(
     folder = _folder(out, overwrite, study)
     printing.say_fitting(f"{', '.join(map(str, numbers))} factors by {words.METHODS[method]}")
     kept = None if folder is None else folder.path / "fits"
-    result = comparison.compare(data, numbers, method=method, lfo=lfo, directory=kept, **settings, **options)
+    result = comparison.compare(
+        data, numbers, method=method, reloo=reloo, lfo=lfo, directory=kept, **settings, **options
+    )
     for each in result.fits.values():
         study.add_later_events(each)
     criterion = "elpd" if "elpd" in result.best else "bic"

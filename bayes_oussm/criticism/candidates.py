@@ -64,7 +64,7 @@ def build(
     return keys, models, errors
 
 
-def made(given: Mapping[Any, Any], unused: list[str], lfo: bool) -> dict[Key, Fit]:
+def made(given: Mapping[Any, Any], unused: list[str], refits: list[str]) -> dict[Key, Fit]:
     """Fits by name, checked and by their keys. `unused` names the options that only new fits could take."""
     if unused:
         raise InputError(f"These fits are made already, so {listing(unused)} would be ignored.")
@@ -76,8 +76,8 @@ def made(given: Mapping[Any, Any], unused: list[str], lfo: bool) -> dict[Key, Fi
             raise InputError(
                 f"{name!r} is a MAP fit, but AIC and BIC need the maximum. Use fit_mle or sample."
             )
-        if lfo and fit.method != "nuts":
-            raise InputError(f"lfo belongs to NUTS, and {name!r} is no posterior.")
+        if refits and fit.method != "nuts":
+            raise InputError(f"{refits[0]} belongs to NUTS, and {name!r} is no posterior.")
     check_same_data({name: fit.model for name, fit in given.items()})
     return {(name, fit.model.factors): fit for name, fit in given.items()}
 

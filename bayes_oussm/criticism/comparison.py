@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ import pandas as pd
 from rich.console import Console
 
 from bayes_oussm.batch.fingerprint import fingerprint
-from bayes_oussm.batch.runner import check_executor, open_directory, outcomes
+from bayes_oussm.batch.runner import check_executor, collect, open_directory, outcomes
 from bayes_oussm.criticism import candidates, scores
+from bayes_oussm.criticism.refits import refitted_term
 from bayes_oussm.criticism.verdicts import Key, choices, doubts, explain, factors_of, label, siblings
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.errors import InputError, whole_number
@@ -41,6 +43,7 @@ class Comparison:
         `log_likelihood`, `k`, and `aic`, `bic`, `aic_paper` and `bic_paper`, of which the lowest is best.
         Under NUTS: the leave-one-out `elpd`, of which the highest is best, `elpd_se`, `elpd_diff` (zero for
         the best, and else negative), `elpd_diff_se`, the stacking `weight` and `max_pareto_k`.
+        With `reloo`: `elpd_refits`, and `max_pareto_k` is that of the rows which no refit has mended.
         With leave-future-out: `lfo`, `lfo_se`, `lfo_diff`, `lfo_diff_se` and `lfo_refits`.
         Last, whether the row is `reliable`, and the `error` of a fit that failed.
     best : dict
@@ -58,7 +61,7 @@ class Comparison:
     def __repr__(self) -> str:
         shown = self.table.drop(columns="error").astype(object)
         for name in shown.columns.drop("reliable"):
-            digits = {"k": 0, "lfo_refits": 0, "weight": 2, "max_pareto_k": 2}.get(name, 1)
+            digits = {"k": 0, "elpd_refits": 0, "lfo_refits": 0, "weight": 2, "max_pareto_k": 2}.get(name, 1)
             chosen = self.best.get(name.removesuffix("_paper"))
             shown[name] = [
                 "-" if pd.isna(value) else f"{'*' * (m == chosen)}{value:.{digits}f}"
@@ -81,6 +84,7 @@ def compare(
     tune: int | None = None,
     chains: int | None = None,
     target_accept: float | None = None,
+    reloo: bool = False,
     lfo: bool = False,
     cores: int | None = None,
     executor: Executor | None = None,
@@ -105,6 +109,8 @@ def compare(
         "mle" is quick, and gives AIC and BIC alone.
     seed, starts, draws, tune, chains, target_accept, cores
         As for `OUSSM.sample`, with its defaults.
+    reloo : bool
+        Sample again without each row that is too influential for leave-one-out, up to 20 rows of a model.
     lfo : bool
         Add `leave_future_out` over the last quarter of the rows, which samples each model once more at least.
     executor : concurrent.futures.Executor, optional
@@ -130,10 +136,9 @@ def compare(
         )
     given = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
     sampler = {name: value for name, value in given.items() if value is not None}
-    if method == "mle" and (sampler or lfo):
-        raise InputError(
-            f'{next(iter(sampler), "lfo")} belongs to NUTS, and would be ignored with method="mle".'
-        )
+    refits = [name for name, asked in (("reloo", reloo), ("lfo", lfo)) if asked]
+    if method == "mle" and (idle := [*sampler, *refits]):
+        raise InputError(f'{idle[0]} belongs to NUTS, and would be ignored with method="mle".')
     check_executor(executor)
     seed = whole_number("seed", seed, least=0)
     if isinstance(data, Mapping) and any(isinstance(fit, Fit) for fit in data.values()):
@@ -143,9 +148,9 @@ def compare(
             "starts": starts,
         }
         unused |= {"method": None if method == "nuts" else method} | sampler | model_options
-        fits = candidates.made(data, [name for name, value in unused.items() if value is not None], lfo)
+        fits = candidates.made(data, [name for name, value in unused.items() if value is not None], refits)
         work = _Work({}, executor or "here", open_directory(directory), cores, progress, {})
-        return _judged(fits, list(fits), work, seed if lfo else None)
+        return _judged(fits, list(fits), work, refits, seed)
 
     if not isinstance(factors, Iterable) or not (factors := list(factors)):
         raise InputError("factors must list the numbers to compare, such as range(1, 5).")
@@ -164,10 +169,10 @@ def compare(
         fits |= work.ladder("sample", [key for key in models if key not in plain], search | sampler)
     if not fits:
         raise InputError(errors[keys[0]])
-    return _judged({key: fits[key] for key in keys if key in fits}, keys, work, seed if lfo else None)
+    return _judged({key: fits[key] for key in keys if key in fits}, keys, work, refits, seed)
 
 
-def _judged(fits: dict[Key, Fit], keys: list[Key], work: _Work, lfo_seed: int | None) -> Comparison:
+def _judged(fits: dict[Key, Fit], keys: list[Key], work: _Work, refits: list[str], seed: int) -> Comparison:
     """The table, with a row for each key, and what it says."""
     names = "aic", "bic", "aic_paper", "bic_paper"
     rows = {
@@ -180,14 +185,15 @@ def _judged(fits: dict[Key, Fit], keys: list[Key], work: _Work, lfo_seed: int | 
     parts = [rows]
     posteriors = {key: fit for key, fit in fits.items() if isinstance(fit, Posterior)}
     if len(posteriors) == len(fits):
-        parts.append(scores.leave_one_out(posteriors, rough, errors, work.cores))
-    if lfo_seed is not None:
-        tasks = {key: {"post": fit, "seed": lfo_seed, "cores": work.cores} for key, fit in fits.items()}
+        refitted = partial(work.refitted, seed) if "reloo" in refits else None
+        parts.append(scores.leave_one_out(posteriors, rough, errors, work.cores, refitted))
+    if "lfo" in refits:
+        tasks = {key: {"post": fit, "seed": seed, "cores": work.cores} for key, fit in fits.items()}
         parts.append(scores.future(tasks, work.where, work.folder, errors, progress=work.progress))
     index = pd.Index(keys)
     index = index.set_names(["model", "factors"][-index.nlevels :])
     table = pd.concat([pd.DataFrame([part.get(key, {}) for key in keys], index) for part in parts], axis=1)
-    doubtful = {key: doubts(key, fits, rough.get(key)) for key in fits}
+    doubtful = {key: doubts(key, fits, rough.get(key), "reloo" in refits) for key in fits}
     table["reliable"] = [key not in errors and not doubtful[key] for key in keys]
     table["error"] = pd.array([errors.get(key) for key in keys], dtype="str")
     for key, error in errors.items():
@@ -217,6 +223,10 @@ class _Work:
     progress: bool
     errors: dict[Key, str]
     console: Console = field(default_factory=lambda: Console(stderr=True, highlight=False, markup=False))
+
+    def refitted(self, seed: int, tasks: dict[Any, dict[str, Any]]) -> pd.DataFrame:
+        tasks = {name: task | {"seed": seed, "cores": self.cores} for name, task in tasks.items()}
+        return collect(refitted_term, tasks, self.where, self.folder, progress=self.progress)
 
     def ladder(self, how: str, keys: list[Key], options: dict[str, Any]) -> dict[Key, Fit]:
         """The fewest factors first, each fit starting from the last one of its model."""

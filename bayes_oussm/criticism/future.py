@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_oussm.batch.runner import quietly
+from bayes_oussm.criticism.refits import without
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
@@ -76,7 +75,7 @@ def leave_future_out(
             return idx, idx
 
         def sample(self, modified_observed_data: np.ndarray) -> Posterior:
-            return _without(post, order[modified_observed_data], seed, cores)
+            return without(post, order[modified_observed_data], seed + len(modified_observed_data), cores)
 
         def get_inference_data(self, fitted_model: Posterior) -> xr.DataTree:
             self.latest = fitted_model
@@ -110,28 +109,6 @@ def _order(post: Posterior) -> np.ndarray:
     seen = np.flatnonzero(rows.observed)
     own = pd.Series(seen).groupby(rows.subject[seen])
     return seen[np.argsort((own.cumcount() / own.transform("size")).to_numpy(), kind="stable")]
-
-
-def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) -> Posterior:
-    data = post.data
-    values = data.values.copy()
-    values[hidden] = np.nan
-    censored = None if data.censored is None else data.censored * ~np.isnan(values)
-    try:
-        model = post.model.variant(data=replace(data, values=values, censored=censored))
-    except InputError as error:
-        raise InputError(
-            f"The early rows cannot be fitted alone, so take a smaller holdout. {error}"
-        ) from None
-    with quietly():
-        return model.sample(
-            **post.settings,
-            start=post,
-            seed=seed + len(hidden),
-            cores=cores,
-            progress=False,
-            leave_one_out=False,
-        )
 
 
 def _is_swept(post: Posterior) -> bool:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_oussm.batch.runner import collect, describe
 from bayes_oussm.criticism.future import leave_future_out
+from bayes_oussm.criticism.refits import MAX_ERROR, MOST_ROWS
 from bayes_oussm.criticism.verdicts import Key
 from bayes_oussm.results.assembly import leave_one_out_terms
 from bayes_oussm.results.posterior import Posterior
@@ -19,28 +22,56 @@ type Columns = dict[Key, dict[str, float]]
 
 
 def leave_one_out(
-    fits: dict[Key, Posterior], rough: dict[Key, tuple[int, float]], errors: dict[Key, str], cores: int | None
+    fits: dict[Key, Posterior],
+    rough: dict[Key, tuple[int, float]],
+    errors: dict[Key, str],
+    cores: int | None,
+    refitted: Callable[[dict[Any, dict[str, Any]]], pd.DataFrame] | None,
 ) -> Columns:
-    """ArviZ's columns. `rough` receives how many rows have too high a Pareto k, and that limit."""
+    """ArviZ's columns. `rough` receives how many rows have too high a Pareto k, and that limit.
+
+    With `refitted`, which runs tasks of `refitted_term`, the worst of those rows get their terms from refits.
+    """
     import arviz as az
 
     results = {}
     with warnings.catch_warnings(action="ignore"):  # The findings say the same.
         for key, fit in fits.items():
             try:
-                results[key] = loo = az.loo(_with_terms(fit, cores), pointwise=True)
+                results[key] = az.loo(_with_terms(fit, cores), pointwise=True)
             except ValueError as error:
                 errors[key] = f"Leave-one-out failed, so take more draws. {describe(error)}"
-                continue
-            rough[key] = int((~(loo.pareto_k <= loo.good_k)).sum()), float(loo.good_k)
-        weights = {str(key): 1.0 for key in results}
-        if len(results) > 1:
+    counts = {}
+    for key, loo in results.items():
+        loo.pareto_k = loo.pareto_k.fillna(np.inf)
+        if refitted:
+            counts[key] = _mend(loo, fits[key], refitted)
+        rough[key] = int((loo.pareto_k > loo.good_k).sum()), float(loo.good_k)
+    weights = {str(key): 1.0 for key in results}
+    if len(results) > 1:
+        with warnings.catch_warnings(action="ignore"):
             weights = az.compare({str(key): loo for key, loo in results.items()}, round_to="none")["weight"]
     columns = _differences("elpd", {key: loo.elpd_i.to_numpy() for key, loo in results.items()}, list(fits))
     for key, row in columns.items():
         row["weight"] = float(weights.get(str(key), np.nan))
-        row["max_pareto_k"] = float(results[key].pareto_k.fillna(np.inf).max()) if key in results else np.nan
+        row["max_pareto_k"] = float(results[key].pareto_k.max()) if key in results else np.nan
+        if refitted:
+            row["elpd_refits"] = counts.get(key, np.nan)
     return columns
+
+
+def _mend(loo: Any, post: Posterior, refitted: Callable) -> int:
+    """Replace the worst terms, and count the refits. A row keeps its k if its refit fails or is rough too."""
+    k = loo.pareto_k.to_numpy()
+    places = [int(place) for place in np.argsort(-k)[:MOST_ROWS] if k[place] > loo.good_k]
+    if places:
+        post.model.priors.require_distributions()
+        runs = refitted({place: {"post": post, "place": place} for place in places})
+        for place, term, error in runs.reindex(columns=["term", "term_error"]).itertuples():
+            if error <= MAX_ERROR:
+                loo.elpd_i[place], loo.pareto_k[place] = term, 0.0
+        loo.elpd = float(loo.elpd_i.sum())
+    return len(places)
 
 
 def _with_terms(post: Posterior, cores: int | None) -> Any:

@@ -49,7 +49,7 @@ def _shortfall(table: pd.DataFrame, name: str) -> pd.Series:
     return table[name] - table[name].min() if name in ("aic", "bic") else table[name].max() - table[name]
 
 
-def doubts(key: Key, fits: dict[Key, Fit], rough: tuple[int, float] | None) -> list[str]:
+def doubts(key: Key, fits: dict[Key, Fit], rough: tuple[int, float] | None, refitted: bool) -> list[str]:
     """Why a fit's criteria may be off. `rough` is the count of rows with a high Pareto k, and the limit."""
     fit = fits[key]
     out = []
@@ -68,9 +68,10 @@ def doubts(key: Key, fits: dict[Key, Fit], rough: tuple[int, float] | None) -> l
         if fit.diagnostics["divergences"] > 0.01 * fit.points.size:
             out.append(f"{fit.diagnostics['divergences']:.0f} transitions diverged (raise target_accept)")
     if rough is not None and rough[0]:
+        advice = "that refits have not mended" if refitted else "(--reloo or reloo=True refits without each)"
         out.append(
-            f"Pareto k is above {rough[1]:.2g} in {rough[0]} row{'s' * (rough[0] > 1)}, which makes elpd "
-            "too high (look for outliers with check())"
+            f"Pareto k is above {rough[1]:.2g} in {rough[0]} row{'s' * (rough[0] > 1)} {advice}, which makes "
+            "elpd too high (look for outliers with check())"
         )
     if fit.approximation is not None and about_approximation(fit.approximation):
         error, spread = fit.approximation["error"], fit.approximation["error_sd"]

@@ -52,8 +52,8 @@ class PosteriorSpace(Space):
     """Without `sampled`, the density is that of the model's own variables, which MAP maximises.
 
     The block's lower triangle is a symmetric X. In its eigenbasis Θ has the diagonal d, the `Priors.rates` of
-    its eigenvalues; with u = √(1 + 2d), Aⱼₖ is in units of uⱼ uₖ, and Z in those of its prior. A replaced
-    prior need not be the same in every basis, and then the block holds log d and A as they are.
+    its eigenvalues' `_logs`; with u = √(1 + 2d), Aⱼₖ is in units of uⱼ uₖ, and Z in those of its prior. A
+    replaced prior need not be the same in every basis, and then the block holds log d and A as they are.
     """
 
     floor = 1e-3
@@ -66,9 +66,10 @@ class PosteriorSpace(Space):
         self._scales = {name: self._scale(name) for name in self.blocks}
         stretched = sampled and model.options.means != "pooled" and "mean" not in model.options.fixed
         self._stretch = Stretch(model) if stretched and self._scales["mean"] is OPEN["real"] else None
+        self._sharpness = math.sqrt(model.sampling.span / (8 * model.priors.gap))
 
         self.x, self.tie_weight = pt.vector(shape=(self.size,)), pt.scalar()
-        self._jacobians: dict[str, Any] = {"rest": 0.0, "ties": 0.0, "stretch": 0.0}
+        self._jacobians: dict[str, Any] = dict.fromkeys(("rest", "ties", "log_ties", "stretch"), 0.0)
         values = self._values(self.split(self.x))
         given = {
             rv: pt.specify_shape(values[name], self.blocks[name].shape) if rv.ndim else values[name]
@@ -79,10 +80,10 @@ class PosteriorSpace(Space):
             [prior, likelihood, *map(pt.as_tensor, self.built.point)], given, strict=False
         )
         self._point = Point(*point)
-        self.log_prior = prior + int(sampled) * (
-            self._jacobians["rest"] + self.tie_weight * self._jacobians["ties"]
-        )
-        self.value = self.log_prior + self._jacobians["stretch"] + likelihood
+        rest, ties, log_ties, stretch = (int(sampled) * each for each in self._jacobians.values())
+        self.value = prior + rest + self.tie_weight * ties + stretch + likelihood
+        # Sensitivity scales the prior of the rates' logs and of the plain means, which no record has shaped.
+        self._priors = prior + rest + log_ties, stretch + ties - log_ties
         self.gradient = pt.grad(self.value, self.x)
 
     def _scale(self, name: str) -> Scale:
@@ -104,11 +105,11 @@ class PosteriorSpace(Space):
 
         return Scale(forward, inverse)
 
-    def _mapped(self, forward: Any, x: TensorVariable) -> TensorVariable:
+    def _mapped(self, forward: Any, x: TensorVariable, kind: str = "rest") -> TensorVariable:
         """An elementwise map of `x`, whose Jacobian is noted."""
         value = forward(x)
         if self.sampled and value is not x:
-            self._jacobians["rest"] += pt.log(abs(pt.grad(value.sum(), x))).sum()
+            self._jacobians[kind] += pt.log(abs(pt.grad(value.sum(), x))).sum()
         return value
 
     def _values(self, parts: dict[str, TensorVariable]) -> dict[str, TensorVariable]:
@@ -124,7 +125,10 @@ class PosteriorSpace(Space):
         if self._own_rates:
             parts["theta_diagonal"] = logs
         else:
+            logs = self._mapped(self._logs, logs, "stretch")
             values["theta_diagonal"] = self._mapped(self._rates, logs)
+        if self.turns:
+            self._jacobians["log_ties"] = -pt.log(logs[k] - logs[j]).sum()
 
         for name in (name for name in self.blocks if name in parts):
             own, unit = self.blocks[name], self._unit(name, values)
@@ -134,12 +138,21 @@ class PosteriorSpace(Space):
                 values[name] = stretch.means(parts[name].reshape((-1, len(priors.series_sd)))).reshape(
                     own.shape
                 )
-                self._jacobians["stretch"] = len(model.least_squares[0]) * pt.log(stretch.roots).sum()
+                self._jacobians["stretch"] += len(model.least_squares[0]) * pt.log(stretch.roots).sum()
                 continue
             values[name] = own.centre + unit * self._mapped(self._scales[name].forward, parts[name])
             if isinstance(unit, TensorVariable):
                 self._jacobians["rest"] += pt.log(unit).sum()
         return values
+
+    def _logs(self, x: TensorVariable) -> TensorVariable:
+        """log(sinh² y / 2), for y a softplus of x: the log of a rate in units of the gap.
+
+        A rate's error grows as its root, so that y measures slow and fast ones about equally well. In plain
+        logs, the slowest of many rates lies in a funnel. The softplus bends at a rate of 4 / span.
+        """
+        y = pt.softplus(self._sharpness * x) / self._sharpness
+        return 2 * (y + pt.log1mexp(-2 * y)) - math.log(8)
 
     def _rates(self, logs: TensorVariable) -> TensorVariable:
         return self.model.priors.rates(logs - math.log(self.model.priors.gap), pt.softplus)
@@ -175,9 +188,9 @@ class PosteriorSpace(Space):
             }
         if not self._own_rates:
             fastest = priors.rate_range[1]
-            parts["theta_diagonal"] = _unsoftened(values["theta_diagonal"] / fastest) + math.log(
-                fastest * priors.gap
-            )
+            logs = _unsoftened(values["theta_diagonal"] / fastest) + math.log(2 * fastest * priors.gap)
+            y = np.logaddexp(logs / 2, np.logaddexp(0, logs) / 2)
+            parts["theta_diagonal"] = _unsoftened(self._sharpness * y) / self._sharpness
         if self._stretch:
             parts["mean"] = self._stretch.at(stack.theta[0], stack.loadings[0], np.linalg).coordinates(
                 stack.mean[0]
@@ -210,14 +223,13 @@ class PosteriorSpace(Space):
 
     @cached_property
     def _decoder(self) -> Function:
-        results = [self.log_prior, self._jacobians["stretch"], *self._point]
-        return lower(self.x, self.size, results, {self.tie_weight: 1.0})
+        return lower(self.x, self.size, [*map(pt.as_tensor, self._priors), *self._point], {})
 
     def decode(self, x: np.ndarray) -> Point:
         return self.read(x)[0] if x.ndim == 2 else self.read(x[None])[0].at(0)
 
     def read(self, xs: np.ndarray) -> tuple[Point, np.ndarray, np.ndarray]:
-        """The points at the rows of `xs`, their log-priors, and what the means' stretch adds to those."""
+        """The points at the rows of `xs`, their log-priors, and what the coordinates add to those."""
         (log_prior, results), shapes = self._decoder(xs), self._decoder.shapes[2:]
         stretch, *fields = np.split(results, np.cumsum([1, *map(math.prod, shapes)])[:-1], axis=1)
         points = Point(*(field.reshape(len(xs), *shape) for field, shape in zip(fields, shapes, strict=True)))

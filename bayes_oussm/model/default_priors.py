@@ -60,9 +60,7 @@ def theta_diagonal(model: Specification, block: Block, earlier: Earlier) -> Tens
 
 def theta_antisymmetric(model: Specification, block: Block, earlier: Earlier) -> TensorVariable:
     """knee · asinh(t / knee): heavy tails for a slow oscillation, light ones beyond what the gaps can see."""
-    (slowest, fastest), m = model.priors.rate_range, model.factors
-    raised, knee = earlier["theta_diagonal"] + slowest, COUPLING_KNEE * fastest
-    j, k = np.triu_indices(m, 1)
+    knee = COUPLING_KNEE * model.priors.rate_range[1]
 
     def draw(scale: TensorVariable, size: Any) -> TensorVariable:
         return knee * pt.arcsinh(pm.StudentT.dist(nu=T_FREEDOM, sigma=scale, size=size) / knee)
@@ -71,7 +69,7 @@ def theta_antisymmetric(model: Specification, block: Block, earlier: Earlier) ->
         opened = knee * pt.sinh(value / knee) / scale
         return pm.logp(pm.StudentT.dist(nu=T_FREEDOM), opened) + pt.log(pt.cosh(value / knee) / scale)
 
-    scale = pt.sqrt(raised[j] * raised[k] / (m - 1))
+    scale = model.priors.coupling_scale(earlier["theta_diagonal"], model.factors)
     return pm.CustomDist.dist(
         scale, dist=draw, logp=log_density, support_point=lambda rv, *_: pt.zeros_like(rv)
     )

@@ -71,6 +71,7 @@ class Priors:
     rate_range: tuple[float, float]
     gap: float
     contrast_sd: float = 2.5  # of the log ratio between two groups
+    tempered_couplings: bool = True  # False only in a fit that was saved with the other `coupling_scale`
     flat: bool = False
     # Unnamed PyMC distributions by name. A saved fit keeps only their descriptions, as text.
     replaced: Mapping[str, Any] = field(default_factory=dict)
@@ -133,6 +134,18 @@ class Priors:
     def rates(self, logs: Any, softplus: Callable) -> Any:
         """Θ's diagonal from the logs that are normal: f log(1 + exp(l) / f), for the fastest rate f."""
         return self.rate_range[1] * softplus(logs - math.log(self.rate_range[1]))
+
+    def coupling_scale(self, diagonal: Any, m: int) -> Any:
+        """The scale of each entry above the diagonal of Θ's antisymmetric part; arrays or tensors.
+
+        A coupling that the data find small pulls its scale down, and the rates within that. So each of a
+        factor's m - 1 couplings takes only that share of its scale from the rates that it joins.
+        """
+        (j, k), raised = np.triu_indices(m, 1), diagonal + self.rate_range[0]
+        joined, middling = (raised[j] * raised[k]) ** 0.5, math.exp(self.log_rate[0])
+        if m == 2 or not self.tempered_couplings:
+            return joined / math.sqrt(m - 1)
+        return middling * (joined / middling) ** (1 / (m - 1))
 
     def loading_unit(self, diagonal: Any, twist: Any, dynamics: str) -> Any:
         """The sd of each loading, (p, m), given the diagonal and antisymmetric parts of Θ; arrays or tensors.

@@ -37,6 +37,7 @@ def save(fit: Fit, path: str | Path, *, overwrite: bool) -> None:
             "rate_range": priors.rate_range,
             "gap": priors.gap,
             "contrast_sd": priors.contrast_sd,
+            "tempered_couplings": priors.tempered_couplings,
             "flat": priors.flat,
             "replaced": {name: priors.describe(name) for name in priors.replaced},
         },
@@ -70,7 +71,7 @@ def model_parts(tree: xr.DataTree) -> tuple[Any, ...]:
         options = Options(["gaussian"] * len(data.series), description["engine"], description["pooling"])
     else:
         options = Options(**description["options"])
-    saved = {"contrast_sd": 1.0} | description["priors"]
+    saved = {"contrast_sd": 1.0, "tempered_couplings": False} | description["priors"]
     saved |= {name: np.array(saved[name]) for name in _PRIOR_ARRAYS}
     priors = Priors(**saved | {"rate_range": tuple(saved["rate_range"])})
     regression, drives = Regression(**description["regression"]), Drives.from_json(description.get("drives"))

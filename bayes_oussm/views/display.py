@@ -106,6 +106,7 @@ def comparison(result: Comparison) -> Titled:
     }
     digits = {
         "k": 0,
+        "elpd_refits": 0,
         "lfo_refits": 0,
         "weight": 2,
         "max_pareto_k": 2,

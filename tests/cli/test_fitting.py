@@ -234,6 +234,7 @@ def test_compare_by_nuts_stars_each_choice(cli, table):
         ("--factors two", "rising range"),
         ("--factors 1-999999999", "past the limit"),
         ("--method mle --lfo", "no use for --lfo"),
+        ("--method mle --reloo", "no use for --reloo"),
         ("--level 0.9", "no use for --level"),
     ],
 )

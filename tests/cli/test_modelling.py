@@ -240,9 +240,9 @@ def test_bad_alternatives_get_one_message(refused, trial, options, message):
 
 def test_compare_adds_leave_future_out(cli, table):
     pd.read_csv(table)[:24].to_csv("short.csv", index=False)
-    found = cli("compare short.csv --factors 1 --lfo --json", NUTS).json()
+    found = cli("compare short.csv --factors 1 --lfo --reloo --json", NUTS).json()
     (row,) = found["models"]
-    assert found["best"]["lfo"] == 1
+    assert found["best"]["lfo"] == 1 and row["elpd_refits"] >= 0 and row["max_pareto_k"] <= 0.7
     assert row["elpd"] < row["lfo"] < 0  # A quarter of the rows are predicted.
 
 

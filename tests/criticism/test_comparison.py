@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import logsumexp
+from scipy.stats import norm
 
 import bayes_oussm as bo
+from bayes_oussm.criticism.refits import bridged
 from bayes_oussm.criticism.verdicts import choices, explain
 
 SLOW = bo.Parameters(
@@ -188,6 +190,7 @@ def test_leave_future_out_agrees_with_predictions_of_a_refit():
         ({"factors": []}, "must list"),
         ({"factors": [0, 1]}, "at least 1"),
         ({"method": "mle", "lfo": True}, "lfo belongs to NUTS"),
+        ({"method": "mle", "reloo": True}, "reloo belongs to NUTS"),
         ({"method": "mle", "starts": -1}, "starts"),
         ({"subject": "nobody"}, "nobody"),
     ],
@@ -204,3 +207,48 @@ def test_leave_future_out_refuses_what_it_cannot_do(sampled):
             bo.leave_future_out(post, holdout=holdout)
     with pytest.raises(bo.InputError, match="needs a posterior"):
         bo.leave_future_out(post.model.fit_mle(starts=1))
+
+
+@pytest.mark.parametrize("shift", [0.5, 5.0])
+def test_the_bridge_finds_a_known_predictive_density(shift):
+    """A normal mean with a standard normal posterior, and one more value of unit variance."""
+    y, found = 2 * shift, []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        means = rng.normal(y / 2, 0.5**0.5, 2000), rng.normal(size=1000)
+        found.append(bridged(*(norm.logpdf(y, each) for each in means)))
+    terms, errors = np.transpose(found)
+    assert terms.mean() == pytest.approx(norm.logpdf(y, 0, 2**0.5), abs=4 * terms.std() / 30**0.5)
+    assert 0.5 < np.median(errors) / terms.std() < 2
+
+
+def test_a_bridge_without_overlap_owns_up():
+    rng = np.random.default_rng(0)
+    assert (
+        bridged(norm.logpdf(30, rng.normal(15, 0.7, 2000)), norm.logpdf(30, rng.normal(size=1000)))[1] > 0.5
+    )
+
+
+def test_refits_mend_an_influential_row(tmp_path):
+    data = simulated(ONE, 40, 0)
+    data.iloc[3], data.iloc[20, 0] = np.nan, 7.0
+    model = bo.OUSSM(data, 1)
+    fits = {"only": model.sample(seed=0, **QUICK | {"draws": 1000})}
+    plain, mended = (bo.compare(fits, reloo=reloo, directory=tmp_path) for reloo in (False, True))
+    (before,), (after,) = (each.table.to_dict("records") for each in (plain, mended))
+    assert before["max_pareto_k"] > 0.7 > after["max_pareto_k"] and after["elpd_refits"] == 1
+    assert "reloo=True" in repr(plain) and "Pareto" not in repr(mended)
+    assert after["elpd"] < before["elpd"]
+
+    # By Jensen's inequality, the term lies above its mean under the posterior without the row.
+    data.iloc[20] = np.nan
+    rest = model.variant(data=replace(model.data, values=data.to_numpy())).sample(seed=1, **QUICK)
+    gains = [
+        model.rows.log_likelihood(p) - rest.model.rows.log_likelihood(p)
+        for p in map(rest.points.at, range(400))
+    ]
+    rough = float(az.loo(fits["only"].idata, pointwise=True).elpd_i[19])
+    assert np.mean(gains) < rough + after["elpd"] - before["elpd"] < rough
+    with ThreadPoolExecutor(1) as closed:
+        pass
+    assert bo.compare(fits, reloo=True, directory=tmp_path, executor=closed).table.equals(mended.table)

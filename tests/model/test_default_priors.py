@@ -73,9 +73,17 @@ def test_chains_are_not_centred_on_a_tie():
     assert np.diff(np.log(np.diag(centre.theta))).min() > 0.05
 
 
+@pytest.mark.parametrize("m", [2, 3, 7])
+def test_small_couplings_pull_on_a_rate_no_harder_among_many_factors(m):
+    """The density of couplings at zero is the product of their inverse scales."""
+    priors, diagonal = bo.OUSSM(uneven(), 2).priors, np.geomspace(2, 0.5, m)
+    slower = np.append(diagonal[:-1], (diagonal[-1] + priors.rate_range[0]) / 4 - priors.rate_range[0])
+    assert np.prod(priors.coupling_scale(diagonal, m) / priors.coupling_scale(slower, m)) == pytest.approx(2)
+
+
 @pytest.mark.slow
 def test_seven_close_rates_are_mostly_covered():
     """A prior whose entries all repel puts the slowest of these at a fifth of its truth."""
     runs = [calibration.close_rates(300, seed) for seed in range(8)]
     assert np.mean([run["covered"] for run in runs]) > 0.85
-    assert np.median([run["ratio"][-1] for run in runs]) > 1 / 3
+    assert np.median([run["ratio"][-1] for run in runs]) > 2 / 3
