@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_oussm.criticism.refits import without
+from bayes_oussm.criticism.refits import refit
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
@@ -65,6 +65,8 @@ def leave_future_out(
             f"{holdout}."
         )
 
+    post.model.priors.require_distributions()
+
     import arviz as az
 
     swept = _is_swept(post)
@@ -75,7 +77,7 @@ def leave_future_out(
             return idx, idx
 
         def sample(self, modified_observed_data: np.ndarray) -> Posterior:
-            return without(post, order[modified_observed_data], seed + len(modified_observed_data), cores)
+            return _without(post, order[modified_observed_data], seed, cores)
 
         def get_inference_data(self, fitted_model: Posterior) -> xr.DataTree:
             self.latest = fitted_model
@@ -109,6 +111,17 @@ def _order(post: Posterior) -> np.ndarray:
     seen = np.flatnonzero(rows.observed)
     own = pd.Series(seen).groupby(rows.subject[seen])
     return seen[np.argsort((own.cumcount() / own.transform("size")).to_numpy(), kind="stable")]
+
+
+def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) -> Posterior:
+    values = post.data.values.copy()
+    values[hidden] = np.nan
+    try:
+        return refit(post, values, seed + len(hidden), cores)
+    except InputError as error:
+        raise InputError(
+            f"The early rows cannot be fitted alone, so take a smaller holdout. {error}"
+        ) from None
 
 
 def _is_swept(post: Posterior) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import log_expit, logsumexp
 
 from bayes_oussm.batch.runner import quietly
-from bayes_oussm.errors import InputError
+from bayes_oussm.model.point import Point
 from bayes_oussm.results.assembly import leave_one_out_terms
 from bayes_oussm.results.posterior import Posterior
 
@@ -19,20 +21,14 @@ MOST_ROWS = 20  # of one model. With more, the model is what needs mending.
 # At most these settings serve for one row's term, whose search also starts from the posterior.
 BRIEF = {"draws": 500, "tune": 300, "chains": 2, "starts": 8}
 MAX_ERROR = 0.5  # of a term, in log units
+MOST_STAGES = 6  # refits for one row
 
 
-def without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None, **settings: Any) -> Posterior:
-    """The posterior under the same priors, with the `hidden` rows blank."""
+def refit(post: Posterior, values: np.ndarray, seed: int, cores: int | None, **settings: Any) -> Posterior:
+    """The posterior under the same priors, given other `values`."""
     data = post.data
-    values = data.values.copy()
-    values[hidden] = np.nan
     censored = None if data.censored is None else data.censored * ~np.isnan(values)
-    try:
-        model = post.model.variant(data=replace(data, values=values, censored=censored))
-    except InputError as error:
-        rows = "other rows" if len(hidden) == 1 else "early rows"
-        advice = "" if len(hidden) == 1 else ", so take a smaller holdout"
-        raise InputError(f"The {rows} cannot be fitted alone{advice}. {error}") from None
+    model = post.model.variant(data=replace(data, values=values, censored=censored))
     with quietly():
         return model.sample(
             **post.settings | settings,
@@ -45,20 +41,44 @@ def without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None, *
 
 
 def refitted_term(post: Posterior, place: int, seed: int, cores: int | None) -> dict[str, float]:
-    """log p(row | all other rows) for the observed row at this `place`, and its Monte Carlo error."""
-    row = np.flatnonzero(post.model.rows.observed)[[place]]
+    """log p(row | all other rows) for the observed row at this `place`, and its Monte Carlo error.
+
+    The posteriors with and without a far row hardly overlap. Stages are then put between them, in which the
+    row has moved only a share of the way from its prediction.
+    """
+    row, rng = np.flatnonzero(post.model.rows.observed)[place], np.random.default_rng([seed, place])
     brief = {name: min(most, post.settings[name]) for name, most in BRIEF.items()}
-    refit = without(post, row, seed + place, cores, **brief)
-    whole, rest = (
-        leave_one_out_terms(post.model, fit.some_points(2000), cores)[:, place] for fit in (post, refit)
-    )
-    return dict(zip(("term", "term_error"), bridged(whole, rest), strict=True))
+
+    def with_row(cells: Any) -> Posterior:
+        values = post.data.values.copy()
+        values[row] = cells
+        return refit(post, values, int(rng.integers(2**31)), cores, **brief)
+
+    def terms(share: float, points: Point) -> Any:
+        return leave_one_out_terms(stages[share].model, points, cores)[:, place] if share else 0.0
+
+    @cache
+    def step(*shares: float) -> tuple[float, float]:
+        points = (stages[share].some_points(2000) for share in shares)
+        return bridged(*(terms(shares[0], each) - terms(shares[1], each) for each in points))
+
+    stages = {1.0: post, 0.0: (blank := with_row(np.nan))}
+    copies = [blank.model.rows.simulate(blank.best_point, rng, given_data=True)[2][row] for _ in range(15)]
+    near, far = np.median(copies, axis=0), post.data.values[row]
+    while True:
+        pairs = list(pairwise(sorted(stages, reverse=True)))
+        gains, errors = np.transpose([step(*pair) for pair in pairs])
+        if np.linalg.norm(errors) <= MAX_ERROR or len(stages) > MOST_STAGES:
+            return {"term": float(gains.sum()), "term_error": float(np.linalg.norm(errors))}
+        share = float(np.mean(pairs[errors.argmax()]))
+        cells = near + share * (far - near)
+        stages[share] = with_row(np.where(post.model.measurement.counts, cells.round(), cells))
 
 
 def bridged(whole: np.ndarray, rest: np.ndarray) -> tuple[float, float]:
-    """A row's predictive log-density and its error, from its terms under the posteriors with it and without.
+    """The log ratio of two evidences and its error, from that of the likelihoods under each one's posterior.
 
-    The mean density under the second alone, which ``az.reloo`` takes, rests on a few draws when the row lies
+    The mean ratio under the second alone, which ``az.reloo`` takes, rests on a few draws when a row lies
     far out. Bridge sampling (Bennett 1976; Meng and Wong 1996) uses the draws where the two overlap.
     """
     from arviz_stats.base import array_stats

@@ -4,12 +4,14 @@ from dataclasses import replace
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy.special import logsumexp
 from scipy.stats import norm
 
 import bayes_oussm as bo
-from bayes_oussm.criticism.refits import bridged
+from bayes_oussm.criticism import refits
+from bayes_oussm.criticism.refits import bridged, refitted_term
 from bayes_oussm.criticism.verdicts import choices, explain
 
 SLOW = bo.Parameters(
@@ -117,8 +119,6 @@ def test_partial_pooling_covariates_and_leave_future_out_work_together():
 
 @pytest.mark.slow
 def test_replaced_priors_reach_each_model_and_survive_the_directory(tmp_path):
-    import pymc as pm
-
     def run():
         priors = {"theta_antisymmetric": pm.Normal.dist(0, 0.001)}
         return bo.compare(simulated(SLOW, 60, 0), [1, 2], priors=priors, directory=tmp_path, **QUICK)
@@ -229,6 +229,37 @@ def test_a_bridge_without_overlap_owns_up():
     )
 
 
+def test_a_far_rows_term_is_the_ratio_of_two_integrals():
+    """With all else fixed, one noise sd is left, and both evidences are sums over a grid."""
+    data = simulated(ONE, 40, 0).iloc[:, :1]
+    data.iloc[20] = 12.0
+    tight = {"theta_diagonal": 0.3, "loadings": 0.8, "mean": 0.1}
+    priors = {name: pm.LogNormal.dist(np.log(value), 1e-4) for name, value in tight.items()}
+    model = bo.OUSSM(data, 1, priors=priors | {"noise_sd": pm.HalfNormal.dist(1.0)})
+    found = refitted_term(model.sample(seed=0, **QUICK | {"draws": 1000}), 20, 0, 1)
+    sds = np.linspace(0.005, 5, 1000)
+    whole, rest = (
+        logsumexp(
+            [bo.log_likelihood(bo.Parameters([[0.3]], [[0.8]], sd**2, 0.1), own) - sd**2 / 2 for sd in sds]
+        )
+        for own in (data, data.drop(data.index[20]))
+    )
+    assert found["term_error"] <= 0.5
+    assert found["term"] == pytest.approx(whole - rest, abs=4 * found["term_error"])
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "binomial"])
+def test_the_stages_of_counts_are_counts(family, monkeypatch):
+    monkeypatch.setattr(refits, "MAX_ERROR", 0.0)
+    monkeypatch.setattr(refits, "MOST_STAGES", 2)
+    counts = (simulated(ONE, 30, 0).abs() * 5).round().assign(depth=40)
+    counts.iloc[10, 1] = np.nan
+    post = bo.OUSSM(counts, 1, family=family, exposure="depth").sample(seed=0, **QUICK)
+    found = refitted_term(post, 10, 0, 1)
+    expected = float(az.loo(post.idata, pointwise=True).elpd_i[10])
+    assert found["term"] == pytest.approx(expected, abs=4 * 2**0.5 * found["term_error"])
+
+
 def test_refits_mend_an_influential_row(tmp_path):
     data = simulated(ONE, 40, 0)
     data.iloc[3], data.iloc[20, 0] = np.nan, 7.0
@@ -236,7 +267,7 @@ def test_refits_mend_an_influential_row(tmp_path):
     fits = {"only": model.sample(seed=0, **QUICK | {"draws": 1000})}
     plain, mended = (bo.compare(fits, reloo=reloo, directory=tmp_path) for reloo in (False, True))
     (before,), (after,) = (each.table.to_dict("records") for each in (plain, mended))
-    assert before["max_pareto_k"] > 0.7 > after["max_pareto_k"] and after["elpd_refits"] == 1
+    assert before["max_pareto_k"] > 0.7 > after["max_pareto_k"] and after["elpd_refits"] >= 1
     assert "reloo=True" in repr(plain) and "Pareto" not in repr(mended)
     assert after["elpd"] < before["elpd"]
 

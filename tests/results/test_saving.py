@@ -101,6 +101,21 @@ def test_fits_of_each_format_version_still_open(version, name):
     np.testing.assert_allclose(forecast["observation_upper"], kept["forecast_upper"], rtol=1e-7)
 
 
+def test_a_saved_fit_keeps_the_prior_of_its_couplings(tmp_path):
+    fit = bo.OUSSM(bo.load(FIXTURES / "version_1_mle.nc").data, 3).fit_mle(starts=1)
+    fit.save(tmp_path / "new.nc")
+    tree = xr.load_datatree(tmp_path / "new.nc")
+    description = json.loads(tree.attrs["model"])
+    del description["priors"]["tempered_couplings"]
+    tree.attrs["model"] = json.dumps(description)
+    tree.to_netcdf(tmp_path / "old.nc", engine="h5netcdf")
+    bo.load(tmp_path / "old.nc").save(tmp_path / "again.nc")
+    slow, fast = fit.model.priors.rate_range
+    for name, scale in ("again", 4 / 2**0.5), ("new", (4 * (slow * fast) ** 0.5) ** 0.5):
+        priors = bo.load(tmp_path / f"{name}.nc").model.priors
+        np.testing.assert_allclose(priors.coupling_scale(np.full(3, 4 - slow), 3), scale)
+
+
 def test_a_saved_fit_keeps_the_prior_of_its_contrast(fits, tmp_path):
     bo.load(FIXTURES / "version_1_partial.nc").save(tmp_path / "old.nc")
     fits["partial"].save(tmp_path / "new.nc")
