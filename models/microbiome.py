@@ -44,7 +44,7 @@ PAPER = {
     ),
 }
 PAIRS = tuple(PAPER)[:2]
-HOLDOUT = 0.1
+HOLDOUT, DRAWS = 0.1, 1500
 
 
 class Fits(NamedTuple):
@@ -57,17 +57,14 @@ class Fits(NamedTuple):
     later: bo.Observations
 
 
-def fit(name: str, directory: Path, *, draws: int = 500, cores: int | None = None) -> Fits:
-    """Each m has two chains of `draws`. The chosen model of a pair has the default sampler too."""
+def fit(name: str, directory: Path, *, draws: int = DRAWS, cores: int | None = None) -> Fits:
+    """Each m has four chains of `draws`, and refits for the rows that leave-one-out needs them for."""
     early, later = bo.datasets.gut(name).split(HOLDOUT)
     factors, chosen = list(PAPER[name].criteria), len(PAPER[name].eigenvalues)
     where: dict[str, Any] = {"directory": directory, "cores": cores}
     maxima = bo.compare(early, factors, method="mle", **where)
-    posteriors = bo.compare(early, factors, draws=draws, tune=draws, chains=2, **where)
+    posteriors = bo.compare(early, factors, draws=draws, tune=min(draws, 500), reloo=True, **where)
     posterior = posteriors.fits[chosen]
-    if name in PAIRS:
-        model = bo.OUSSM(early, chosen)
-        posterior = outputs.kept(directory / f"{name}.nc", lambda: model.sample(seed=0, cores=cores))
     assert isinstance(posterior, bo.Posterior)
     return Fits(maxima, posteriors, maxima.fits[chosen], posterior, later)
 
@@ -85,7 +82,9 @@ def criteria(name: str, fits: Fits) -> pd.DataFrame:
     """The printed AIC and BIC, ours in the same convention, and elpd with what it takes to judge it."""
     printed = pd.DataFrame(PAPER[name].criteria, index=["printed_aic", "printed_bic"]).T
     ours = fits.maxima.table[["aic_paper", "bic_paper", "reliable"]]
-    elpd = fits.posteriors.table[["elpd", "elpd_diff", "elpd_diff_se", "max_pareto_k", "reliable"]]
+    elpd = fits.posteriors.table[
+        ["elpd", "elpd_diff", "elpd_diff_se", "elpd_refits", "max_pareto_k", "reliable"]
+    ]
     chains = pd.DataFrame({m: getattr(each, "diagnostics", {}) for m, each in fits.posteriors.fits.items()}).T
     return printed.rename_axis("factors").join(
         [
@@ -193,7 +192,7 @@ def summarise(fits: dict[str, Fits], authors: pd.DataFrame) -> dict[str, pd.Data
 
 def main() -> None:
     parser = outputs.parser(__doc__, "microbiome")
-    parser.add_argument("--draws", type=int, default=500, help="in each of two chains, after as many to tune")
+    parser.add_argument("--draws", type=int, default=DRAWS, help="in each of four chains")
     parser.add_argument(
         "--reference",
         type=Path,

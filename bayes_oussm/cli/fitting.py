@@ -74,6 +74,8 @@ def fit(
         raise InputError(f"--method {method} gives no intervals here, so it has no use for --level.")
     folder = _folder(out, overwrite, study)
     printing.say_fitting(f"{count(factors, 'factor')} by {words.METHODS[method]}")
+    if method == "nuts" and not folder:
+        settings["leave_one_out"] = False  # Only a saved fit has a use for those terms.
     fitted = getattr(model, "sample" if method == "nuts" else f"fit_{method}")(**settings)
     study.add_later_events(fitted)
     with _kept(folder, fitted):

@@ -20,6 +20,8 @@ LARGE = 100
 # In whitened coordinates, 127 steps cross the posterior. Among many parameters a few have long tails, and
 # waiting for those to turn makes a path several times as long.
 LARGE_DEPTH = 7
+# Where Θ and Z alone are that many, all are whitened together, and 31 steps do.
+WHITENED_DEPTH = 5
 
 
 def run_chains(
@@ -29,10 +31,14 @@ def run_chains(
     draws: int,
     tune: int,
     target_accept: float,
+    shared: int,
     cores: int,
     progress: bool,
 ) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
-    """For each density and start, the draws and their statistics. An interrupt stops all the chains."""
+    """For each density and start, the draws and their statistics. An interrupt stops all the chains.
+
+    `shared` counts the entries of Θ and Z.
+    """
     columns = (
         TextColumn("{task.description}"),
         BarColumn(),
@@ -40,6 +46,7 @@ def run_chains(
         TimeRemainingColumn(elapsed_when_finished=True),
     )
     console, seeds = Console(stderr=True, force_jupyter=False), rng.integers(2**31, size=len(chains))
+    depth = WHITENED_DEPTH if shared > LARGE else LARGE_DEPTH
     waiting, done = list(range(len(chains))), [0] * len(chains)
     running: dict[int, Any] = {}
     traces: dict[int, Any] = {}
@@ -63,7 +70,7 @@ def run_chains(
                         cores=1,
                         seed=int(seeds[number]),
                         target_accept=target_accept,
-                        maxdepth=LARGE_DEPTH if large else 10,
+                        maxdepth=depth if large else 10,
                         adaptation="diag" if large else "low_rank",
                         save_warmup=False,
                         progress_bar=False,

@@ -83,6 +83,7 @@ def sample[M: Specification](
         draws=draws,
         tune=tune,
         target_accept=target_accept,
+        shared=space.places["theta"].size + space.places["loadings"].size,
         cores=cores if model.engine == "kernel" else 1,  # A compiled scan has one memory for all callers.
         progress=progress,
     )

@@ -135,8 +135,8 @@ def about_crowding(draws: np.ndarray) -> list[str]:
         return []
     return [
         f"The interval of one rate overlaps those of {crowd - 1} others. Sorting so many close rates spreads "
-        "them apart, so that the slowest tend to come out too slow, intervals and all. Compare them with "
-        "the maximum of the likelihood, or try fewer factors."
+        "them apart, so that the slowest tends to come out somewhat too slow. Report its interval, or "
+        "try fewer factors."
     ]
 
 

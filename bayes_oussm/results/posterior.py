@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -123,17 +124,8 @@ class Posterior(Fit):
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's `mean`, `sd`, `median`, `lower` and `upper`, and its `ess_bulk` and `r_hat`."""
-        import arviz as az
-
         labels, values = tables.flattened(self.model, self.points)
         median, lower, upper = tables.interval("", values, level).values()
-        chains = values.reshape(self._idata["posterior"].sizes["chain"], -1, len(labels))
-        # The frequency of a mode that never oscillates is constant.
-        with warnings.catch_warnings(action="ignore"):
-            judged = {
-                name: f(chains, chain_axis=0, draw_axis=1)
-                for name, f in (("ess_bulk", az.ess), ("r_hat", az.rhat))
-            }
         columns = {
             "mean": values.mean(axis=0),
             "sd": values.std(axis=0, ddof=1),
@@ -141,7 +133,18 @@ class Posterior(Fit):
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(columns | judged, index=labels)
+        return pd.DataFrame(columns | self._convergence, index=labels)
+
+    @cached_property
+    def _convergence(self) -> dict[str, np.ndarray]:
+        import arviz as az
+
+        values = tables.flattened(self.model, self.points)[1]
+        chains = values.reshape(self._idata["posterior"].sizes["chain"], -1, values.shape[1])
+        # The frequency of a mode that never oscillates is constant.
+        with warnings.catch_warnings(action="ignore"):
+            measures = ("ess_bulk", az.ess), ("r_hat", az.rhat)
+            return {name: f(chains, chain_axis=0, draw_axis=1) for name, f in measures}
 
 
 def _with_free_variables(model: OUSSM, points: Point, idata: xr.DataTree) -> xr.DataTree:

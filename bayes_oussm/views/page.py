@@ -215,6 +215,9 @@ def _picture(draw: Callable[[], Figure], caption: str) -> Picture:
         with plt.ioff(), plt.rc_context(_SVG), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
             figure = draw()
+            if layout := figure.get_layout_engine():  # Left to itself, saving draws the figure twice.
+                layout.execute(figure)
+                figure.set_layout_engine(None)
             figure.savefig(content, format="svg", dpi=160, metadata={"Date": None, "Creator": None})
     except InputError as error:  # Too few rows for this plot, say, which is no reason to lose the others.
         return Picture(f"A figure is left out. {error}", None)

@@ -24,7 +24,7 @@ class Seen(NamedTuple):
     def of(
         cls, theta: np.ndarray, diffusion: np.ndarray, loadings: np.ndarray, noise_var: np.ndarray
     ) -> Seen:
-        stationary = np.stack(list(map(solve_continuous_lyapunov, theta, diffusion)))
+        stationary = _stationary(theta, diffusion)
         variances, axes = np.linalg.eigh((stationary + stationary.mT) / 2)
         root = axes * np.sqrt(variances.clip(min=0))[:, None, :]
         signal = loadings @ root
@@ -51,6 +51,15 @@ class Seen(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             amounts = np.where(shows, weights / np.sqrt(self.shares), 0.0) / reached
         return np.einsum("dmr,dr->dm", self.states, amounts)
+
+
+def _stationary(theta: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
+    """Small systems are solved all at once, as linear equations in their m² entries."""
+    count, m, _ = theta.shape
+    if m > 5:
+        return np.stack(list(map(solve_continuous_lyapunov, theta, diffusion)))
+    equations = np.kron(theta, np.eye(m)) + np.kron(np.eye(m), theta)
+    return np.linalg.solve(equations, diffusion.reshape(count, -1, 1)).reshape(theta.shape)
 
 
 def interactions(theta: np.ndarray, loadings: np.ndarray, lag: float | None = None) -> np.ndarray:

@@ -24,21 +24,16 @@ class Disturbance(NamedTuple):
     lasting: np.ndarray  # (draws, m)
     duration: float
 
-    def course(self, draw: int, times: np.ndarray) -> np.ndarray:
-        """The deviation of the series, (times, p). Time zero is just after the jump."""
+    def courses(self, times: np.ndarray, draws: slice = slice(None)) -> np.ndarray:
+        """The deviations of the series, (draws, times, p). Time zero is just after the jump."""
         ends = [0.0] if self.duration == np.inf else [0.0, self.duration]
         steps, where = np.unique(np.r_[times.clip(min=0), ends], return_inverse=True)
-        held = np.where(steps[:, None] <= self.duration, self.push[draw], self.lasting[draw])
-        jumps = np.zeros(held.shape)
-        jumps[0] = self.jump[draw]
-        states = respond(
-            self.theta[draw], held, jumps, np.diff(steps, prepend=-np.inf), np.arange(len(steps))
-        )
-        return (states[where[: len(times)]] * (times >= 0)[:, None]) @ self.loadings[draw].T
-
-    def courses(self, times: np.ndarray) -> np.ndarray:
-        """`course` for every draw."""
-        return np.stack([self.course(draw, times) for draw in range(len(self.theta))])
+        gaps, order, found = np.diff(steps, prepend=-np.inf), np.arange(len(steps)), []
+        during, jumps = steps[:, None] <= self.duration, np.zeros((len(steps), self.jump.shape[1]))
+        for k in range(len(self.theta))[draws]:
+            held, jumps[0] = np.where(during, self.push[k], self.lasting[k]), self.jump[k]
+            found.append(respond(self.theta[k], held, jumps, gaps, order) @ self.loadings[k].T)
+        return np.stack(found)[:, where[: len(times)]] * (times >= 0)[:, None]
 
     def equilibrium(self, push: np.ndarray) -> np.ndarray:
         """Z Θ⁻¹ push, (draws, p): where the series settle under a push that never stops."""
@@ -58,7 +53,7 @@ def recovery(disturbance: Disturbance, share: float, usual: np.ndarray) -> dict[
         during = after[after < end * (1 - GROWTH)]
         times = np.r_[during, end + after]
         check_memory(32 * len(times) * usual.shape[1], "Following every swing of these series")
-        deviations = disturbance.course(draw, times)
+        deviations = disturbance.courses(times, slice(draw, draw + 1))[0]
         peak, when = _peak(times, deviations, kink=len(during))
         # A series that only ever climbs towards its lasting shift has no last peak.
         when[(when > end) & (shifts[draw] >= np.abs(peak) * (1 - 1e-6))] = np.inf
