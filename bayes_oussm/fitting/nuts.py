@@ -31,9 +31,9 @@ def run_chains(
     draws: int,
     tune: int,
     target_accept: float,
-    shared: int,
     cores: int,
     progress: bool,
+    shared: int = 0,
 ) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """For each density and start, the draws and their statistics. An interrupt stops all the chains.
 

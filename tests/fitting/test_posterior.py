@@ -142,9 +142,12 @@ def test_flat_priors_are_not_sampled():
         bo.OUSSM(uneven(), 2, priors="flat").sample()
 
 
-@pytest.mark.parametrize(("series", "bounded"), [(33, False), (34, True)])
-def test_only_the_paths_of_a_large_model_are_cut_short(series, bounded, monkeypatch):
-    monkeypatch.setattr("bayes_oussm.fitting.nuts.LARGE_DEPTH", 2)
+@pytest.mark.parametrize(
+    ("series", "limit", "bounded"),
+    [(33, "LARGE", False), (34, "LARGE", True), (99, "WHITENED", False), (100, "WHITENED", True)],
+)
+def test_only_the_paths_of_a_large_model_are_cut_short(series, limit, bounded, monkeypatch):
+    monkeypatch.setattr(f"bayes_oussm.fitting.nuts.{limit}_DEPTH", 2)
     data = bo.simulate(bo.Parameters([[0.3]], np.ones((series, 1)), 0.3, 0), range(30), seed=0)
     post = bo.OUSSM(data, 1).sample(draws=20, tune=50, chains=1, seed=1, **QUIET)
     assert (post.idata["sample_stats"]["n_steps"].max() <= 3) == bounded
