@@ -144,8 +144,14 @@ def main() -> None:
         "sst_diffusion": plot_diffusion(chosen),
     }
     if options.nuts:
+        model = bo.OUSSM(anomalies(), CHOSEN)  # A kept fit's own model has the priors of its day.
         sample = partial(
-            chosen.model.sample, seed=0, starts=options.starts, start=chosen, cores=options.cores
+            model.sample,
+            seed=0,
+            starts=options.starts,
+            start=chosen,
+            cores=options.cores,
+            leave_one_out=False,
         )
         tables["sst_rates"] = intervals(outputs.kept(directory / f"nuts_{CHOSEN}.nc", sample), chosen)
         figures["sst_rates"] = plot_intervals(tables["sst_rates"])
