@@ -283,3 +283,23 @@ def test_refits_mend_an_influential_row(tmp_path):
     with ThreadPoolExecutor(1) as closed:
         pass
     assert bo.compare(fits, reloo=True, directory=tmp_path, executor=closed).table.equals(mended.table)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared")
+def test_the_worst_gut_rows_agree_with_long_plain_refits():
+    model = bo.OUSSM(bo.datasets.gut("desulfovibrio_coprococcus").split(0.1)[0], 2)
+    post = model.sample(draws=1000, seed=0, progress=False)
+    loo = az.loo(post.idata, pointwise=True)
+    for row in np.argsort(loo.pareto_k.to_numpy())[-2:]:
+        values = model.data.values.copy()
+        values[row] = np.nan
+        other = model.variant(data=replace(model.data, values=values))
+        refit = other.sample(seed=1, progress=False, leave_one_out=False)
+        whole = np.reshape([model.rows.log_likelihood(refit.points.at(j)) for j in range(10_000)], (4, -1))
+        exact, error = mean_density(whole - refit.idata["sample_stats"]["joint_log_likelihood"].to_numpy())
+        found = refitted_term(post, int(row), 0, None)
+        print(
+            f"row {row}: {exact:.2f} ± {error:.2f} beside {found}, and {float(loo.elpd_i[row]):.2f} unmended"
+        )
+        assert found["term"] == pytest.approx(exact, abs=4 * np.hypot(error, found["term_error"]))
