@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import bayes_oussm as bo
+from bayes_oussm.results.findings import MAX_RHAT
 from models import outputs
 
 
@@ -58,13 +60,19 @@ class Fits(NamedTuple):
 
 
 def fit(name: str, directory: Path, *, draws: int = DRAWS, cores: int | None = None) -> Fits:
-    """Each m has four chains of `draws`, and refits for the rows that leave-one-out needs them for."""
+    """Each m has four chains of `draws`, or twice that if they disagree, and refits for leave-one-out."""
     early, later = bo.datasets.gut(name).split(HOLDOUT)
     factors, chosen = list(PAPER[name].criteria), len(PAPER[name].eigenvalues)
     where: dict[str, Any] = {"directory": directory, "cores": cores}
     maxima = bo.compare(early, factors, method="mle", **where)
-    posteriors = bo.compare(early, factors, draws=draws, tune=min(draws, 500), reloo=True, **where)
-    posterior = posteriors.fits[chosen]
+    tune = min(draws, 500)
+    fits = bo.compare(early, factors, draws=draws, tune=tune, **where).fits
+    for m, each in fits.items():
+        if isinstance(each, bo.Posterior) and each.diagnostics["max_rhat"] > MAX_RHAT:
+            longer = partial(each.model.sample, draws=2 * draws, tune=tune, start=each, seed=0, cores=cores)
+            fits[m] = outputs.kept(directory / f"{name}_{m}_{2 * draws}.nc", longer)
+    posteriors = bo.compare({f"m{m}": each for m, each in fits.items()}, reloo=True, **where)
+    posterior = fits[chosen]
     assert isinstance(posterior, bo.Posterior)
     return Fits(maxima, posteriors, maxima.fits[chosen], posterior, later)
 
@@ -82,10 +90,12 @@ def criteria(name: str, fits: Fits) -> pd.DataFrame:
     """The printed AIC and BIC, ours in the same convention, and elpd with what it takes to judge it."""
     printed = pd.DataFrame(PAPER[name].criteria, index=["printed_aic", "printed_bic"]).T
     ours = fits.maxima.table[["aic_paper", "bic_paper", "reliable"]]
-    elpd = fits.posteriors.table[
+    elpd = fits.posteriors.table.droplevel("model")[
         ["elpd", "elpd_diff", "elpd_diff_se", "elpd_refits", "max_pareto_k", "reliable"]
     ]
-    chains = pd.DataFrame({m: getattr(each, "diagnostics", {}) for m, each in fits.posteriors.fits.items()}).T
+    chains = pd.DataFrame(
+        {m: getattr(each, "diagnostics", {}) for (_, m), each in fits.posteriors.fits.items()}
+    ).T
     return printed.rename_axis("factors").join(
         [
             ours.set_axis(["our_aic", "our_bic", "maximum_reliable"], axis=1),
