@@ -38,4 +38,4 @@ def test_the_committed_maxima_rise_with_m_and_reach_the_best_known():
 def test_the_committed_intervals_come_from_chains_that_agree():
     rates = pd.read_csv(outputs.RESULTS / "sst_rates.csv", index_col="mode")
     assert len(rates) == sst.CHOSEN
-    assert (rates["r_hat"] <= 1.05).all()
+    assert (rates["r_hat"] <= 1.01).all() and (rates["ess_bulk"] >= 400).all()
