@@ -112,7 +112,7 @@ def run(
         )
         for study, factors, count, distort in (
             ("right likelihood", 2, replicates, None),
-            ("three factors", 3, replicates // 2, None),
+            ("three factors", 3, replicates, None),
             ("equal gaps", 2, controls, equal_gaps),
         )
     }
@@ -132,7 +132,7 @@ def run(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200, help="with two factors, and half with three")
+    parser.add_argument("--replicates", type=int, default=200, help="with two factors, and with three")
     parser.add_argument("--controls", type=int, default=60, help="with the wrong likelihood")
     parser.add_argument("--truths", type=int, default=200, help="for each truth, and half for close rates")
     parser.add_argument(

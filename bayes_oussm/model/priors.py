@@ -138,14 +138,15 @@ class Priors:
     def coupling_scale(self, diagonal: Any, m: int) -> Any:
         """The scale of each entry above the diagonal of Θ's antisymmetric part; arrays or tensors.
 
-        A coupling that the data find small pulls its scale down, and the rates within that. So each of a
-        factor's m - 1 couplings takes only that share of its scale from the rates that it joins.
+        A coupling pulls its scale, and the rates within that, down if the data find it small and up if large.
+        So each of a factor's m - 1 couplings takes only that share of its scale from the rates that it
+        joins, and never more than half.
         """
         (j, k), raised = np.triu_indices(m, 1), diagonal + self.rate_range[0]
         joined, middling = (raised[j] * raised[k]) ** 0.5, math.exp(self.log_rate[0])
-        if m == 2 or not self.tempered_couplings:
+        if not self.tempered_couplings:
             return joined / math.sqrt(m - 1)
-        return middling * (joined / middling) ** (1 / (m - 1))
+        return middling * (joined / middling) ** (1 / max(m - 1, 2))
 
     def loading_unit(self, diagonal: Any, twist: Any, dynamics: str) -> Any:
         """The sd of each loading, (p, m), given the diagonal and antisymmetric parts of Θ; arrays or tensors.

@@ -73,12 +73,13 @@ def test_chains_are_not_centred_on_a_tie():
     assert np.diff(np.log(np.diag(centre.theta))).min() > 0.05
 
 
-@pytest.mark.parametrize("m", [2, 3, 7])
-def test_small_couplings_pull_on_a_rate_no_harder_among_many_factors(m):
+@pytest.mark.parametrize(("m", "pull"), [(2, 2**0.5), (3, 2), (7, 2)])
+def test_small_couplings_pull_on_a_rate_no_harder_among_many_factors(m, pull):
     """The density of couplings at zero is the product of their inverse scales."""
     priors, diagonal = bo.OUSSM(uneven(), 2).priors, np.geomspace(2, 0.5, m)
     slower = np.append(diagonal[:-1], (diagonal[-1] + priors.rate_range[0]) / 4 - priors.rate_range[0])
-    assert np.prod(priors.coupling_scale(diagonal, m) / priors.coupling_scale(slower, m)) == pytest.approx(2)
+    ratios = priors.coupling_scale(diagonal, m) / priors.coupling_scale(slower, m)
+    assert np.prod(ratios) == pytest.approx(pull)
 
 
 @pytest.mark.slow

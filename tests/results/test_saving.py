@@ -114,6 +114,9 @@ def test_a_saved_fit_keeps_the_prior_of_its_couplings(tmp_path):
     for name, scale in ("again", 4 / 2**0.5), ("new", (4 * (slow * fast) ** 0.5) ** 0.5):
         priors = bo.load(tmp_path / f"{name}.nc").model.priors
         np.testing.assert_allclose(priors.coupling_scale(np.full(3, 4 - slow), 3), scale)
+    np.testing.assert_allclose(
+        bo.load(tmp_path / "again.nc").model.priors.coupling_scale(np.full(2, 4 - slow), 2), 4
+    )
 
 
 def test_a_saved_fit_keeps_the_prior_of_its_contrast(fits, tmp_path):
