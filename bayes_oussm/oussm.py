@@ -57,7 +57,8 @@ class OUSSM(Specification):
     sweeps : bool, optional
         Match each count given all other cells, not only the earlier ones: far closer to the true likelihood,
         and several times slower. By default a fit turns to them where one pass errs by more than 2 at its
-        maximum, and its `model` then has them. Not with `outliers` or Student t.
+        maximum, and its `model` then has them. Where all series are Student t, True gives a closer filter of
+        their own, which is never chosen by default. Not with `outliers`.
     fixed : dict, optional
         Values of `noise_sd`, `mean`, `df`, `size` or `outlier_probability` that are not estimated: one for
         all series, or a dict by series.

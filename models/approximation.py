@@ -15,8 +15,10 @@ from scipy.special import expit
 
 import bayes_oussm as bo
 from bayes_oussm.kalman import general
+from bayes_oussm.kalman.system import Cells, System
 from models import outputs
 from models.grid_filter import grid_filter
+from models.mixture_filter import mixture_filter
 
 ROWS, DRAWS, PARTICLES, GOAL = 300, 12, 2000, 0.3
 COUNTS = ("poisson", "negative_binomial", "binomial")
@@ -70,29 +72,37 @@ def gut(name: str, kind: str, factors: int) -> bo.OUSSM:
     return bo.OUSSM(logs if kind == "student_t" else counts, factors, family=kind)
 
 
+def reference(kind: str, system: System, cells: Cells, rng: np.random.Generator) -> tuple[float, float]:
+    """The true log-likelihood, and its standard error."""
+    if len(system.theta) == 1:
+        return grid_filter(system, cells).log_likelihood, 0.0
+    if kind != "student_t":
+        return general.unbiased(system, cells, rng, particles=PARTICLES)
+    runs = pd.Series([mixture_filter(system, cells, rng, PARTICLES) for _ in range(2)])
+    return runs.mean(), runs.sem()
+
+
 def errors(data: str, kind: str, factors: int, sweeps: bool, seed: int) -> dict[str, float]:
-    """The mean and sd of the error over posterior draws, less the reference's own noise."""
+    """The mean and sd of the error over posterior draws, less the reference's own noise.
+
+    Student t's closer filter is measured at the same draws, since its posterior is nearly the same.
+    """
     rng = np.random.default_rng([*kind.encode(), factors])  # The same data with sweeps and without.
     model = simulated(kind, factors, rng) if data == "simulated" else gut(data, kind, factors)
-    model = model.with_options(replace(model.options, sweeps=sweeps))
-    post = model.sample(
+    filters = {"": sweeps} | ({"closer_": True} if kind == "student_t" else {})
+    models = {name: model.with_options(replace(model.options, sweeps=own)) for name, own in filters.items()}
+    post = models[""].sample(
         draws=150, tune=250, chains=2, starts=6, seed=seed, cores=1, progress=False, leave_one_out=False
     )
-    points, rows, found = post.some_points(DRAWS), model.rows, []
-    for k in range(points.size):
-        system = rows.arrays(points.at(k))
-        if factors == 1:
-            reference = grid_filter(system, rows.cells).log_likelihood, 0.0
-        else:
-            reference = general.unbiased(system, rows.cells, rng, particles=PARTICLES)
-        found.append((general.log_likelihood(system, rows.cells) - reference[0], reference[1]))
-    gaps, noise = np.array(found).T
-    return {
-        "mean": gaps.mean(),
-        "sd": np.sqrt(max(gaps.var(ddof=1) - np.mean(noise**2), 0.0)),
-        "raw_sd": gaps.std(ddof=1),
-        "reference_se": np.sqrt(np.mean(noise**2)),
-    }
+    stack, rows = post.some_points(DRAWS), post.model.rows
+    points = [stack.at(k) for k in range(stack.size)]
+    true, noise = np.transpose([reference(kind, rows.arrays(point), rows.cells, rng) for point in points])
+    out = {"reference_se": np.sqrt(np.mean(noise**2))}
+    for name, each in models.items():
+        gaps = np.array([each.rows.log_likelihood(point) for point in points]) - true
+        out[f"{name}mean"], out[f"{name}raw_sd"] = gaps.mean(), gaps.std(ddof=1)
+        out[f"{name}sd"] = np.sqrt(max(gaps.var(ddof=1) - np.mean(noise**2), 0.0))
+    return out
 
 
 def measured(cases: list[tuple], sweeps: bool, directory: Path) -> pd.DataFrame:

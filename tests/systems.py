@@ -12,7 +12,7 @@ NONE, NO_ROWS = np.zeros(0), np.zeros((0, 0))
 
 
 def general_case(families, m=2, n=24, *, options=(), seed=0, subjects=2, mean=1.0, noise=1.0):
-    """`options` may hold shocks, initial, levels, outliers and censored."""
+    """`options` may hold shocks, initial, levels, outliers, censored and sweeps."""
     rng, p = np.random.default_rng([seed, m, n]), len(families)
     params, subject = random_params(rng, m, p), np.arange(n) * subjects // n
     gaps, gap_index, _ = schedule(np.cumsum(rng.choice([0.3, 1, 1, 2.5], n)), subject, apart=True)
@@ -42,6 +42,8 @@ def general_case(families, m=2, n=24, *, options=(), seed=0, subjects=2, mean=1.
         cells = cells._replace(censored=(values >= high).astype(np.intp) - (values <= low))
         values = np.clip(values, low, high)
         values = np.where(np.array(families) == "binomial", np.minimum(values, trials), values)
+    if "sweeps" in options:
+        cells = cells._replace(censored=np.zeros((n, p), np.intp))
     values[rng.random((n, p)) < 0.1] = np.nan
     values[n // 3] = np.nan
     if "outliers" in options:

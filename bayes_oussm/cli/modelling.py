@@ -39,7 +39,7 @@ class Modelling:
         option(
             "--sweeps/--no-sweeps",
             None,
-            "A closer and slower likelihood of counts. By default only where one pass is far off.",
+            "A closer and slower likelihood of counts or Student t. By default only where counts need it.",
             NOISE,
         ),
     ] = None

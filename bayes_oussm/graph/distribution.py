@@ -53,7 +53,8 @@ class OUStateSpace(Continuous):
         A known error, whose square is added to H.
     censored : array_like, shape (n, p), optional
         -1 where the truth is at most the value observed, 1 where it is at least that, and 0 elsewhere.
-        Even all zeros turn on the `sweeps` of `OUSSM`, where the families allow them.
+        Even all zeros turn on the `sweeps` of `OUSSM`, where the families allow them. For Student t they
+        must be all zeros, and neither they nor the times may be `pm.Data`.
     df, nb_size : tensor_like, shape (p,) or scalar
         Student t's degrees of freedom, and the negative binomial's size: its variance is μ + μ² / size.
     outlier_probability : scalar, optional

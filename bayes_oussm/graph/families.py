@@ -77,7 +77,14 @@ def gaussian(cell: Cell) -> Site:
 
 
 def student_t(cell: Cell) -> Site:
-    """Normal noise of the variance H / λ, with λ ~ Gamma(df / 2, df / 2), over a grid of u = log λ."""
+    return mixture(*scale_mixture(cell)[1:])
+
+
+def scale_mixture(cell: Cell) -> tuple[TensorVariable, TensorVariable, Site]:
+    """Normal noise of the variance H / λ, with λ ~ Gamma(df / 2, df / 2), over a grid of u = log λ.
+
+    It gives the nodes, their log-weights and their sites.
+    """
     half = cell.shape / 2
 
     def prior(u: TensorVariable) -> TensorVariable:
@@ -87,7 +94,7 @@ def student_t(cell: Cell) -> Site:
         return normal(cell, cell.y, cell.var + cell.noise_var * pt.exp(-u))
 
     nodes, log_weights = grid(lambda u: prior(u) + given(u)[0], 0.0, 0.3 / pt.sqrt(half + 1), 80.0)
-    return mixture(log_weights + prior(nodes), given(nodes))
+    return nodes, log_weights + prior(nodes), given(nodes)
 
 
 def count(cell: Cell, log_mass: Callable, log_threshold: Callable, most: Any = np.inf) -> Site:

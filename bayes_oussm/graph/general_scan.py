@@ -21,6 +21,7 @@ from pytensor.scan.utils import until
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.graph.families import Cell, Site, in_use, or_else
+from bayes_oussm.graph.scale_scan import by_scale, is_by_scale
 from bayes_oussm.graph.scan import length, stable_transitions
 from bayes_oussm.kalman.covariances import ROUNDING
 from bayes_oussm.kalman.dispatch import LOG_CONCAVE
@@ -59,6 +60,8 @@ def general_terms(system: System, cells: Cells) -> TensorVariable:
     site = partial(family_site, in_use(cells.family), bool(censoring))
     if tracks == 2:
         terms, variances = with_outliers(site, steps, cells, system.outlier_probability[0])
+    elif is_by_scale(system, cells):
+        terms, variances = by_scale(steps), ZERO  # No cell is exact, and only those need a variance.
     else:
         terms, means, variances, *_ = forward(site, steps)
         if length(cells.censored):

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from bayes_oussm.errors import check_engine
 from bayes_oussm.graph.compiled import CompiledOp, by_name
 from bayes_oussm.graph.general_scan import general_terms
+from bayes_oussm.graph.scale_scan import is_by_scale
 from bayes_oussm.graph.scan import length, scan_terms
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.general_kernel import gradient_entry, path_entry
@@ -37,7 +38,8 @@ def log_likelihood(system: System, cells: Cells, *, engine: str = "kernel") -> T
         return KernelLogLikelihood(length(system.theta))(*arguments)[0]
     if engine == "scan":
         return general_terms(system, cells).sum()
-    return GeneralLogLikelihood(length(system.theta), length(system.level_var))(*system, *cells)[0]
+    op = GeneralLogLikelihood(length(system.theta), length(system.level_var), is_by_scale(system, cells))
+    return op(*system, *cells)[0]
 
 
 class _ValueAndGradient(CompiledOp):
@@ -86,19 +88,19 @@ class KernelLogLikelihood(_ValueAndGradient):
 class GeneralLogLikelihood(_ValueAndGradient):
     """The arrays of a `System` and of `Cells` to the value, and the gradient in each of the system's."""
 
-    __props__ = ("factors", "levels")
+    __props__ = ("factors", "levels", "by_scale")
     integers = (-5, -3, -1)
     differentiable = len(System._fields)
 
-    def __init__(self, factors: int, levels: int) -> None:
+    def __init__(self, factors: int, levels: int, by_scale: bool) -> None:
         super().__init__(factors)
-        self.levels = levels
+        self.levels, self.by_scale = levels, by_scale
 
     def entry(self) -> Any:
-        return gradient_entry(self.factors, self.levels)
+        return gradient_entry(self.factors, self.levels, self.by_scale)
 
     def function(self) -> Callable:
-        return _general_log_likelihood(self.factors, self.levels)
+        return _general_log_likelihood(self.factors, self.levels, self.by_scale)
 
     def gradients(self, inputs: list[Any], outputs: list[Any]) -> list[Any]:
         """In the values too, where they are not counts: there only their distance from the mean matters."""
@@ -155,8 +157,8 @@ def _log_likelihood(m: int) -> Callable:
 
 
 @cache
-def _general_log_likelihood(m: int, levels: int) -> Callable:
-    call, address = by_name(gradient_entry(m, levels))
+def _general_log_likelihood(m: int, levels: int, by_scale: bool) -> Callable:
+    call, address = by_name(gradient_entry(m, levels, by_scale))
 
     def run(*x: Any) -> Any:
         process = _dense(x[0]), _dense(x[1]), _dense(x[2]), _dense(x[3]), _dense(x[4]), _dense(x[5])

@@ -1,5 +1,6 @@
 """The filter for every family and option, beside the faster one for plain normal cells."""
 
+from bayes_oussm.kalman import scales
 from bayes_oussm.kalman.beliefs import Beliefs, as_arrays, moments
 from bayes_oussm.kalman.general_kernel import gradient_entry as entry
 from bayes_oussm.kalman.particles import unbiased
@@ -21,7 +22,8 @@ __all__ = [
 def value_and_gradient(system: System, cells: Cells) -> tuple[float, System]:
     """The log-likelihood and its gradient; -inf and zeros where the filter fails."""
     system, cells = as_arrays(system, cells)
-    value, *gradients = entry(len(system.theta), len(system.level_var))(*system, *cells)
+    by_scale = scales.applies(cells.family, cells.censored, len(system.outlier_probability))
+    value, *gradients = entry(len(system.theta), len(system.level_var), by_scale)(*system, *cells)
     return value, System(*gradients)
 
 

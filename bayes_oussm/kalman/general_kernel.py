@@ -18,6 +18,7 @@ from bayes_oussm.kalman.memory import keep_freed_memory, zeros
 from bayes_oussm.kalman.moves import Moves, moves_adjoint, state_moves
 from bayes_oussm.kalman.outliers import collapse, follow_tracks, tracks_adjoint
 from bayes_oussm.kalman.propagation import propagate, smooth
+from bayes_oussm.kalman.scales import follow_scales, new_tracks, scales_adjoint
 from bayes_oussm.kalman.system import Cells, System
 
 MISMATCH = "The shapes of the system and of the cells disagree."
@@ -83,8 +84,11 @@ def summed(array: np.ndarray) -> float:
 
 
 @cache
-def gradient_entry(m: int, levels: int) -> Any:
-    """The log-likelihood, and then its gradient in each array of the system; -inf and zeros on failure."""
+def gradient_entry(m: int, levels: int, by_scale: bool) -> Any:
+    """The log-likelihood, and then its gradient in each array of the system; -inf and zeros on failure.
+
+    Where `scales.applies`, it takes `by_scale`, which is compiled apart so that no other model waits for it.
+    """
     link_families()
     keep_freed_memory()
     factors, dim = (0,) * m, (0,) * (m + levels)
@@ -124,21 +128,28 @@ def gradient_entry(m: int, levels: int) -> Any:
         cells = Cells(values, family, trials, censored, stray, gap_index)
         check_shapes(len(factors), len(dim) - len(factors), system, cells)
         moves, plain = state_moves(factors, system)
-        tracks = len(outlier_probability) > 0
-        tape = new_tape(len(values) * (1 + tracks), len(family), len(dim))
-        if tracks:
-            value = follow_tracks(dim, system, cells, moves, tape) if moves.sound else -np.inf
+        (n, p), outliers, size = values.shape, len(outlier_probability) > 0, len(dim)
+        if by_scale:
+            tracks = new_tracks(1 + n * (p + 1), size)
+            value = follow_scales(dim, system, cells, moves, tracks) if moves.sound else -np.inf
         else:
-            value = propagate(dim, system, cells, moves, tape, len(censored) > 0)
+            tape = new_tape(n * (1 + outliers), p, size)
+            if outliers:
+                value = follow_tracks(dim, system, cells, moves, tape) if moves.sound else -np.inf
+            else:
+                value = propagate(dim, system, cells, moves, tape, len(censored) > 0)
         if math.isfinite(value):
             out = no_gradient(system)
             d_transition, d_process_cov = zeros(moves.transition.shape), zeros(moves.transition.shape)
             d_loadings = np.zeros(moves.loadings.shape)
             d_moves = Moves(True, d_transition, d_process_cov, d_loadings, moves.floors)
-            if tracks:
-                tracks_adjoint(dim, system, cells, moves, tape, (d_moves, out, out.shape))
+            into = d_moves, out, out.shape
+            if by_scale:
+                scales_adjoint(dim, system, cells, moves, tracks, new_tracks(2, size), into)
+            elif outliers:
+                tracks_adjoint(dim, system, cells, moves, tape, into)
             else:
-                match_adjoint(dim, cells, moves, tape, (d_moves, out, out.shape))
+                match_adjoint(dim, cells, moves, tape, into)
             moves_adjoint(factors, system, plain, d_transition, d_process_cov, d_loadings, out)
             # Every other gradient feeds one of these, or comes from the same numbers.
             if math.isfinite(
@@ -147,7 +158,7 @@ def gradient_entry(m: int, levels: int) -> Any:
                 return (value, *out[:])
         return (-np.inf, *no_gradient(system)[:])
 
-    return entry(value_and_gradient, *SYSTEM, *CELLS, factors=m + levels, variant=f"+{levels}")
+    return entry(value_and_gradient, *SYSTEM, *CELLS, factors=m + levels, variant=f"+{levels} {by_scale}")
 
 
 @cache

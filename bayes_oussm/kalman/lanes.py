@@ -119,3 +119,13 @@ def last(typing: Any, vector: Any) -> tuple[Any, Callable]:
         return builder.extract_element(builder.extract_value(values[0], 0), LANE(LANES - 1))
 
     return types.float64(_KIND), emit
+
+
+@intrinsic
+def highest(typing: Any, vector: Any) -> tuple[Any, Callable]:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> ir.Value:
+        kind, name = ir.FunctionType(ir.DoubleType(), [_ROW]), f"llvm.vector.reduce.fmax.v{LANES}f64"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [builder.extract_value(values[0], 0)])
+
+    return types.float64(_KIND), emit

@@ -5,6 +5,7 @@ That in its shapes travels apart, since Numba drops what is written to an attrib
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,15 @@ from bayes_oussm.kalman.transitions import symmetric
 
 Belief = tuple[Vector, Matrix]
 Gradients = tuple[Moves, System, np.ndarray]
+
+
+@borrowing
+def signal_adjoint(seen: Any, d_seen: Any, d_belief: Belief, d_loadings: np.ndarray, i: int) -> Belief:
+    """Add what comes through η's mean and variance and through k. `seen` is z, k and the belief before."""
+    (z, shared, (state, cov)), (d_mean, d_var, d_shared) = seen, d_seen
+    d_shared = d_shared + d_var * z
+    add_to(d_loadings, i, d_mean * state + d_var * shared + d_shared @ cov)
+    return d_belief[0] + d_mean * z, d_belief[1] + outer(0.5 * z, d_shared) + outer(d_shared, 0.5 * z)
 
 
 @borrowing
@@ -50,25 +60,28 @@ def row_adjoint(
         d_system.mean[t, i] += d_mean
         d_system.noise_var[t, i] += d_term * sites[i, 5] + d_slope * sites[i, 6] + d_curve * sites[i, 7]
         d_shape[i] += d_term * sites[i, 8] + d_slope * sites[i, 9] + d_curve * sites[i, 10]
-        d_shared = slope * d_state + (2.0 * curve) * pulled + d_var * z
-        add_to(d_moves.loadings, i, d_mean * state + d_var * shared + d_shared @ cov)
-        d_state = d_state + d_mean * z
-        d_cov = d_cov + outer(0.5 * z, d_shared) + outer(d_shared, 0.5 * z)
+        seen, d_seen = (z, shared, (state, cov)), (d_mean, d_var, slope * d_state + (2.0 * curve) * pulled)
+        d_state, d_cov = signal_adjoint(seen, d_seen, (d_state, d_cov), d_moves.loadings, i)
     return d_state, d_cov
+
+
+@borrowing
+def move_adjoint(dim: Dim, moves: Moves, g: int, earlier: Belief, d_belief: Belief, d_moves: Moves) -> Belief:
+    """The gradient in the `earlier` state, from that in the state one gap later."""
+    d_state, d_cov, transition = d_belief[0], symmetric(d_belief[1]), matrix_at(dim, moves.transition, g)
+    add_to(d_moves.process_cov, g, d_cov)
+    carried = d_cov @ transition
+    add_to(d_moves.transition, g, outer(d_state, earlier[0]) + 2.0 * (carried @ earlier[1]))
+    return d_state @ transition, transition.T @ carried
 
 
 @borrowing
 def predict_adjoint(
     dim: Dim, moves: Moves, tape: Tape, g: int, earlier: int, d_belief: Belief, d_moves: Moves
 ) -> Belief:
-    """The gradient in the state AFTER the slot `earlier`, if any, from that in the state one gap later."""
-    d_state, d_cov, transition = d_belief[0], symmetric(d_belief[1]), matrix_at(dim, moves.transition, g)
-    add_to(d_moves.process_cov, g, d_cov)
-    carried = d_cov @ transition
-    if earlier >= 0:
-        state, cov = recall(dim, tape, earlier, AFTER)
-        add_to(d_moves.transition, g, outer(d_state, state) + 2.0 * (carried @ cov))
-    return d_state @ transition, transition.T @ carried
+    """The same for the state AFTER the slot `earlier`, if any."""
+    belief = recall(dim, tape, earlier, AFTER) if earlier >= 0 else (zero_vector(dim), zero_matrix(dim))
+    return move_adjoint(dim, moves, g, belief, d_belief, d_moves)
 
 
 @borrowing

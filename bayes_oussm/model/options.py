@@ -69,13 +69,10 @@ class Options:
             FAMILIES[name].has_noise and sd != 0
             for name, sd in zip(families, held.get("noise_sd", [None] * len(series)), strict=True)
         )
-        against = ["outliers"] * plain["outliers"] + [
-            name for name in families if not FAMILIES[name].log_concave
-        ]
-        if plain["sweeps"] and against:
-            raise InputError(
-                f"sweeps cannot be combined with {against[0]}, under which they may not converge."
-            )
+        if plain["sweeps"] and plain["outliers"]:
+            raise InputError("sweeps cannot be combined with outliers, under which they may not converge.")
+        if plain["sweeps"] and "student_t" in families and len(set(families)) > 1:
+            raise InputError("sweeps cannot be combined with student_t beside another family.")
         return cls(families, varying=_varying(varying, plain["pooling"], noisy), fixed=held, **plain)
 
     def held(self, name: str) -> np.ndarray:

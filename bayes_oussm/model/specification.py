@@ -130,6 +130,8 @@ class Specification:
         self.data, self.factors, self.options, self.subjects = data, factors, options, data.subjects
         self.engine, self.pooling, self.families = options.engine, options.pooling, tuple(options.families)
         self.measurement = replace(Measurement.of(self.families, data), sweeps=bool(options.sweeps))
+        if options.sweeps and "student_t" in options.families and np.any(data.censored):
+            raise InputError("sweeps cannot be combined with student_t where cells are censored.")
         self.groups, self.group_of_subject = self._groups()
 
     def _set_priors(self, priors: Priors) -> None:

@@ -40,7 +40,7 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
 
 
 def remedy(rows: Rows, initial: str) -> str:
-    if rows.passes == "one":
+    if rows.passes in ("one", "one track"):
         return "Fit again with --sweeps (sweeps=True), which is slower and far closer."
     first = np.unique(rows.subject[rows.observed], return_index=True)[1]
     # Zeros bound a state on one side only. Under a wide stationary start, a normal belief forgets that bound.

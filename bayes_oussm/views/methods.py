@@ -63,6 +63,7 @@ def model_in_words(fit: Fit) -> str:
         else "The likelihood at the observed times was approximated by a Kalman filter that matches moments"
     )
     how += ", iterated as expectation propagation" * (model.rows.passes == "sweeps")
+    how += " in a mixture of 16 normals" * (model.rows.passes == "tracks")
     return " ".join([*sentences, f"{how} ({model.engine} engine)."])
 
 

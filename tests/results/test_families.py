@@ -10,6 +10,7 @@ from scipy import integrate, stats
 import bayes_oussm as bo
 from bayes_oussm.kalman import general
 from bayes_oussm.results.approximation import about_approximation, remedy
+from models.mixture_filter import mixture_filter
 
 TRUTH = bo.Parameters([[0.2]], [[0.6], [0.4]], 0.05, 0.0)
 TIMES = np.cumsum(np.random.default_rng(0).exponential(1.0, 200))
@@ -176,10 +177,37 @@ def test_the_remedy_for_a_rough_likelihood_suits_the_model(reads, first, options
     assert words in remedy(model.rows, model.options.initial)
 
 
-@pytest.mark.parametrize("options", [{"family": "poisson", "outliers": True}, {"family": "student_t"}])
+@pytest.mark.parametrize(
+    "options", [{"family": "poisson", "outliers": True}, {"family": {"rare": "student_t"}}]
+)
 def test_sweeps_are_refused_where_they_may_not_converge(reads, options):
     with pytest.raises(bo.InputError, match=r"sweeps cannot be combined with (outliers|student_t)"):
         bo.OUSSM(reads, 1, sweeps=True, **options)
+
+
+def test_student_t_takes_its_closer_filter_only_when_asked(tmp_path):
+    truth = bo.Parameters(np.diag([0.5, 0.1]), np.eye(2), 0.01, 0.0)
+    frame = bo.simulate(truth, range(40), seed=0) + 0.4 * np.random.default_rng(0).standard_t(2, (40, 2))
+    options = {"family": "student_t", "fixed": {"df": 2, "noise_sd": 0.4}}
+    once = bo.OUSSM(frame, 2, **options).fit_mle(starts=2)
+    assert "--sweeps" in remedy(once.model.rows, "stationary")
+    closer = bo.OUSSM(frame, 2, sweeps=True, **options)
+    closer.fit_mle(starts=1, start=once).save(tmp_path / "fit.nc")
+    fit = bo.load(tmp_path / "fit.nc")
+    rows, point, rng = fit.model.rows, fit.best_point, np.random.default_rng(0)
+    assert fit.log_likelihood == pytest.approx(rows.log_likelihood(point))
+    assert fit.log_likelihood == pytest.approx(
+        mixture_filter(rows.arrays(point), rows.cells, rng, 4000), abs=0.15
+    )
+    assert abs(fit.log_likelihood - once.model.rows.log_likelihood(point)) > 1e-3
+    post = closer.sample(draws=4, tune=10, chains=1, starts=1, start=fit, seed=1, leave_one_out=False)
+    assert post.model.rows.passes == "tracks"
+
+    marked = frame.assign(below=0)
+    assert bo.OUSSM(marked, 2, censored={"y1": "below"}, **options).rows.passes == "one track"
+    marked.loc[3, "below"] = -1
+    with pytest.raises(bo.InputError, match="student_t where cells are censored"):
+        bo.OUSSM(marked, 2, censored={"y1": "below"}, sweeps=True, **options)
 
 
 def test_they_are_saved_whole(fit, post, tmp_path):
