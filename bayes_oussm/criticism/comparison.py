@@ -18,7 +18,7 @@ from bayes_oussm.batch.fingerprint import fingerprint
 from bayes_oussm.batch.runner import check_executor, collect, open_directory, outcomes
 from bayes_oussm.criticism import candidates, scores
 from bayes_oussm.criticism.refits import refitted_term
-from bayes_oussm.criticism.verdicts import Key, choices, doubts, explain, factors_of, label, siblings
+from bayes_oussm.criticism.verdicts import Key, choices, doubts, explain, factors_of, label, siblings, starred
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.loading import load
@@ -59,14 +59,7 @@ class Comparison:
     fits: dict[Key, Fit]
 
     def __repr__(self) -> str:
-        shown = self.table.drop(columns="error").astype(object)
-        for name in shown.columns.drop("reliable"):
-            digits = {"k": 0, "elpd_refits": 0, "lfo_refits": 0, "weight": 2, "max_pareto_k": 2}.get(name, 1)
-            chosen = self.best.get(name.removesuffix("_paper"))
-            shown[name] = [
-                "-" if pd.isna(value) else f"{'*' * (m == chosen)}{value:.{digits}f}"
-                for m, value in shown[name].items()
-            ]
+        shown = self.table.drop(columns="error").assign(**starred(self.table, self.best))
         return "\n".join(
             [shown.to_string(), "* the criterion's choice", *(f"- {line}" for line in self.findings)]
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_oussm.criticism.refits import refit
+from bayes_oussm.criticism.refits import refit, with_values
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
@@ -65,8 +65,6 @@ def leave_future_out(
             f"{holdout}."
         )
 
-    post.model.priors.require_distributions()
-
     import arviz as az
 
     swept = _is_swept(post)
@@ -117,11 +115,12 @@ def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) 
     values = post.data.values.copy()
     values[hidden] = np.nan
     try:
-        return refit(post, values, seed + len(hidden), cores)
+        model = with_values(post, values)
     except InputError as error:
         raise InputError(
             f"The early rows cannot be fitted alone, so take a smaller holdout. {error}"
         ) from None
+    return refit(post, model, seed + len(hidden), cores)
 
 
 def _is_swept(post: Posterior) -> bool:

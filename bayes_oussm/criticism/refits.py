@@ -14,6 +14,7 @@ from scipy.special import log_expit, logsumexp
 
 from bayes_oussm.batch.runner import quietly
 from bayes_oussm.model.point import Point
+from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.assembly import leave_one_out_terms
 from bayes_oussm.results.posterior import Posterior
 
@@ -24,11 +25,15 @@ MAX_ERROR = 0.5  # of a term, in log units
 MOST_STAGES = 6  # refits for one row
 
 
-def refit(post: Posterior, values: np.ndarray, seed: int, cores: int | None, **settings: Any) -> Posterior:
-    """The posterior under the same priors, given other `values`."""
+def with_values(post: Posterior, values: np.ndarray) -> OUSSM:
+    """The same model and priors, for other `values`."""
     data = post.data
     censored = None if data.censored is None else data.censored * ~np.isnan(values)
-    model = post.model.variant(data=replace(data, values=values, censored=censored))
+    return post.model.variant(data=replace(data, values=values, censored=censored))
+
+
+def refit(post: Posterior, model: OUSSM, seed: int, cores: int | None, **settings: Any) -> Posterior:
+    """Sample a `model` like that of `post`, with its settings, and starting from it too."""
     with quietly():
         return model.sample(
             **post.settings | settings,
@@ -52,7 +57,7 @@ def refitted_term(post: Posterior, place: int, seed: int, cores: int | None) -> 
     def with_row(cells: Any) -> Posterior:
         values = post.data.values.copy()
         values[row] = cells
-        return refit(post, values, int(rng.integers(2**31)), cores, **brief)
+        return refit(post, with_values(post, values), int(rng.integers(2**31)), cores, **brief)
 
     def terms(share: float, points: Point) -> Any:
         return leave_one_out_terms(stages[share].model, points, cores)[:, place] if share else 0.0

@@ -44,6 +44,20 @@ def choices(table: pd.DataFrame) -> dict[str, Key]:
     }
 
 
+def starred(table: pd.DataFrame, best: dict[str, Key]) -> dict[str, list[str]]:
+    """Each column of numbers as text, with a star on its criterion's choice."""
+    digits = dict.fromkeys(("k", "elpd_refits", "lfo_refits"), 0) | {"weight": 2, "max_pareto_k": 2}
+    digits |= {"holdout_coverage": 3, "holdout_log_score": 3}
+    columns = {}
+    for name in table.columns.drop(["reliable", "error"]):
+        chosen = best.get(name.removesuffix("_paper"))
+        columns[name] = [
+            "-" if pd.isna(value) else f"{'*' * (key == chosen)}{value:.{digits.get(name, 1)}f}"
+            for key, value in table[name].items()
+        ]
+    return columns
+
+
 def _shortfall(table: pd.DataFrame, name: str) -> pd.Series:
     """How much worse each row is than the best, by one criterion."""
     return table[name] - table[name].min() if name in ("aic", "bic") else table[name].max() - table[name]

@@ -6,6 +6,7 @@ Nothing here is part of the model: each map is a change of variables, and PyTens
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from functools import cached_property
 from typing import Any
 
@@ -69,7 +70,7 @@ class PosteriorSpace(Space):
         self._sharpness = math.sqrt(model.sampling.span / (8 * model.priors.gap))
 
         self.x, self.tie_weight = pt.vector(shape=(self.size,)), pt.scalar()
-        self._jacobians: dict[str, Any] = dict.fromkeys(("rest", "ties", "log_ties", "stretch"), 0.0)
+        self._jacobians: dict[str, Any] = defaultdict(float)
         values = self._values(self.split(self.x))
         given = {
             rv: pt.specify_shape(values[name], self.blocks[name].shape) if rv.ndim else values[name]
@@ -80,7 +81,9 @@ class PosteriorSpace(Space):
             [prior, likelihood, *map(pt.as_tensor, self.built.point)], given, strict=False
         )
         self._point = Point(*point)
-        rest, ties, log_ties, stretch = (int(sampled) * each for each in self._jacobians.values())
+        rest, ties, log_ties, stretch = (
+            int(sampled) * self._jacobians[kind] for kind in ("rest", "ties", "log_ties", "stretch")
+        )
         self.value = prior + rest + self.tie_weight * ties + stretch + likelihood
         # Sensitivity scales the prior of the rates' logs and of the plain means, which no record has shaped.
         self._priors = prior + rest + log_ties, stretch + ties - log_ties

@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
 
 from bayes_oussm.data.names import find, listing
 from bayes_oussm.errors import InputError, whole_number
@@ -18,6 +17,7 @@ from bayes_oussm.planning.precision import Noise, Pilot
 from bayes_oussm.planning.response import Event
 from bayes_oussm.planning.schedules import Limits
 from bayes_oussm.results.checks.innovations import working_noise
+from bayes_oussm.results.dynamics.basis import stationary_covs
 from bayes_oussm.results.dynamics.disturbances import Cause
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.known_parameters import as_point
@@ -197,8 +197,6 @@ def _guessed(points: Point, effect: Any, dose: Any, duration: Any) -> tuple[Caus
     if not (np.abs(sizes) <= 1e4).all():
         raise InputError("effect counts in the factors' standard deviations, and the limit is 10,000.")
     length = 0.0 if duration is None else positive("duration", duration)
-    variances = [
-        np.diag(solve_continuous_lyapunov(*pair)) for pair in zip(points.theta, points.diffusion, strict=True)
-    ]
+    variances = np.diagonal(stationary_covs(points.theta, points.diffusion), axis1=1, axis2=2)
     cause = Cause("event", "course" if length else "pulse", 1.0, length)
     return cause, (sizes * np.sqrt(np.maximum(variances, 0.0)))[:, None]

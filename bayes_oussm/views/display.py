@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.criticism.verdicts import starred
 from bayes_oussm.data.clock import show_time
 from bayes_oussm.model.options import SHAPES
 from bayes_oussm.results.fit import Fit
@@ -104,25 +105,10 @@ def comparison(result: Comparison) -> Titled:
         "Leave-future-out elpd": r"lfo.*",
         "One-step predictions of the held-out rows": r"holdout.*",
     }
-    digits = {
-        "k": 0,
-        "elpd_refits": 0,
-        "lfo_refits": 0,
-        "weight": 2,
-        "max_pareto_k": 2,
-        "holdout_coverage": 3,
-        "holdout_log_score": 3,
-    }
-    text = rounded(result.table[["reliable"]].reset_index())
-    for name, column in result.table.drop(columns=["reliable", "error"]).items():
-        chosen = result.best.get(str(name).removesuffix("_paper"))
-        text[name] = [
-            "-" if pd.isna(value) else f"{'*' * (m == chosen)}{value:.{digits.get(str(name), 1)}f}"
-            for m, value in column.items()
-        ]
+    text = rounded(result.table[["reliable"]].reset_index()).assign(**starred(result.table, result.best))
     shown = []
     for title, pattern in groups.items():
         if names := [name for name in result.table if re.fullmatch(pattern, str(name))]:
-            starred = " (*)" * any(name in result.best for name in names)
-            shown.append((title + starred, text[[*result.table.index.names, *names]]))
+            mark = " (*)" * any(name in result.best for name in names)
+            shown.append((title + mark, text[[*result.table.index.names, *names]]))
     return shown

@@ -30,6 +30,7 @@ MOST_OUTLIERS = 10
 MOST_SHOCKS = 5
 # Text stays text, so that the browser finds a font for any script. The salt makes the page repeatable.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayes_oussm", "svg.image_inline": True}
+_SVG["axes.titley"] = 1.0  # Nothing stands above the axes, and looking for it slows the layout.
 
 
 class Picture(NamedTuple):

@@ -24,7 +24,7 @@ class Seen(NamedTuple):
     def of(
         cls, theta: np.ndarray, diffusion: np.ndarray, loadings: np.ndarray, noise_var: np.ndarray
     ) -> Seen:
-        stationary = _stationary(theta, diffusion)
+        stationary = stationary_covs(theta, diffusion)
         variances, axes = np.linalg.eigh((stationary + stationary.mT) / 2)
         root = axes * np.sqrt(variances.clip(min=0))[:, None, :]
         signal = loadings @ root
@@ -53,7 +53,7 @@ class Seen(NamedTuple):
         return np.einsum("dmr,dr->dm", self.states, amounts)
 
 
-def _stationary(theta: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
+def stationary_covs(theta: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
     """Small systems are solved all at once, as linear equations in their m² entries."""
     count, m, _ = theta.shape
     if m > 5:
