@@ -72,17 +72,19 @@ def gut(name: str, kind: str, factors: int) -> bo.OUSSM:
     return bo.OUSSM(logs if kind == "student_t" else counts, factors, family=kind)
 
 
-def reference(kind: str, system: System, cells: Cells, rng: np.random.Generator) -> tuple[float, float]:
+def reference(
+    kind: str, system: System, cells: Cells, rng: np.random.Generator, runs: int
+) -> tuple[float, float]:
     """The true log-likelihood, and its standard error."""
     if len(system.theta) == 1:
         return grid_filter(system, cells).log_likelihood, 0.0
     if kind != "student_t":
         return general.unbiased(system, cells, rng, particles=PARTICLES)
-    runs = pd.Series([mixture_filter(system, cells, rng, PARTICLES) for _ in range(2)])
-    return runs.mean(), runs.sem()
+    values = pd.Series([mixture_filter(system, cells, rng, PARTICLES) for _ in range(runs)])
+    return values.mean(), values.sem()
 
 
-def errors(data: str, kind: str, factors: int, sweeps: bool, seed: int) -> dict[str, float]:
+def errors(data: str, kind: str, factors: int, sweeps: bool, runs: int, seed: int) -> dict[str, float]:
     """The mean and sd of the error over posterior draws, less the reference's own noise.
 
     Student t's closer filter is measured at the same draws, since its posterior is nearly the same.
@@ -96,7 +98,9 @@ def errors(data: str, kind: str, factors: int, sweeps: bool, seed: int) -> dict[
     )
     stack, rows = post.some_points(DRAWS), post.model.rows
     points = [stack.at(k) for k in range(stack.size)]
-    true, noise = np.transpose([reference(kind, rows.arrays(point), rows.cells, rng) for point in points])
+    true, noise = np.transpose(
+        [reference(kind, rows.arrays(point), rows.cells, rng, runs) for point in points]
+    )
     out = {"reference_se": np.sqrt(np.mean(noise**2))}
     for name, each in models.items():
         gaps = np.array([each.rows.log_likelihood(point) for point in points]) - true
@@ -105,11 +109,12 @@ def errors(data: str, kind: str, factors: int, sweeps: bool, seed: int) -> dict[
     return out
 
 
-def measured(cases: list[tuple], sweeps: bool, directory: Path) -> pd.DataFrame:
+def measured(cases: list[tuple], sweeps: bool, directory: Path, runs: int = 2) -> pd.DataFrame:
     labels = ("data", "kind", "factors", "sweeps")
-    tasks = {(*case, int(sweeps)): dict(zip(labels, (*case, sweeps), strict=True)) for case in cases}
-    runs = bo.run_many(errors, tasks, directory=directory)
-    return runs.rename_axis(labels).drop(columns="seed")
+    tasks = {
+        (*case, int(sweeps)): dict(zip(labels, (*case, sweeps), strict=True), runs=runs) for case in cases
+    }
+    return bo.run_many(errors, tasks, directory=directory).rename_axis(labels).drop(columns="seed")
 
 
 def main() -> None:
@@ -122,6 +127,9 @@ def main() -> None:
         for name in names
     ]
     table = measured(cases, False, options.directory)
+    # Near the goal, the noise of Student t's reference could decide. The same draws then get a better one.
+    if near := [case[:3] for case in table.index[table["closer_sd"] > 0.8 * GOAL]]:
+        table.update(measured(near, False, options.directory, runs=10))
     rough = [case[:3] for case in table.index[table["sd"] > GOAL] if case[1] in COUNTS]
     table = pd.concat([table, measured(rough, True, options.directory)]) if rough else table
     outputs.write_tables({"approximation": table}, options.out)

@@ -21,7 +21,7 @@ from bayes_oussm.cli.options import (
 )
 from bayes_oussm.cli.planned import Exposure, Plan, add_exposure, later_rows
 from bayes_oussm.cli.reading import Loader, reads_later_data
-from bayes_oussm.cli.times import Future, Horizon, Listed, Steps, Times
+from bayes_oussm.cli.times import PANEL, Future, Horizon, Listed, Steps, Times
 from bayes_oussm.errors import InputError, whole_number
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def smooth(
     saved: Saved,
     times: Listed = None,
     future: Annotated[
-        Path | None, option("--times-from", "FILE", "A table of times, with the covariates at each.")
+        Path | None, option("--times-from", "FILE", "A table of times, with the covariates at each.", PANEL)
     ] = None,
     subject: Subject = None,
     without: Annotated[

@@ -17,17 +17,15 @@ if TYPE_CHECKING:
     from bayes_oussm.data.roles import Roles
     from bayes_oussm.results.fit import Fit
 
-_PANEL = "The times: give one of --times, --horizon and --future"
+PANEL = "The times, given in one way"
 MOST_DEFAULT_STEPS, MOST_STEPS = 1000, 1_000_000
 
-Listed = Annotated[
-    str | None, option("--times", "T1,T2", "Numbers or ISO dates on the data's clock.", _PANEL)
-]
+Listed = Annotated[str | None, option("--times", "T1,T2", "Numbers or ISO dates on the data's clock.", PANEL)]
 Horizon = Annotated[
-    float | None, option("--horizon", "LENGTH", "This far past the last sample, in the unit of time.", _PANEL)
+    float | None, option("--horizon", "LENGTH", "This far past the last sample, in the unit of time.", PANEL)
 ]
 Steps = Annotated[
-    int | None, option("--steps", "N", "Equal steps to the horizon; by default, of the typical gap.", _PANEL)
+    int | None, option("--steps", "N", "Equal steps to the horizon; by default, of the typical gap.", PANEL)
 ]
 Future = Annotated[
     Path | None,
@@ -35,7 +33,7 @@ Future = Annotated[
         "--future",
         "FILE",
         "A table of times, with the covariates; perhaps subjects, inputs and exposure.",
-        _PANEL,
+        PANEL,
     ),
 ]
 
