@@ -25,6 +25,10 @@ def test_the_table_has_the_printed_criteria_the_authors_and_the_best_known(share
     pd.testing.assert_frame_equal(table[authors.columns], authors, atol=1e-4)
 
 
+def test_leave_one_out_is_reliable_in_every_row(table):
+    assert table["elpd_reliable"].all()
+
+
 @pytest.mark.usefixtures("shared")
 @pytest.mark.parametrize("form", ["canonical", "modal"])
 @pytest.mark.parametrize("name", microbiome.PAPER)
