@@ -62,6 +62,7 @@ def one_round(release: Path, cache: Path, table: str, seed: int) -> dict[str, fl
         "--help": ["-m", "bayes_oussm", "--help"],
         "MLE": [*fit, "--method", "mle"],
         "NUTS": [*fit, "--seed", str(seed)],
+        "NUTS with --out": [*fit, "--seed", str(seed), "--out", str(cache / f"results {seed}")],
         "NUTS with a replaced prior": ["-c", REPLACED, table],
     }
     seconds = {name: started(release, cache, *arguments)[0] for name, arguments in commands.items()}

@@ -51,11 +51,13 @@ def test_the_grid_filter_is_exact_for_normal_cells():
 
 
 @each_kind
-def test_one_factor_is_close_to_the_grid_filter(family, options):
+def test_one_factor_is_close_to_the_grid_filter(family, options, request):
+    if family == "student_t":
+        reason = "One pass errs by 1.3 here: docs/approximation.md gives this limit of Student t."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     system, cells = general_case([family] * 2, 1, 60, options=options)
     exact, smoothed = grid_filter(system, cells, 301), general.moments(system, cells, smoothing=True)
-    if family != "student_t":  # One pass errs by 1.3 there. test_scales.py holds its closer filter to this.
-        assert general.log_likelihood(system, cells) == pytest.approx(exact.log_likelihood, abs=0.3)
+    assert general.log_likelihood(system, cells) == pytest.approx(exact.log_likelihood, abs=0.3)
     assert np.sqrt(np.mean(((smoothed.state_mean[:, 0] - exact.mean) / exact.sd) ** 2)) < 0.15
     assert np.abs(smoothed.terms - exact.left_out).mean() < 0.03
     assert np.abs(smoothed.outlier - exact.outlier).max() < 0.1

@@ -200,7 +200,7 @@ def test_student_t_takes_its_closer_filter_only_when_asked(tmp_path):
         mixture_filter(rows.arrays(point), rows.cells, rng, 4000), abs=0.15
     )
     assert abs(fit.log_likelihood - once.model.rows.log_likelihood(point)) > 1e-3
-    post = closer.sample(draws=4, tune=10, chains=1, starts=1, start=fit, seed=1, leave_one_out=False)
+    post = closer.sample(draws=4, tune=20, chains=1, starts=1, start=fit, seed=1, leave_one_out=False)
     assert post.model.rows.passes == "tracks"
 
     marked = frame.assign(below=0)
