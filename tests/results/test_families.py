@@ -210,6 +210,13 @@ def test_student_t_takes_its_closer_filter_only_when_asked(tmp_path):
         bo.OUSSM(marked, 2, censored={"y1": "below"}, sweeps=True, **options)
 
 
+def test_the_closer_filter_is_refused_where_its_tracks_would_not_fit_in_memory(monkeypatch):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(5000, 4)))
+    monkeypatch.setattr("bayes_oussm.data.limits.available_memory", lambda: 2**25)
+    with pytest.raises(bo.InputError, match="5,000 rows of 4 series would need about"):
+        bo.OUSSM(frame, 2, family="student_t", sweeps=True).fit_mle(cores=1)
+
+
 def test_they_are_saved_whole(fit, post, tmp_path):
     for each in (fit, post):
         each.save(tmp_path / "fit.nc", overwrite=True)
