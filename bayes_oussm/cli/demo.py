@@ -33,8 +33,9 @@ def demo(
     import numpy as np
 
     import bayes_oussm as bo
-    from bayes_oussm.cli.fitting import write_results
+    from bayes_oussm.cli.fitting import results_kept
     from bayes_oussm.views import display, tables, words
+    from bayes_oussm.views.answers import Answers
     from bayes_oussm.views.folder import Folder, checked_target
 
     folder = Folder.prepared(out or _new_folder(), overwrite=overwrite)
@@ -50,15 +51,13 @@ def demo(
     printing.say_what_was_read(data)
     printing.say_fitting("2 factors by NUTS")
     fit = bo.OUSSM(data, factors=2).sample(seed=seed)
-    folder.save(fit)
-
-    ((title, table),) = display.estimates(fit, 0.95)
-    table.insert(1, "true rate", list(map(words.number, truth.rates()["rate"])))
-    printing.show(words.headline(fit))
-    printing.show_table(title, table)
-    printing.show("\n".join(["", *words.quality(fit)]))
-    printing.say_warnings(fit.warnings, but=data.warnings)
-    write_results(folder, fit, 0.95)
+    with results_kept(folder, Answers(fit, 0.95)):
+        ((title, table),) = display.estimates(fit, 0.95)
+        table.insert(1, "true rate", list(map(words.number, truth.rates()["rate"])))
+        printing.show(words.headline(fit))
+        printing.show_table(title, table)
+        printing.show("\n".join(["", *words.quality(fit)]))
+        printing.say_warnings(fit.warnings, but=data.warnings)
     printing.say("For a file of your own: bayes-oussm fit FILE --factors 2 --out DIR")
 
 

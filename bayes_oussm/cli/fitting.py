@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -31,7 +31,7 @@ from bayes_oussm.cli.study import Study
 from bayes_oussm.errors import InputError, whole_number
 
 if TYPE_CHECKING:
-    from bayes_oussm.results.fit import Fit
+    from bayes_oussm.views.answers import Answers
     from bayes_oussm.views.folder import Folder
 
 Holdout = Annotated[
@@ -68,6 +68,7 @@ def fit(
     from bayes_oussm.data.describe import count
     from bayes_oussm.oussm import OUSSM
     from bayes_oussm.views import tables, words
+    from bayes_oussm.views.answers import Answers
 
     model = OUSSM(data, factors, **_for_model(study, modelling, fitting))
     if level is not None and not (out or later or summary.has_intervals(model, method)):
@@ -78,8 +79,9 @@ def fit(
         settings["leave_one_out"] = False  # Only a saved fit has a use for those terms.
     fitted = getattr(model, "sample" if method == "nuts" else f"fit_{method}")(**settings)
     study.add_later_events(fitted)
-    with _kept(folder, fitted):
-        held_out = None if later is None else fitted.one_step(later, level=probability)
+    answers = Answers(fitted, probability, later=later)
+    with results_kept(folder, answers):
+        held_out = answers.held_out
         if as_json:
             scores = {} if held_out is None else {"holdout": tables.scores(held_out)}
             printing.show_json(objects.of_fit(fitted, probability) | scores)
@@ -88,8 +90,6 @@ def fit(
             if held_out is not None:
                 printing.show(words.holdout(held_out))
         printing.say_warnings(fitted.warnings, but=study.warnings)
-    if folder:
-        write_results(folder, fitted, probability, later)
 
 
 @reads_data
@@ -143,6 +143,7 @@ def compare(
     from bayes_oussm.criticism import comparison
     from bayes_oussm.criticism.verdicts import label
     from bayes_oussm.views import display, tables, words
+    from bayes_oussm.views.answers import Answers
 
     options: dict[str, Any] = _for_model(study, modelling, fitting) | modelling.alternatives
     if also_without is not None:
@@ -157,22 +158,19 @@ def compare(
         study.add_later_events(each)
     criterion = "elpd" if "elpd" in result.best else "bic"
     chosen = result.fits[result.best[criterion]]
-    with _kept(folder, chosen):
-        if later is not None:
-            result = replace(
-                result, table=result.table.join(tables.holdout_scores(result, later, probability))
-            )
+    if later is not None:
+        result = replace(result, table=result.table.join(tables.holdout_scores(result, later, probability)))
+    if folder:
+        printing.say(
+            f"Every fit is in {kept}. The results are of {label(result.best[criterion])}, by {criterion}."
+        )
+    with results_kept(folder, Answers(chosen, probability, later=later, comparison=result)):
         if as_json:
             printing.show_json(objects.of_comparison(result))
         else:
             for title, table in display.comparison(result):
                 printing.show_table(title, table)
             printing.show_list("Findings", result.findings)
-    if folder:
-        printing.say(
-            f"Every fit is in {kept}. The results are of {label(result.best[criterion])}, by {criterion}."
-        )
-        write_results(folder, chosen, probability, later, result)
 
 
 def _numbers(text: str) -> list[int]:
@@ -227,25 +225,27 @@ def _folder(out: Path | None, overwrite: bool, study: Study) -> Folder | None:
 
 
 @contextmanager
-def _kept(folder: Folder | None, fitted: Fit) -> Iterator[None]:
-    """Save a fit, then print. A full disk must not stop the printing, nor a closed pipe the other files."""
-    failure = None
-    try:
-        if folder:
-            folder.save(fitted)
-    except InputError as error:
-        failure = error
-    with suppress(BrokenPipeError) if folder else nullcontext():
+def results_kept(folder: Folder | None, answers: Answers) -> Iterator[None]:
+    """Save a fit, let the caller print, and then write the tables and the report.
+
+    A full disk must not stop the printing, nor a closed pipe the files.
+    """
+    if folder is None:
         yield
-    if failure:
-        raise failure
-
-
-def write_results(folder: Folder, *results: Any) -> None:
-    """Run `Folder.describe` with these arguments, and say what its check found."""
+        return
     from bayes_oussm.views.folder import FIT, REPORT
 
-    printing.say(f"Saved {folder.path / FIT}. Checking the fit, and writing tables and the report.")
-    for finding in folder.describe(*results).findings:
-        printing.say(f"Check: {finding}")
+    with folder.describing(answers) as finish:
+        failure = None
+        try:
+            folder.save(answers.fit)
+        except InputError as error:
+            failure = error
+        with suppress(BrokenPipeError):
+            yield
+        if failure:
+            raise failure
+        printing.say(f"Saved {folder.path / FIT}. Checking the fit, and writing tables and the report.")
+        for finding in finish().findings:
+            printing.say(f"Check: {finding}")
     printing.say(f"Wrote {folder.path / REPORT}")

@@ -172,11 +172,12 @@ def report(
     assert target is not None
 
     from bayes_oussm.data.output import write_whole
-    from bayes_oussm.views import words
-    from bayes_oussm.views.page import render
+    from bayes_oussm.views import page, words
+    from bayes_oussm.views.answers import Answers
 
-    check = fit.check(subject=subject)
-    write_whole(target, render(fit, check, level=probability, subject=subject).encode())
+    answers = Answers(fit, probability, subject)
+    check, pictures = page.checked(answers)
+    write_whole(target, page.render(answers, check, pictures | page.responses(answers)).encode())
     printing.show(words.headline(fit))
     printing.show_list("Findings", words.findings(fit, probability, subject))
     printing.show_list("Checks against the data", check.findings)

@@ -12,6 +12,8 @@ from bayes_oussm.kalman.families.family import Family
 
 # Means and variances use every draw. Quantiles use evenly spaced ones, as many as make up this many values.
 KEPT_VALUES = 10_000_000
+_AT_ONCE = 200_000  # values
+_TOLERANCE = 1e-8  # of a quantile's probit
 
 
 class Mixture:
@@ -39,25 +41,48 @@ class Mixture:
         return np.sqrt(self._squares / self._total)
 
     def quantile(self, probability: float) -> np.ndarray:
-        means, sds = self._kept.reshape(2, self._kept.shape[1], -1)
-        each, level = means + ndtri(probability) * sds, ndtri(probability)
-        low, high = each.min(axis=0), each.max(axis=0)
-        cells = np.flatnonzero(high - low > 1e-9 * sds.max(axis=0))
-        del each
-        weights = np.reshape(self._weights, (len(means), -1))
+        level, spread, count = ndtri(probability), self.sd.ravel(), self._kept.shape[1]
+        kept, weights = self._kept.reshape(2, count, -1), np.reshape(self._weights, (count, -1))
+        shares = np.broadcast_to((weights / weights.sum(axis=0)).T, (len(self.mean), count))
+        found = self.mean.ravel() + level * spread
+        for cells in np.array_split(np.arange(len(found)), 1 + len(found) * count // _AT_ONCE):
+            means, sds = np.ascontiguousarray(kept[:, :, cells].mT)
+            own = shares[cells // int(np.prod(self.mean.shape[1:]))]
+            found[cells] = _quantile(means, sds, own, level, found[cells], spread[cells])
+        return found.reshape(self.mean.shape)
 
-        def excess(at: np.ndarray, cell: np.ndarray) -> np.ndarray:
-            """On the probit scale, where a nearly normal mixture is nearly a line."""
-            shares = ndtr((at - means[:, cell]) / np.maximum(sds[:, cell], 1e-150))
-            own = weights[:, cell // self.mean.shape[-1]] if weights.shape[1] > 1 else None
-            return ndtri(np.clip(np.average(shares, 0, own), 1e-15, 1 - 1e-15)) - level
 
-        for part in np.array_split(cells, 1 + len(cells) * len(means) // 1_000_000):
-            if len(part):
-                root = find_root(excess, (low[part], high[part]), args=(part,), tolerances={"fatol": 1e-8}).x
-                # Components without variance can leave the root on an end of the bracket.
-                low[part] = np.where(np.isfinite(root), root, (low[part] + high[part]) / 2)
-        return low.reshape(self.mean.shape)
+def _quantile(
+    means: np.ndarray, sds: np.ndarray, shares: np.ndarray, level: float, at: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """Of a mixture in each row, at the probit `level`. `at` and `spread` are those of a normal like it."""
+    sharpness = 1 / np.maximum(sds, 1e-150)
+
+    def excess(at: np.ndarray, rows: Any) -> np.ndarray:
+        """On the probit scale, where a nearly normal mixture is nearly a line."""
+        below = np.vecdot(ndtr((at[:, None] - means[rows]) * sharpness[rows]), shares[rows])
+        return ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - level
+
+    # A few secant steps settle most rows, far sooner than a search within a bracket.
+    errors = excess(at, slice(None))
+    with np.errstate(all="ignore"):
+        for _ in range(6):
+            rows = np.flatnonzero(np.abs(errors) > _TOLERANCE)
+            step, before = errors[rows] * spread[rows], errors[rows]
+            at[rows] -= step
+            errors[rows] = excess(at[rows], rows)
+            spread[rows] = step / (before - errors[rows])
+
+    rows = np.flatnonzero(~(np.abs(errors) <= _TOLERANCE))
+    each = means[rows] + level * sds[rows]
+    low, high = each.min(axis=1), each.max(axis=1)
+    at[rows] = (low + high) / 2
+    if (wide := high - low > 1e-9 * sds[rows].max(axis=1)).any():
+        rows, low, high = rows[wide], low[wide], high[wide]
+        root = find_root(excess, (low, high), args=(rows,), tolerances={"fatol": _TOLERANCE}).x
+        # Components without variance can leave the root on an end of the bracket.
+        at[rows] = np.where(np.isfinite(root), root, np.where(excess(low, rows) > 0, low, high))
+    return at
 
 
 def family_quantile(

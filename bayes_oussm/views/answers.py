@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,6 +13,11 @@ from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import words
 from bayes_oussm.views.display import Titled, with_intervals
 from bayes_oussm.views.words import percent, unit
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from bayes_oussm.criticism.comparison import Comparison
 
 MOST_CAUSES = 12  # with a sentence, a table and a figure of their own
 _MEANINGS = {
@@ -33,6 +38,13 @@ class Answers:
     fit: Fit
     level: float
     subject: str | None = None
+    later: Any = None  # held-out rows
+    comparison: Comparison | None = None  # that the fit is part of
+
+    @cached_property
+    def held_out(self) -> xr.Dataset | None:
+        """The one-step predictions of the later rows."""
+        return None if self.later is None else self.fit.one_step(self.later, level=self.level)
 
     @cached_property
     def stability(self) -> pd.DataFrame:

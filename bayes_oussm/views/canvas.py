@@ -64,6 +64,7 @@ def panels(
         axes[position - columns].tick_params(labelbottom=True)
     for each in axes[:count]:
         each.spines[["top", "right"]].set_visible(False)
+        each.spines[:].set_in_layout(False)  # Measuring one would lay out all its ticks once more.
         each.tick_params(labelsize=8)
     return figure, axes[:count]
 

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayes_oussm.data.observations import Observations
 from bayes_oussm.data.output import check_output, write_whole
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import tables
 from bayes_oussm.views.answers import Answers
+from bayes_oussm.views.forking import meanwhile
 
 if TYPE_CHECKING:
-    from bayes_oussm.criticism.comparison import Comparison
     from bayes_oussm.results.checks.check import Check
 
 FIT, REPORT = "fit.nc", "report.html"
+DRAWS = 400  # of a posterior, for the tables by row
 TABLES = (
     "rates.csv",
     "parameters.csv",
@@ -88,30 +89,28 @@ class Folder:
     def write(self, name: str, text: str) -> None:
         write_whole(check_output(self.path / name, overwrite=self.overwrite), text.encode())
 
-    def describe(
-        self, fit: Fit, level: float, later: Observations | None = None, comparison: Comparison | None = None
-    ) -> Check:
-        """Write the tables and then the report. Returns the check that they hold."""
-        from bayes_oussm.views.page import render
+    @contextmanager
+    def describing(self, answers: Answers) -> Iterator[Callable[[], Check]]:
+        """Start on the check and the figures. Yields what writes the tables and the report after them."""
+        from bayes_oussm.views import page
 
-        answers = Answers(fit, level)
-        for name, table in _tables(answers, later, comparison):
-            self.write(name, tables.to_csv(table))
-        check = fit.check()
-        self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
-        self.write("outliers.csv", tables.to_csv(tables.flat(check.outliers)))
-        self.write(
-            REPORT, render(fit, check, level=level, later_data=later, comparison=comparison, answers=answers)
-        )
-        return check
+        def finish() -> Check:
+            for name, table in _tables(answers):
+                self.write(name, tables.to_csv(table))
+            responses = page.responses(answers)
+            check, pictures = waited_for()
+            self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
+            self.write("outliers.csv", tables.to_csv(tables.flat(check.outliers)))
+            self.write(REPORT, page.render(answers, check, pictures | responses))
+            return check
+
+        with meanwhile(lambda: page.checked(answers)) as waited_for:
+            yield finish
 
 
-def _tables(
-    answers: Answers, later: Observations | None, comparison: Comparison | None
-) -> Iterator[tuple[str, pd.DataFrame]]:
+def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     """One at a time and the cheapest first, so that a failure keeps those before it."""
-    fit = answers.fit
-    level = answers.level
+    fit, level = answers.fit, answers.level
     yield "rates.csv", fit.rates(level=level).reset_index()
     yield "parameters.csv", fit.summary(level=level).reset_index()
     if fit.model.pooling == "partial":
@@ -120,14 +119,14 @@ def _tables(
         yield "contrast.csv" if of == "speed" else f"contrast_{of}.csv", tables.contrast(fit, level, of)
     if fit.model.regression.terms:
         yield "coefficients.csv", tables.coefficients(fit, level)
-    if comparison is not None:
-        yield "comparison.csv", tables.flat(comparison.table)
+    if answers.comparison is not None:
+        yield "comparison.csv", tables.flat(answers.comparison.table)
     for name, table in answers.tidy().items():
         yield f"{name}.csv", table
     yield "responses.csv", answers.responses()
-    smoothed = fit.smooth(level=level)
+    smoothed = fit.smooth(level=level, draws=DRAWS)
     yield "smoothed.csv", tables.by_cell(smoothed)
     yield "states.csv", tables.states(smoothed)
-    yield "one_step.csv", tables.by_cell(fit.one_step(level=level))
-    if later is not None:
-        yield "one_step_holdout.csv", tables.by_cell(fit.one_step(later, level=level))
+    yield "one_step.csv", tables.by_cell(fit.one_step(level=level, draws=DRAWS))
+    if answers.held_out is not None:
+        yield "one_step_holdout.csv", tables.by_cell(answers.held_out)

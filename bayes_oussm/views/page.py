@@ -78,37 +78,37 @@ def report(
         raise InputError(f"comparison must be the result of compare(), not {type(comparison).__name__}.")
     tails(level)
     target = check_output(path, overwrite=overwrite, hint="overwrite=True")
-    check = fit.check(subject=subject)
-    page = render(fit, check, level=level, subject=subject, later_data=later_data, comparison=comparison)
-    write_whole(target, page.encode())
+    answers = Answers(fit, level, subject, later_data, comparison)
+    check, pictures = checked(answers)
+    write_whole(target, render(answers, check, pictures | responses(answers)).encode())
     return target
 
 
-def render(
-    fit: Fit,
-    check: Check,
-    *,
-    level: float,
-    subject: str | None = None,
-    later_data: Any = None,
-    comparison: Comparison | None = None,
-    answers: Answers | None = None,
-) -> str:
-    """The text of the page. `answers`, at this level and for this subject, saves computing them again."""
-    model = fit.model
-    answers = answers or Answers(fit, level, subject)
+def checked(answers: Answers) -> tuple[Check, dict[str, Picture]]:
+    """The fit's check, and the page's figures but for those of the responses."""
+    check = answers.fit.check(subject=answers.subject)
+    return check, {name: _picture(*entry) for name, entry in _plots(answers, check).items()}
+
+
+def responses(answers: Answers) -> dict[str, Picture]:
+    """The other figures."""
+    return {name: _picture(*entry) for name, entry in _responses(answers).items()}
+
+
+def render(answers: Answers, check: Check, pictures: dict[str, Picture]) -> str:
+    """The text of the page."""
+    fit, level, subject, comparison = answers.fit, answers.level, answers.subject, answers.comparison
     findings = words.findings(fit, level, subject) + sentences.findings(answers)
-    if later_data is not None:
-        findings.append(words.holdout(fit.one_step(later_data, level=level)))
+    if answers.held_out is not None:
+        findings.append(words.holdout(answers.held_out))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string((files("bayes_oussm.views") / "page.html").read_text(encoding="utf-8"))
-    plots = _plots(fit, check, level, subject, later_data, comparison) | _plots_of(answers)
     return template.render(
         fit=fit,
         subject=subject,
-        model=model,
+        model=fit.model,
         sampled=isinstance(fit, Posterior),
         method=words.METHODS[fit.method],
         level=words.percent(level),
@@ -127,16 +127,15 @@ def render(
         tests=display.rounded(tables.flat(check.tests)),
         outliers=display.rounded(tables.flat(check.outliers).head(MOST_OUTLIERS)),
         parameters=display.rounded(fit.summary(level=level).reset_index().dropna(axis=1, how="all")),
-        pictures={name: _picture(*entry) for name, entry in plots.items()},
+        pictures=pictures,
         most_rows=MOST_ROWS,
     )
 
 
-def _plots(
-    fit: Fit, check: Check, level: float, subject: str | None, later_data: Any, comparison: Comparison | None
-) -> dict[str, tuple[Callable[[], Figure], str]]:
+def _plots(answers: Answers, check: Check) -> dict[str, tuple[Callable[[], Figure], str]]:
     """What draws each figure, and its caption."""
-    rows = "fitted" if later_data is None else "held-out"
+    fit, level, subject = answers.fit, answers.level, answers.subject
+    rows = "fitted" if answers.later is None else "held-out"
     plots: dict[str, tuple[Callable[[], Figure], str]] = {
         "half_lives": (
             partial(plot.half_lives, fit, subject=subject, level=level),
@@ -160,7 +159,7 @@ def _plots(
             "Correlation by lag, in the data and in the model. A lopsided curve shows which series leads.",
         ),
         "one_step": (
-            partial(plot.one_step, fit, later_data, subject=subject, level=level),
+            partial(plot.one_step, fit, answers.later, subject=subject, level=level),
             f"Each of the {rows} rows, predicted from all rows before it.",
         ),
         "residuals": (
@@ -169,9 +168,9 @@ def _plots(
             "Under the model they are normal, and uncorrelated over time.",
         ),
     }
-    if comparison is not None:
+    if answers.comparison is not None:
         plots["comparison"] = (
-            partial(plot.comparison, comparison),
+            partial(plot.comparison, answers.comparison),
             "How far each fit falls short of the best, by each criterion.",
         )
     if subject is None and fit.points.speed.size:
@@ -182,7 +181,7 @@ def _plots(
     return plots
 
 
-def _plots_of(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
+def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
     """The same for the responses and the interactions."""
     fit = answers.fit
     options: dict[str, Any] = {"level": answers.level, "subject": answers.subject}
@@ -210,12 +209,12 @@ def _plots_of(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
     return plots
 
 
-def _picture(draw: Callable[[], Figure], caption: str) -> Picture:
+def _picture(make: Callable[[], Figure], caption: str) -> Picture:
     before, content = set(plt.get_fignums()), io.BytesIO()
     try:
         with plt.ioff(), plt.rc_context(_SVG), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
-            figure = draw()
+            figure = make()
             if layout := figure.get_layout_engine():  # Left to itself, saving draws the figure twice.
                 layout.execute(figure)
                 figure.set_layout_engine(None)

@@ -86,6 +86,24 @@ def test_a_large_mixture_keeps_its_moments_and_thins_only_its_quantiles(monkeypa
     np.testing.assert_allclose(stats.norm.cdf(mixed.quantile(0.9), means[::10]).mean(axis=0), 0.9, atol=1e-7)
 
 
+@pytest.mark.parametrize("probability", [0.001, 0.3, 0.975])
+def test_quantiles_hold_for_mixtures_far_from_normal(probability):
+    rng, mixed = np.random.default_rng(0), mixture.Mixture(40, (6, 3))
+    means = rng.standard_cauchy((40, 6, 3)) * [1e-3, 1, 1e3] + 50 * rng.integers(2, size=(40, 6, 1))
+    sds, weights = rng.lognormal(0, 2, (40, 6, 3)), rng.lognormal(0, 2, (40, 6, 1))
+    for part in zip(means, sds**2, weights, strict=True):
+        mixed.add(*part)
+    below = (stats.norm.cdf(mixed.quantile(probability), means, sds) * weights).sum(axis=0)
+    np.testing.assert_allclose(below / weights.sum(axis=0), probability, atol=1e-7)
+
+
+def test_quantiles_of_values_without_variance_are_among_them():
+    mixed = mixture.Mixture(4, (1, 2))
+    for value in (1.0, 2.0, 3.0, 40.0):
+        mixed.add(np.array([[value, 7.0]]), np.zeros((1, 2)))
+    np.testing.assert_allclose([mixed.quantile(q)[0] for q in (0.1, 0.6, 0.9)], [[1, 7], [3, 7], [40, 7]])
+
+
 def test_paths_have_the_dense_covariance_across_a_long_missing_stretch(fit, data):
     times, count = np.append(data.index[[0, 31, 35, 36, 41]], data.index[-1] + 2), 3000
     mean, cov = dense_signal(fit.params, data, times)

@@ -143,7 +143,8 @@ def test_named_models_are_drawn_side_by_side(frame, fit):
 
 
 def test_the_folder_and_the_report_have_every_answer(treated, tmp_path):
-    Folder.prepared(tmp_path, overwrite=False).describe(treated, 0.95)
+    with Folder.prepared(tmp_path, overwrite=False).describing(Answers(treated, 0.95)) as finish:
+        finish()
     written = {path.stem: pd.read_csv(path) for path in tmp_path.glob("*.csv")}
     recovery = treated.recovery(DRUG)
     np.testing.assert_allclose(written["recovery"]["peak"][:2], recovery["peak"])
