@@ -33,7 +33,8 @@ def general_case(families, m=2, n=24, *, options=(), seed=0, subjects=2, mean=1.
     )
     codes = np.array([list(FAMILIES).index(name) for name in families])
     trials = rng.integers(5, 40, (n, p)).astype(float)
-    cells = Cells(np.zeros((n, p)), codes, trials, NO_ROWS.astype(np.intp), NONE, gap_index)
+    sweeps = np.ones(int("sweeps" in options), np.intp)
+    cells = Cells(np.zeros((n, p)), codes, trials, NO_ROWS.astype(np.intp), NONE, sweeps, gap_index)
     values = general.simulate(system, cells, rng)[2]
     if "outliers" in options:
         values[5::40] = general.simulate(system, cells, rng)[2][5::40]
@@ -42,8 +43,6 @@ def general_case(families, m=2, n=24, *, options=(), seed=0, subjects=2, mean=1.
         cells = cells._replace(censored=(values >= high).astype(np.intp) - (values <= low))
         values = np.clip(values, low, high)
         values = np.where(np.array(families) == "binomial", np.minimum(values, trials), values)
-    if "sweeps" in options:
-        cells = cells._replace(censored=np.zeros((n, p), np.intp))
     values[rng.random((n, p)) < 0.1] = np.nan
     values[n // 3] = np.nan
     if "outliers" in options:

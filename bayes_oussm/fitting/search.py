@@ -13,7 +13,7 @@ from bayes_oussm.fitting.bfgs import CONVERGED, RUNNING, STUCK, climber
 from bayes_oussm.fitting.coordinates import Space
 from bayes_oussm.fitting.starts import Starts
 from bayes_oussm.fitting.threads import core_count, in_threads
-from bayes_oussm.kalman.scales import BANDS, TRACKS
+from bayes_oussm.kalman import scales
 from bayes_oussm.model.point import Point, in_form
 
 ROUGH, FINE = 1e-5, 1e-10  # gains in log density per step at which a climb ends
@@ -38,7 +38,7 @@ class Search:
         per_core = 8 * (n * (p * (2 * m + 16) + m * m + m + 3) + 6 * distinct * m * m + 3 * MANY**2)
         if model.rows.passes == "tracks":
             size = m + p * (model.options.means == "pooled")
-            per_core += 8 * n * (p + 1) * TRACKS * (1 + size + size * size + 3 * BANDS)
+            per_core += scales.memory(n * (p + 1), size)
         check_memory(core_count(cores) * per_core, f"A fit of {m} factors to {n:,} rows of {p} series")
         self.space, self.cores, self.starts = space, cores, Starts(model)
         self._density, self._climb, self._stop = space.density, climber(), threading.Event()

@@ -15,6 +15,7 @@ from bayes_oussm.graph import options
 from bayes_oussm.graph.arguments import not_negative, rows_of, shape_of, shaped, tensor
 from bayes_oussm.graph.variable import OUStateSpaceRV, ScanOUStateSpaceRV, packed
 from bayes_oussm.kalman.families import FAMILIES
+from bayes_oussm.kalman.passes import check_sweeps
 from bayes_oussm.kalman.system import Cells, System
 
 NONE, NO_ROWS = np.zeros(0), np.zeros((0, 0))
@@ -53,12 +54,12 @@ class OUStateSpace(Continuous):
         A known error, whose square is added to H.
     censored : array_like, shape (n, p), optional
         -1 where the truth is at most the value observed, 1 where it is at least that, and 0 elsewhere.
-        Even all zeros turn on the `sweeps` of `OUSSM`, where the families allow them. For Student t they
-        must be all zeros, and neither they nor the times may be `pm.Data`.
     df, nb_size : tensor_like, shape (p,) or scalar
         Student t's degrees of freedom, and the negative binomial's size: its variance is μ + μ² / size.
     outlier_probability : scalar, optional
         That a row is unrelated to the state. It then has the fixed log-density `stray`, of the shape (n,).
+    sweeps : bool
+        Take the slower and closer filter, as for `OUSSM`.
     initial_cov : tensor_like, shape (m, m), optional
         Of the state at each subject's first time, in place of the stationary covariance.
     level_sd : tensor_like, shape (p,) or scalar, optional
@@ -123,6 +124,7 @@ class OUStateSpace(Continuous):
         nb_size: Any = None,
         outlier_probability: Any = None,
         stray: Any = None,
+        sweeps: bool = False,
         initial_cov: Any = None,
         level_sd: Any = None,
         engine: str = "kernel",
@@ -160,6 +162,10 @@ class OUStateSpace(Continuous):
             raise InputError(
                 "outlier_probability and stray, each row's log-density as an outlier, go together."
             )
+        if not isinstance(sweeps, bool | np.bool_):
+            raise InputError(f"sweeps must be True or False, not {sweeps!r}.")
+        if sweeps:
+            check_sweeps(list(names), outliers=stray is not None, censored=censored is not None)
         system = System(
             theta,
             (diffusion + diffusion.T) / 2,
@@ -179,6 +185,7 @@ class OUStateSpace(Continuous):
             trials,
             NO_ROWS.astype(np.intp) if censored is None else options.sides(rows, censored, p),
             NONE if stray is None else rows.sorted("stray", stray),
+            np.ones(int(sweeps), np.intp),
             rows.gap_index,
         )
         if isinstance(observed, Constant) and (censored is None or isinstance(censored, Constant)):

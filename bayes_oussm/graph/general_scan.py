@@ -16,7 +16,6 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Constant
 from pytensor.scan.utils import until
 from pytensor.tensor import TensorVariable
 
@@ -54,17 +53,14 @@ def general_terms(system: System, cells: Cells) -> TensorVariable:
     cells, tracks = Cells(*map(pt.as_tensor, cells)), 1 + length(system.outlier_probability)
     stable, transition, process_cov, loadings = state_moves(system)
     steps = in_order(system, cells, tracks, transition, process_cov, loadings)
-    censoring = length(cells.censored) and not (
-        isinstance(cells.censored, Constant) and not cells.censored.data.any()
-    )
-    site = partial(family_site, in_use(cells.family), bool(censoring))
+    site = partial(family_site, in_use(cells.family), length(cells.censored) > 0)
     if tracks == 2:
         terms, variances = with_outliers(site, steps, cells, system.outlier_probability[0])
     elif is_by_scale(system, cells):
         terms, variances = by_scale(steps), ZERO  # No cell is exact, and only those need a variance.
     else:
         terms, means, variances, *_ = forward(site, steps)
-        if length(cells.censored):
+        if length(cells.censored) or length(cells.sweeps):
             wanted = pt.all(pt.constant(LOG_CONCAVE)[cells.family])
             held = cavities(site, steps, means, variances, wanted)
             terms, _, variances, *_ = forward(site, steps, *held, wanted)

@@ -89,7 +89,7 @@ class GeneralLogLikelihood(_ValueAndGradient):
     """The arrays of a `System` and of `Cells` to the value, and the gradient in each of the system's."""
 
     __props__ = ("factors", "levels", "by_scale")
-    integers = (-5, -3, -1)
+    integers = (-6, -4, -2, -1)
     differentiable = len(System._fields)
 
     def __init__(self, factors: int, levels: int, by_scale: bool) -> None:
@@ -164,7 +164,7 @@ def _general_log_likelihood(m: int, levels: int, by_scale: bool) -> Callable:
         process = _dense(x[0]), _dense(x[1]), _dense(x[2]), _dense(x[3]), _dense(x[4]), _dense(x[5])
         options = _dense(x[6]), _dense(x[7]), _dense(x[8]), _dense(x[9]), _dense(x[10])
         cells = _dense(x[11]), _dense(x[12]), _dense(x[13]), _dense(x[14]), _dense(x[15]), _dense(x[16])
-        out = call(address(), (*process, *options, *cells))
+        out = call(address(), (*process, *options, *cells, _dense(x[17])))
         return (np.asarray(out[0]), *out[1:])
 
     return run

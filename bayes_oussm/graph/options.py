@@ -94,10 +94,7 @@ def probability(value: Any) -> TensorVariable:
 def sides(rows: Rows, censored: TensorVariable, p: int) -> TensorVariable:
     if isinstance(censored, Constant) and not np.isin(censored.data, (-1, 0, 1)).all():
         raise InputError("censored must hold only -1, 0 and 1.")
-    in_order = pt.sign(rows.sorted("censored", censored, p)).astype("int64")
-    if rows.fixed and isinstance(censored, Constant) and not censored.data.any():
-        return pt.constant(np.zeros((rows.length, p), np.intp))  # As `is_by_scale` needs it.
-    return in_order
+    return pt.sign(rows.sorted("censored", censored, p)).astype("int64")
 
 
 def family_names(family: Any, p: int) -> np.ndarray:

@@ -10,16 +10,17 @@ from pytensor.tensor import TensorVariable
 
 from bayes_oussm.graph.families import Cell, normal, scale_mixture
 from bayes_oussm.graph.scan import length
-from bayes_oussm.kalman.scales import BANDS, TRACKS, WIDEST, applies, bands
+from bayes_oussm.kalman.passes import has_tracks
+from bayes_oussm.kalman.scales import BANDS, TRACKS, WIDEST, bands
 from bayes_oussm.kalman.system import Cells, System
 
 
 def is_by_scale(system: System, cells: Cells) -> bool:
-    """`scales.applies`, which must be known when the graph is built."""
+    """Whether the cells ask for this filter, which must be known when the graph is built."""
     family, censored = pt.as_tensor(cells.family), pt.as_tensor(cells.censored)
-    if not (isinstance(family, Constant) and isinstance(censored, Constant)):
+    if not (length(cells.sweeps) and isinstance(family, Constant) and isinstance(censored, Constant)):
         return False
-    return applies(family.data, censored.data, length(system.outlier_probability))
+    return has_tracks(family.data, censored.data, length(system.outlier_probability))
 
 
 def by_scale(steps: Sequence[TensorVariable]) -> TensorVariable:

@@ -46,7 +46,7 @@ def as_arrays(system: System, cells: Cells) -> tuple[System, Cells]:
     """In the types that compiled code takes. One H for each series is spread over the rows."""
     if np.ndim(system.noise_var) == 1:
         system = system._replace(noise_var=np.broadcast_to(system.noise_var, np.shape(cells.values)))
-    kinds = (float, np.intp, float, np.intp, float, np.intp)
+    kinds = (float, np.intp, float, np.intp, float, np.intp, np.intp)
     return System(*(_frozen(x, float) for x in system)), Cells(*map(_frozen, cells, kinds))
 
 

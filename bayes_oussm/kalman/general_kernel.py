@@ -30,6 +30,7 @@ CELLS = (
     readable(2, types.intp),
     readable(1),
     readable(1, types.intp),
+    readable(1, types.intp),
 )
 
 
@@ -87,7 +88,7 @@ def summed(array: np.ndarray) -> float:
 def gradient_entry(m: int, levels: int, by_scale: bool) -> Any:
     """The log-likelihood, and then its gradient in each array of the system; -inf and zeros on failure.
 
-    Where `scales.applies`, it takes `by_scale`, which is compiled apart so that no other model waits for it.
+    `by_scale` is Student t's closer filter, which is compiled apart so that no other model waits for it.
     """
     link_families()
     keep_freed_memory()
@@ -110,6 +111,7 @@ def gradient_entry(m: int, levels: int, by_scale: bool) -> Any:
         trials: Any,
         censored: Any,
         stray: Any,
+        sweeps: Any,
         gap_index: Any,
     ) -> tuple[Any, ...]:
         system = System(
@@ -125,7 +127,7 @@ def gradient_entry(m: int, levels: int, by_scale: bool) -> Any:
             shape,
             outlier_probability,
         )
-        cells = Cells(values, family, trials, censored, stray, gap_index)
+        cells = Cells(values, family, trials, censored, stray, sweeps, gap_index)
         check_shapes(len(factors), len(dim) - len(factors), system, cells)
         moves, plain = state_moves(factors, system)
         (n, p), outliers, size = values.shape, len(outlier_probability) > 0, len(dim)
@@ -137,7 +139,7 @@ def gradient_entry(m: int, levels: int, by_scale: bool) -> Any:
             if outliers:
                 value = follow_tracks(dim, system, cells, moves, tape) if moves.sound else -np.inf
             else:
-                value = propagate(dim, system, cells, moves, tape, len(censored) > 0)
+                value = propagate(dim, system, cells, moves, tape, len(censored) + len(sweeps) > 0)
         if math.isfinite(value):
             out = no_gradient(system)
             d_transition, d_process_cov = zeros(moves.transition.shape), zeros(moves.transition.shape)

@@ -64,11 +64,11 @@ def row_before(score: Vector, information: Matrix, transition: Matrix) -> tuple[
 
 @step
 def needs_sweeps(system: System, cells: Cells) -> bool:
-    """Whether the cells have `censored`, be it all zeros, and sweeps can be relied on to converge."""
+    """Whether the cells ask for sweeps or have `censored`, and sweeps can be relied on to converge."""
     concave = not len(system.outlier_probability)
     for i in range(len(cells.family)):
         concave &= LOG_CONCAVE[cells.family[i]]
-    return len(cells.censored) > 0 and concave
+    return len(cells.sweeps) + len(cells.censored) > 0 and concave
 
 
 @borrowing

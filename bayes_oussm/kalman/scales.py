@@ -13,7 +13,6 @@ import numpy as np
 
 from bayes_oussm.kalman.borrowing import borrowing
 from bayes_oussm.kalman.compiling import step
-from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.families.special import HALF_LOG_2PI
 from bayes_oussm.kalman.families.student_t import MOST_NODES, grid
 from bayes_oussm.kalman.lanes import LANES, exp, highest, ones, reciprocal, sqrt
@@ -31,12 +30,6 @@ TRACKS = BANDS**2  # Track k has the band k // BANDS for the older cell, and k %
 WIDEST = 1e9  # A greater 1 / λ lies in the last band just the same.
 DEPTH = 20.0  # The quadrature ends where its integrand has fallen by this many log units.
 _ROW, _PARTS = (0,) * LANES, TRACKS // LANES  # The lanes of a vector are tracks.
-
-
-def applies(family: np.ndarray, censored: np.ndarray, outliers: int) -> bool:
-    """As for sweeps, the data ask for this filter by having `censored`. Here it must be all zeros."""
-    all_t = (family == list(FAMILIES).index("student_t")).all()
-    return bool(all_t and len(censored) and not censored.any() and not outliers)
 
 
 class Tracks(NamedTuple):
@@ -58,6 +51,11 @@ def new_tracks(slots: int, size: int) -> Tracks:
     beliefs = zeros((slots, TRACKS)), zeros((slots, TRACKS, size)), zeros((slots, TRACKS, size, size))
     cell = np.zeros((4, TRACKS)), np.zeros((2, TRACKS, size))
     return Tracks(*beliefs, zeros((slots, BANDS, 3, TRACKS)), empty((slots, 2)), *cell)
+
+
+def memory(slots: int, size: int) -> int:
+    """The bytes that `new_tracks` takes."""
+    return 8 * slots * (TRACKS * (1 + size + size * size + 3 * BANDS) + 2)
 
 
 def bands(stretch: Any) -> tuple[Any, Any, Any, Any]:

@@ -30,4 +30,5 @@ class Cells(NamedTuple):
     trials: Any  # (n, p) or (0, 0): a binomial's
     censored: Any  # (n, p) or (0, 0) integers: -1 if the truth is at most the value, 1 if at least, else 0
     stray: Any  # (n,) or (0,): the log-density of a row that is unrelated to the state
+    sweeps: Any  # (1,) or (0,) integers: its presence asks for the closer filter, as `passes` says
     gap_index: Any  # (n,) integers: row t follows the row before by ``gaps[gap_index[t]]``

@@ -12,8 +12,9 @@ import pandas as pd
 
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
-from bayes_oussm.kalman import general, response, scales
+from bayes_oussm.kalman import general, response
 from bayes_oussm.kalman.kernel import kernel
+from bayes_oussm.kalman.passes import passes
 from bayes_oussm.kalman.schedule import Schedule, schedule
 from bayes_oussm.kalman.simulation import propagator
 from bayes_oussm.kalman.smoother import smoother
@@ -90,32 +91,14 @@ class Rows:
 
     @property
     def passes(self) -> str:
-        """How the filter runs: "exact", "sweeps" or "tracks".
-
-        Otherwise "one" or "one track" where sweeps=True would be closer, and else "only one".
-        """
-        if not self.approximate:
-            return "exact"
-        cells, outliers = self.cells, self.measurement.stray_sd is not None
-        if self._is_concave and not outliers:
-            return "sweeps" if has(cells.censored) else "one"
-        if scales.applies(cells.family, cells.censored if has(cells.censored) else np.zeros(1), outliers):
-            return "tracks" if has(cells.censored) else "one track"
-        return "only one"
-
-    @property
-    def _is_concave(self) -> bool:
-        return all(family.log_concave for family, _ in self.measurement.each())
+        """How the filter runs: "exact", or else as `kalman.passes` says."""
+        return passes(self.cells) if self.approximate else "exact"
 
     @cached_property
     def cells(self) -> Cells:
         measurement, stray = self.measurement, ABSENT
         trials = np.asarray(self.exposure) if measurement.trials.any() else _NO_MATRIX
         censored = np.ascontiguousarray(_NO_MATRIX if self.censored is None else self.censored, np.intp)
-        if not (self._is_concave or censored.any()):  # Student t takes the slower filter only when asked.
-            censored = censored[:0, :0]
-        if measurement.sweeps and not has(censored):  # The filter sweeps if it has this array.
-            censored = np.zeros(self.values.shape, np.intp)
         if measurement.stray_sd is not None:
             densities = measurement.by_family(
                 lambda family, *arrays, **more: stray_family(family).log_predictive(*arrays, **more),
@@ -126,8 +109,8 @@ class Rows:
                 censored=censored if has(censored) else 0,
             )
             stray = np.nansum(densities, axis=1)
-        values = np.ascontiguousarray(self.values)
-        return Cells(values, measurement.codes, trials, censored, stray, self.schedule.gap_index)
+        values, sweeps = np.ascontiguousarray(self.values), np.ones(int(measurement.sweeps), np.intp)
+        return Cells(values, measurement.codes, trials, censored, stray, sweeps, self.schedule.gap_index)
 
     def take(self, which: Any) -> Rows:
         return replace(self, **{name: array[which] for name, array in self._arrays().items()})

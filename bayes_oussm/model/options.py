@@ -69,10 +69,6 @@ class Options:
             FAMILIES[name].has_noise and sd != 0
             for name, sd in zip(families, held.get("noise_sd", [None] * len(series)), strict=True)
         )
-        if plain["sweeps"] and plain["outliers"]:
-            raise InputError("sweeps cannot be combined with outliers, under which they may not converge.")
-        if plain["sweeps"] and "student_t" in families and len(set(families)) > 1:
-            raise InputError("sweeps cannot be combined with student_t beside another family.")
         return cls(families, varying=_varying(varying, plain["pooling"], noisy), fixed=held, **plain)
 
     def held(self, name: str) -> np.ndarray:

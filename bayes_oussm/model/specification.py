@@ -13,6 +13,7 @@ from bayes_oussm.data.limits import MAX_FACTORS, MAX_PARAMETERS
 from bayes_oussm.data.names import find
 from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.kalman.passes import check_sweeps
 from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.filtering import Rows, subject_codes
 from bayes_oussm.model.measurement import STRAY_WIDTH, Measurement
@@ -130,8 +131,8 @@ class Specification:
         self.data, self.factors, self.options, self.subjects = data, factors, options, data.subjects
         self.engine, self.pooling, self.families = options.engine, options.pooling, tuple(options.families)
         self.measurement = replace(Measurement.of(self.families, data), sweeps=bool(options.sweeps))
-        if options.sweeps and "student_t" in options.families and np.any(data.censored):
-            raise InputError("sweeps cannot be combined with student_t where cells are censored.")
+        if options.sweeps:
+            check_sweeps(options.families, outliers=options.outliers, censored=bool(np.any(data.censored)))
         self.groups, self.group_of_subject = self._groups()
 
     def _set_priors(self, priors: Priors) -> None:

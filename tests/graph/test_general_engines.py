@@ -60,7 +60,7 @@ def test_the_compiled_scan_agrees_too():
 @pytest.mark.slow
 def test_the_scan_sweeps_when_no_cell_is_censored():
     system, cells = general_case(["poisson", "binomial"], n=6)
-    swept = cells._replace(censored=np.zeros(cells.values.shape, np.intp))
+    swept = cells._replace(sweeps=np.ones(1, np.intp))
     assert abs(general.log_likelihood(system, swept) - general.log_likelihood(system, cells)) > 1e-5
     with interpreted:
         assert_agrees(with_gradient(system, swept, "scan")(*system), system, swept)

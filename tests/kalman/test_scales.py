@@ -71,10 +71,29 @@ def test_a_failed_filter_gives_minus_infinity(name):
     assert general.log_likelihood(system._replace(**{name: -getattr(system, name)}), cells) == -np.inf
 
 
-def test_the_distribution_takes_it_for_zeros_in_censored():
+def test_the_distribution_takes_it_when_asked():
     system, cells = general_case(PAIR, options=("sweeps",), subjects=1)
     times = np.cumsum(np.nan_to_num(system.gaps[cells.gap_index], posinf=0.0))
     given = system.theta, system.loadings, system.noise_var, system.mean, times, system.diffusion
-    variable = bo.OUStateSpace.dist(*given, family="student_t", df=system.shape, censored=0)
-    found = pm.logp(variable, cells.values).eval(mode="FAST_COMPILE")
-    assert found == pytest.approx(general.log_likelihood(system, cells), abs=1e-8)
+    for keywords, own in (
+        ({"sweeps": True}, cells),
+        ({"censored": 0}, cells._replace(sweeps=cells.sweeps[:0])),
+    ):
+        variable = bo.OUStateSpace.dist(*given, family="student_t", df=system.shape, **keywords)
+        found = pm.logp(variable, cells.values).eval(mode="FAST_COMPILE")
+        assert found == pytest.approx(general.log_likelihood(system, own), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"censored": 0}, "where cells are censored"),
+        ({"family": ["student_t", "poisson"]}, "beside another family"),
+        ({"outlier_probability": 0.1, "stray": [0.0, 0.0]}, "with outliers"),
+        ({"sweeps": "no"}, "True or False"),
+    ],
+)
+def test_the_distribution_refuses_it_by_name(keywords, cause):
+    keywords = {"family": "student_t", "df": 4.0, "sweeps": True} | keywords
+    with pytest.raises(bo.InputError, match=cause):
+        bo.OUStateSpace.dist([[1.0]], [[1.0], [1.0]], 0.1, 0.0, [0, 1], **keywords)
