@@ -97,15 +97,22 @@ class Folder:
         def finish() -> Check:
             for name, table in _tables(answers):
                 self.write(name, tables.to_csv(table))
-            responses = page.responses(answers)
-            check, pictures = waited_for()
-            self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
-            self.write("outliers.csv", tables.to_csv(tables.flat(check.outliers)))
+            try:
+                responses = page.responses(answers)
+                check, pictures = waited_for()
+            except Exception:  # A figure that fails must not cost the check.
+                self._write_check(answers.fit.check())
+                raise
+            self._write_check(check)
             self.write(REPORT, page.render(answers, check, pictures | responses))
             return check
 
         with meanwhile(lambda: page.checked(answers)) as waited_for:
             yield finish
+
+    def _write_check(self, check: Check) -> None:
+        self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
+        self.write("outliers.csv", tables.to_csv(tables.flat(check.outliers)))
 
 
 def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
