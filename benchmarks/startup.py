@@ -1,6 +1,5 @@
 """Whole runs in new processes, beside those of an earlier commit, which `git archive` unpacks."""
 
-import json
 import os
 import subprocess
 import sys
@@ -22,17 +21,25 @@ REPLACED = """
 import sys, pymc as pm, bayes_oussm as bo
 bo.OUSSM(bo.read(sys.argv[1]), 2, priors={"noise_sd": pm.HalfNormal.dist(1.0)}).sample(seed=1, progress=False)
 """
-# The least bulk ESS of the rates for each second that four chains take on all cores.
-CHAINS = """
-import sys, time, arviz, nutpie, bayes_oussm as bo
+# Notes when the chains begin and end.
+TIMED = """
+import atexit, runpy, sys, time, arviz, nutpie, bayes_oussm as bo
 begun, ended, sample = [], [], nutpie.sample
 def timed(*args, progress_callback, **options):
     begun.append(time.perf_counter())
     note = lambda chains: ended.append(time.perf_counter())
     return sample(*args, progress_callback=note, progress_rate=10, **options)
 nutpie.sample = timed
+"""
+# The least bulk ESS of the rates for each second that four chains take on all cores.
+CHAINS = f"""{TIMED}
 post = bo.OUSSM(bo.read(sys.argv[1]), 2).sample(seed=int(sys.argv[2]), progress=False, leave_one_out=False)
 print(post.summary()["ess_bulk"].filter(like="rate[").min() / (max(ended) - begun[0]))
+"""
+# A command, and then the seconds since its last draw. The difference of two whole runs would drown in drift.
+AFTER = f"""{TIMED}
+atexit.register(lambda: print(time.perf_counter() - max(ended)))
+runpy.run_module("bayes_oussm", run_name="__main__")
 """
 
 
@@ -62,12 +69,14 @@ def one_round(release: Path, cache: Path, table: str, seed: int) -> dict[str, fl
         "--help": ["-m", "bayes_oussm", "--help"],
         "MLE": [*fit, "--method", "mle"],
         "NUTS": [*fit, "--seed", str(seed)],
-        "NUTS with --out": [*fit, "--seed", str(seed), "--out", str(cache / f"results {seed}")],
+        "NUTS with --out": ["-c", AFTER, *fit[2:], "--seed", str(seed), "--out", str(cache / f"out {seed}")],
         "NUTS with a replaced prior": ["-c", REPLACED, table],
+        "effective draws a second": ["-c", CHAINS, table, str(seed)],
     }
-    seconds = {name: started(release, cache, *arguments)[0] for name, arguments in commands.items()}
-    return seconds | {
-        "effective draws a second": json.loads(started(release, cache, "-c", CHAINS, table, str(seed))[1])
+    runs = {name: started(release, cache, *arguments) for name, arguments in commands.items()}
+    return {name: seconds for name, (seconds, _) in runs.items()} | {
+        "of that with --out, after the last draw": float(runs["NUTS with --out"][1].split()[-1]),
+        "effective draws a second": float(runs["effective draws a second"][1]),
     }
 
 

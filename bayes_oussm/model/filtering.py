@@ -14,6 +14,7 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
 from bayes_oussm.kalman import general, response
 from bayes_oussm.kalman.kernel import kernel
+from bayes_oussm.kalman.left_out import left_out_terms
 from bayes_oussm.kalman.passes import passes
 from bayes_oussm.kalman.schedule import Schedule, schedule
 from bayes_oussm.kalman.simulation import propagator
@@ -156,7 +157,7 @@ class Rows:
 
     def mean(self, point: Point, respond: Callable = response.respond) -> Any:
         """The mean of each cell's signal, shape (n, p)."""
-        mean = point.mean[self.subject * self.own_means]
+        mean = point.mean.take(self.subject * self.own_means, axis=0)
         if self.design.shape[1]:
             mean = mean + self.design @ point.coefficients
         driven = self.driven(point, respond)
@@ -214,6 +215,16 @@ class Rows:
         if not np.isfinite(moments.terms).all():
             raise InputError(SINGULAR)
         return moments
+
+    def left_out(self, points: Point) -> np.ndarray:
+        """For each of a small stack, log p(row | all other rows)."""
+        each = [Point(*fields) for fields in zip(*map(np.ascontiguousarray, points), strict=True)]
+        if not self.is_plain(each[0]):
+            return np.array([self.moments(point, smoothing=True).terms for point in each])
+        terms = left_out_terms([self.arguments(point) for point in each])
+        if not np.isfinite(terms).all():
+            raise InputError(SINGULAR)
+        return terms
 
     def signal(self, point: Point, moments: Any) -> np.ndarray:
         """The mean of each cell's signal under `moments`, without the exposure."""

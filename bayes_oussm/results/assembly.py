@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_oussm.fitting.optimum import Optimum, normal_draws
 from bayes_oussm.fitting.sampling import Draws
-from bayes_oussm.fitting.threads import core_count, in_threads
+from bayes_oussm.fitting.threads import in_threads
 from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
 from bayes_oussm.model.blocks import coords_of
 from bayes_oussm.model.point import Point
@@ -97,16 +97,14 @@ def leave_one_out_terms(model: Specification, points: Point, cores: int | None) 
     rows, observed = model.rows, model.rows.observed
     terms = np.empty((points.size, model.n_times), np.float32)
 
-    def fill(first: int) -> None:
-        for k in range(first, min(first + 50, points.size)):
-            terms[k] = rows.moments(points.at(k), smoothing=True).terms[observed]
+    many = int(np.clip(1e5 / rows.values.size, 1, 100))
 
-    fill(0)
-    in_threads(
-        fill,
-        range(50, points.size, 50),
-        core_count(cores) if rows.values.size > 5000 or rows.approximate else 1,
-    )
+    def fill(first: int) -> None:
+        some = slice(first, first + many)
+        terms[some] = rows.left_out(points.at(some))[:, observed]
+
+    rows.left_out(points.at(slice(1)))  # Any compiling is then done.
+    in_threads(fill, range(0, points.size, many), cores)
     return terms.astype(float)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import signal
 import sys
@@ -26,6 +27,7 @@ def meanwhile[T](job: Callable[[], T]) -> Iterator[Callable[[], T]]:
     receiver, sender = context.Pipe(duplex=False)
 
     def work() -> None:
+        gc.freeze()  # A collection would touch, and so copy, all that the two share.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         receiver.close()  # Sending then fails, and does not wait, if the first process has gone.
         with suppress(Exception):
