@@ -64,19 +64,21 @@ def started(release: Path, cache: Path, *arguments: str) -> tuple[float, str]:
 
 def one_round(release: Path, cache: Path, table: str, seed: int) -> dict[str, float]:
     fit = ["-m", "bayes_oussm", "fit", table, "--factors", "2"]
+    out = ["--seed", str(seed), "--out", str(cache / "results"), "--overwrite"]
     commands = {
         "import pymc": ["-c", "import pymc"],
         "--help": ["-m", "bayes_oussm", "--help"],
         "MLE": [*fit, "--method", "mle"],
         "NUTS": [*fit, "--seed", str(seed)],
-        "NUTS with --out": ["-c", AFTER, *fit[2:], "--seed", str(seed), "--out", str(cache / f"out {seed}")],
+        "NUTS with --out": [*fit, *out],
+        "of that, after the last draw": ["-c", AFTER, *fit[2:], *out],
         "NUTS with a replaced prior": ["-c", REPLACED, table],
         "effective draws a second": ["-c", CHAINS, table, str(seed)],
     }
     runs = {name: started(release, cache, *arguments) for name, arguments in commands.items()}
-    return {name: seconds for name, (seconds, _) in runs.items()} | {
-        "of that with --out, after the last draw": float(runs["NUTS with --out"][1].split()[-1]),
-        "effective draws a second": float(runs["effective draws a second"][1]),
+    return {
+        name: float(printed.split()[-1]) if commands[name][1] in (AFTER, CHAINS) else seconds
+        for name, (seconds, printed) in runs.items()
     }
 
 
