@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -7,7 +6,6 @@ import pytest
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests run in several processes.
-gc.set_threshold(200_000)  # Graphs and figures are many objects, which frequent collections would walk.
 if SHARED.is_dir():
     os.environ.setdefault("BAYES_OUSSM_DATA", str(SHARED / "upstream"))
 
