@@ -17,6 +17,14 @@ def whole_number(name: str, value: Any, *, least: int = 1, most: int | None = No
     return int(value)
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    from numpy import bool_
+
+    if not isinstance(value, bool | bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def generator(seed: Any) -> Any:
     """NumPy's random generator for a seed, or a fresh one for None."""
     from numpy.random import default_rng

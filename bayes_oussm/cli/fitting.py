@@ -84,9 +84,9 @@ def fit(
         held_out = answers.held_out
         if as_json:
             scores = {} if held_out is None else {"holdout": tables.scores(held_out)}
-            printing.show_json(objects.of_fit(fitted, probability) | scores)
+            printing.show_json(objects.of_fit(answers) | scores)
         else:
-            summary.show_fit(fitted, probability)
+            summary.show_fit(answers)
             if held_out is not None:
                 printing.show(words.holdout(held_out))
         printing.say_warnings(fitted.warnings, but=study.warnings)

@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from bayes_oussm.criticism.comparison import Comparison
 
 
-def of_fit(fit: Fit, level: float) -> dict[str, Any]:
+def of_fit(answers: Answers) -> dict[str, Any]:
     """The object of ``fit`` and ``show``."""
+    fit, level = answers.fit, answers.level
     keys = ["rate", "frequency", "half_life"] + ["rate_lower", "rate_upper"] * isinstance(fit, Posterior)
 
     def rates(subject: str | None = None) -> list[Any]:
@@ -36,7 +37,7 @@ def of_fit(fit: Fit, level: float) -> dict[str, Any]:
         (result["contrast"],) = tables.contrast(fit, level).to_dict("records")
     if fit.model.regression.terms:
         result["coefficients"] = tables.coefficients(fit, level).to_dict("records")
-    further = {"options": options(fit), "approximation": fit.approximation} | _answers(fit, level)
+    further = {"options": options(fit), "approximation": fit.approximation} | _answers(answers)
     return result | {name: value for name, value in further.items() if value is not None}
 
 
@@ -98,9 +99,8 @@ def _by_series(fit: Fit, values: Any) -> Any:
     return {name: value for name, value in zip(fit.data.series, values, strict=True) if value is not None}
 
 
-def _answers(fit: Fit, level: float) -> dict[str, Any]:
-    model = fit.model
-    answers = Answers(fit, level)
+def _answers(answers: Answers) -> dict[str, Any]:
+    fit, level, model = answers.fit, answers.level, answers.fit.model
     found: dict[str, Any] = {"shapes": _shapes(fit, level) or None}
     if model.groups:
         found["contrasts"] = {

@@ -44,13 +44,15 @@ def show(saved: Saved, level: Level = None, as_json: Json = False) -> None:
     fit, _ = _open(saved, None, False, [])
 
     from bayes_oussm.cli import objects, summary
+    from bayes_oussm.views.answers import Answers
 
     if level is not None and not summary.has_intervals(fit.model, fit.method):
         raise InputError("This fit has no intervals to show, so it has no use for --level.")
+    answers = Answers(fit, probability)
     if as_json:
-        printing.show_json(objects.of_fit(fit, probability))
+        printing.show_json(objects.of_fit(answers))
     else:
-        summary.show_fit(fit, probability)
+        summary.show_fit(answers)
 
 
 @reads_later_data
@@ -171,16 +173,14 @@ def report(
     fit, target = _open(saved, out, overwrite, [])
     assert target is not None
 
-    from bayes_oussm.data.output import write_whole
     from bayes_oussm.views import page, words
     from bayes_oussm.views.answers import Answers
 
     answers = Answers(fit, probability, subject)
-    check, pictures = page.checked(answers)
-    write_whole(target, page.render(answers, check, pictures | page.responses(answers)).encode())
+    page.write(answers, target)
     printing.show(words.headline(fit))
     printing.show_list("Findings", words.findings(fit, probability, subject))
-    printing.show_list("Checks against the data", check.findings)
+    printing.show_list("Checks against the data", answers.check.findings)
     printing.say(f"Wrote {out}")
 
 

@@ -11,7 +11,6 @@ from bayes_oussm.cli import objects, printing
 from bayes_oussm.data.describe import count
 from bayes_oussm.model.options import SHAPES
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import display, words
 from bayes_oussm.views.answers import Answers
 
@@ -27,8 +26,8 @@ def has_intervals(model: Specification, method: str) -> bool:
     return method == "nuts" or (method == "mle" and bool(further))
 
 
-def show_fit(fit: Fit, level: float) -> None:
-    answers = Answers(fit, level)
+def show_fit(answers: Answers) -> None:
+    fit, level = answers.fit, answers.level
     printing.show(words.headline(fit))
     if options := objects.options(fit):
         printing.show(f"Model: {'; '.join(_worded(name, value) for name, value in options.items())}.")

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.data.limits import MAX_FACTORS
-from bayes_oussm.errors import InputError, check_engine
+from bayes_oussm.errors import InputError, check_engine, true_or_false
 from bayes_oussm.graph import options
 from bayes_oussm.graph.arguments import not_negative, rows_of, shape_of, shaped, tensor
 from bayes_oussm.graph.variable import OUStateSpaceRV, ScanOUStateSpaceRV, packed
@@ -162,9 +162,7 @@ class OUStateSpace(Continuous):
             raise InputError(
                 "outlier_probability and stray, each row's log-density as an outlier, go together."
             )
-        if not isinstance(sweeps, bool | np.bool_):
-            raise InputError(f"sweeps must be True or False, not {sweeps!r}.")
-        if sweeps:
+        if true_or_false("sweeps", sweeps):
             check_sweeps(list(names), outliers=stray is not None, censored=censored is not None)
         system = System(
             theta,

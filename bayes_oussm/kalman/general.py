@@ -3,7 +3,7 @@
 from bayes_oussm.kalman.beliefs import Beliefs, as_arrays, moments
 from bayes_oussm.kalman.general_kernel import gradient_entry as entry
 from bayes_oussm.kalman.particles import unbiased
-from bayes_oussm.kalman.passes import has_tracks
+from bayes_oussm.kalman.passes import passes
 from bayes_oussm.kalman.paths import draw_signal, simulate
 from bayes_oussm.kalman.system import Cells, System
 
@@ -22,9 +22,7 @@ __all__ = [
 def value_and_gradient(system: System, cells: Cells) -> tuple[float, System]:
     """The log-likelihood and its gradient; -inf and zeros where the filter fails."""
     system, cells = as_arrays(system, cells)
-    by_scale = len(cells.sweeps) > 0 and has_tracks(
-        cells.family, cells.censored, len(system.outlier_probability)
-    )
+    by_scale = passes(cells) == "tracks"
     value, *gradients = entry(len(system.theta), len(system.level_var), by_scale)(*system, *cells)
     return value, System(*gradients)
 

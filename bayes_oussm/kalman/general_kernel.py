@@ -139,7 +139,7 @@ def gradient_entry(m: int, levels: int, by_scale: bool) -> Any:
             if outliers:
                 value = follow_tracks(dim, system, cells, moves, tape) if moves.sound else -np.inf
             else:
-                value = propagate(dim, system, cells, moves, tape, len(censored) + len(sweeps) > 0)
+                value = propagate(dim, system, cells, moves, tape, True)
         if math.isfinite(value):
             out = no_gradient(system)
             d_transition, d_process_cov = zeros(moves.transition.shape), zeros(moves.transition.shape)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_oussm.data.names import as_list, find, listing
-from bayes_oussm.errors import InputError, check_engine
+from bayes_oussm.errors import InputError, check_engine, true_or_false
 from bayes_oussm.kalman.families import FAMILIES
 
 
@@ -58,9 +58,7 @@ class Options:
         for name, allowed in CHOICES.items():
             _check_choice(name, plain[name], allowed)
         for name in ["outliers"] + ["sweeps"] * (plain["sweeps"] is not None):
-            if not isinstance(plain[name], bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {plain[name]!r}.")
-            plain[name] = bool(plain[name])
+            plain[name] = true_or_false(name, plain[name])
         families = [name or "gaussian" for name in _by_series("family", family, series)]
         for name in families:
             _check_choice("family", name, tuple(FAMILIES))

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from bayes_oussm.criticism.comparison import Comparison
+    from bayes_oussm.results.checks.check import Check
 
 MOST_CAUSES = 12  # with a sentence, a table and a figure of their own
 _MEANINGS = {
@@ -40,6 +41,10 @@ class Answers:
     subject: str | None = None
     later: Any = None  # held-out rows
     comparison: Comparison | None = None  # that the fit is part of
+
+    @cached_property
+    def check(self) -> Check:
+        return self.fit.check(subject=self.subject)
 
     @cached_property
     def held_out(self) -> xr.Dataset | None:

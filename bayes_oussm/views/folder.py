@@ -101,7 +101,7 @@ class Folder:
                 responses = page.responses(answers)
                 check, pictures = waited_for()
             except Exception:  # A figure that fails must not cost the check.
-                self._write_check(answers.fit.check())
+                self._write_check(answers.check)
                 raise
             self._write_check(check)
             self.write(REPORT, page.render(answers, check, pictures | responses))

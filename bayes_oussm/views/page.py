@@ -78,16 +78,18 @@ def report(
         raise InputError(f"comparison must be the result of compare(), not {type(comparison).__name__}.")
     tails(level)
     target = check_output(path, overwrite=overwrite, hint="overwrite=True")
-    answers = Answers(fit, level, subject, later_data, comparison)
+    write(Answers(fit, level, subject, later_data, comparison), target)
+    return target
+
+
+def write(answers: Answers, target: Path) -> None:
     check, pictures = checked(answers)
     write_whole(target, render(answers, check, pictures | responses(answers)).encode())
-    return target
 
 
 def checked(answers: Answers) -> tuple[Check, dict[str, Picture]]:
     """The fit's check, and the page's figures but for those of the responses."""
-    check = answers.fit.check(subject=answers.subject)
-    return check, {name: _picture(*entry) for name, entry in _plots(answers, check).items()}
+    return answers.check, {name: _picture(*entry) for name, entry in _plots(answers).items()}
 
 
 def responses(answers: Answers) -> dict[str, Picture]:
@@ -132,9 +134,9 @@ def render(answers: Answers, check: Check, pictures: dict[str, Picture]) -> str:
     )
 
 
-def _plots(answers: Answers, check: Check) -> dict[str, tuple[Callable[[], Figure], str]]:
+def _plots(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
     """What draws each figure, and its caption."""
-    fit, level, subject = answers.fit, answers.level, answers.subject
+    fit, level, subject, check = answers.fit, answers.level, answers.subject, answers.check
     rows = "fitted" if answers.later is None else "held-out"
     plots: dict[str, tuple[Callable[[], Figure], str]] = {
         "half_lives": (
