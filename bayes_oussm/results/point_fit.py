@@ -38,6 +38,7 @@ class PointFit(Fit):
         super().__init__(model, point.at(None), facts)
         self.standard_errors = standard_errors
         self.converged: bool = facts["converged"]
+        self._drawn: dict[int, Point | None] = {}
 
     @property
     def best_point(self) -> Point:
@@ -46,7 +47,10 @@ class PointFit(Fit):
     def uncertain_points(self, count: int) -> Point | None:
         if not self.standard_errors:
             return None
-        return normal_draws(self.model, self.best_point, count, np.random.default_rng(self.seed))
+        if count not in self._drawn:  # A report asks for the same ones many times.
+            rng = np.random.default_rng(self.seed)
+            self._drawn[count] = normal_draws(self.model, self.best_point, count, rng)
+        return self._drawn[count]
 
     @property
     def maxima(self) -> pd.DataFrame:
