@@ -6,6 +6,7 @@ import pytest
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests run in several processes.
+os.environ.setdefault("PYTENSOR_FLAGS", "traceback__limit=0")  # Noting where each node was made is slow.
 if SHARED.is_dir():
     os.environ.setdefault("BAYES_OUSSM_DATA", str(SHARED / "upstream"))
 
@@ -17,3 +18,10 @@ def shared():
         reason = "the third-party data are not at ../shared/data"
         pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
     return SHARED
+
+
+@pytest.fixture
+def unmeasured(monkeypatch):
+    """Measuring the filter's error takes most of a small fit's time, and has tests of its own."""
+    nothing = dict.fromkeys(("error", "error_sd", "standard_error"), float("nan"))
+    monkeypatch.setattr("bayes_oussm.results.approximation.measure", lambda *_: nothing)

@@ -205,6 +205,7 @@ def test_a_bad_model_gets_one_message(refused, trial, options, message):
     assert message in refused("fit", trial[0], LEVEL, options)
 
 
+@pytest.mark.lengthy
 def test_compare_sets_families_and_events_side_by_side(cli, trial, no_figures):
     flags = "--family gaussian,student_t --also-without drug --holdout 0.1 --events"
     found = cli("compare", trial[0], LEVEL, MLE, flags, trial[1], "--json --out results").json()

@@ -75,6 +75,7 @@ def setting(series="ab", factors=1, priors=None, **options):
     return Setting.of(pd.DataFrame(False, TIMES, list(series)), factors, priors or {}, options)
 
 
+@pytest.mark.lengthy
 def test_the_options_parameters_are_ranked_unless_they_are_fixed():
     family = {"a": "student_t", "b": "negative_binomial", "c": "poisson"}
     options = {"family": family, "outliers": True, "fixed": {"mean": {"a": 0}}, "exposure": 20}
@@ -105,6 +106,7 @@ def test_the_priors_ignore_the_simulated_values():
     np.testing.assert_equal(one.measurement.stray_sd, other.measurement.stray_sd)
 
 
+@pytest.mark.lengthy
 def test_data_that_cannot_be_fitted_are_drawn_again():
     rare = {"family": "poisson", "priors": {"series_mean": -7.0}}
     with ThreadPoolExecutor(1) as executor:

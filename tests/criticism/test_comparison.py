@@ -110,6 +110,7 @@ def test_a_difference_within_its_error_is_said(sampled):
     assert "m = 2 are unreliable: R-hat" in said and "widen the range" in said
 
 
+@pytest.mark.lengthy
 def test_partial_pooling_covariates_and_leave_future_out_work_together():
     options = {"subject": "who", "pooling": "partial", "varying": ("speed",), "covariates": ["dose"]}
     result = bo.compare(cohort(), [1, 2], lfo=True, **options, **QUICK)
@@ -229,6 +230,7 @@ def test_a_bridge_without_overlap_owns_up():
     )
 
 
+@pytest.mark.lengthy
 def test_a_far_rows_term_is_the_ratio_of_two_integrals():
     """With all else fixed, one noise sd is left, and both evidences are sums over a grid."""
     data = simulated(ONE, 40, 0).iloc[:, :1]
@@ -248,6 +250,7 @@ def test_a_far_rows_term_is_the_ratio_of_two_integrals():
     assert found["term"] == pytest.approx(whole - rest, abs=4 * found["term_error"])
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("family", ["negative_binomial", "binomial"])
 def test_the_stages_of_counts_are_counts(family, monkeypatch):
     monkeypatch.setattr(refits, "MAX_ERROR", 0.0)

@@ -47,7 +47,10 @@ def test_the_prior_predictive_follows_every_option():
     assert abs(noise.var() - 1) < 4 * np.sqrt(2 / noise.size)
 
 
-@pytest.mark.parametrize("kind", ["censored", pytest.param("counts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param("censored", marks=pytest.mark.lengthy), pytest.param("counts", marks=pytest.mark.slow)],
+)
 def test_leave_future_out_sums_to_the_density_of_the_last_rows_given_the_first(kind):
     data = as_observations(cohort(2), subject="who")
     options = {"events": DRUG, "priors": SCALES}

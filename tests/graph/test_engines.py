@@ -42,7 +42,7 @@ def scan_engine(request):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("m", range(1, 7))
+@pytest.mark.parametrize("m", [1, 2, 3, *(pytest.param(m, marks=pytest.mark.lengthy) for m in (4, 5, 6))])
 def test_the_scan_has_the_dense_value_and_the_kernels_gradient(scan, m, kind):
     for p in range(1, 7):
         params, data = case(m, p, kind)

@@ -37,7 +37,9 @@ def test_the_scan_defines_every_family():
     ("families", "options"),
     [
         pytest.param(["student_t", "poisson"], ("shocks", "initial"), id="one pass"),
-        pytest.param(["student_t"] * 2, ("shocks", "initial", "sweeps"), id="tracks"),
+        pytest.param(
+            ["student_t"] * 2, ("shocks", "initial", "sweeps"), id="tracks", marks=pytest.mark.lengthy
+        ),
         pytest.param(list(FAMILIES), ("shocks", "censored"), id="every family", marks=pytest.mark.slow),
         pytest.param(["gaussian", "poisson"], ("censored", "levels"), id="sweeps", marks=pytest.mark.slow),
         pytest.param(

@@ -114,6 +114,7 @@ def counts(mean, family, rng, times):
     return signal.apply(lambda x: rng.poisson(mean * np.exp(x))).assign(effort=mean)
 
 
+@pytest.mark.usefixtures("unmeasured")
 @pytest.mark.parametrize(
     ("family", "mean"),
     [("poisson", 4), ("poisson", 50), ("negative_binomial", 8), ("binomial", 20)],

@@ -108,6 +108,7 @@ SOUND = {
 }
 
 
+@pytest.mark.usefixtures("unmeasured")
 @pytest.mark.parametrize("kind", SOUND)
 @pytest.mark.parametrize("replicates", [4, pytest.param(150, marks=pytest.mark.slow)])
 def test_well_specified_data_pass_about_95_percent_of_the_time(kind, replicates):
@@ -163,6 +164,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.usefixtures("unmeasured")
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("replicates", [3, pytest.param(30, marks=pytest.mark.slow)])
 def test_a_planted_fault_fails_its_test_and_the_finding_names_the_remedy(fault, replicates):

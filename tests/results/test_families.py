@@ -141,6 +141,7 @@ def test_an_error_of_approximation_is_named_where_it_matters(measured, words):
     assert words in said[0] if words else not said
 
 
+@pytest.mark.lengthy
 @pytest.mark.usefixtures("shared")
 def test_sweeps_mend_the_error_that_one_pass_warns_of(tmp_path):
     """On these counts one pass rewards a factor that never returns, by tens of log units."""

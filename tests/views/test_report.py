@@ -48,6 +48,7 @@ def browser():
         browser.close()
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("width", [1280, 375])
 def test_a_browser_shows_the_page_without_a_network(browser, page, width):
     tab, blocked, dialogs = browser.new_page(viewport={"width": width, "height": 800}, offline=True), [], []
