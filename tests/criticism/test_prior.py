@@ -18,6 +18,7 @@ def test_draws_follow_the_priors_of_the_pymc_model():
     model = bo.OUSSM(pd.concat(frames), 3, subject="who", group="arm", pooling="partial", trend=True)
     ours, built = bo.prior_predictive(model, draws=2000, seed=0), model.to_pymc()
     names = ["theta", "loadings", "noise_var", "mean", "coefficients", "speed", "speed_sd", "group_effect"]
+    names += ["amplitude", "noise_scale"]
     theirs = pm.draw([built[name] for name in names], 2000, random_seed=1)
     p_values = np.concatenate(
         [
@@ -26,7 +27,8 @@ def test_draws_follow_the_priors_of_the_pymc_model():
         ]
     )
     assert p_values.min() * len(p_values) > 0.001
-    noise = (ours["observation"] - ours["signal"]) / np.sqrt(ours["noise_var"])
+    sd = np.sqrt(ours["noise_var"]) * ours["noise_scale"].sel(subject=ours["subject_of_row"])
+    noise = (ours["observation"] - ours["signal"]) / sd
     assert noise.shape == (2000, 48, 2) and abs(noise.var() - 1) < 4 * np.sqrt(2 / noise.size)
 
 
