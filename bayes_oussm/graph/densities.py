@@ -6,11 +6,13 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform
-from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import wrap_py
 from pytensor.gradient import disconnected_grad, grad
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import toposort
@@ -50,9 +52,16 @@ def _compiled_apart(value: TensorVariable, inputs: list[Any]) -> TensorVariable:
     fresh = [tensor(dtype=x.dtype, shape=(None,) * x.ndim) for x in inputs]
     inner = graph_replace(value, dict(zip(inputs, fresh, strict=True)), strict=False)
     floats = [k for k, x in enumerate(inputs) if x.dtype == "float64" and x.owner is not None]
-    slopes = grad(inner, [fresh[k] for k in floats], disconnected_inputs="ignore")
-    op = OpFromGraph(fresh, [inner, *slopes], on_unused_input="ignore")
-    height, *slopes = map(disconnected_grad, op(*inputs))
+    outputs = [inner, *grad(inner, [fresh[k] for k in floats], disconnected_inputs="ignore")]
+    # An OpFromGraph, called by itself, would be interpreted and not rewritten.
+    compiled = pytensor.function(fresh, outputs, on_unused_input="ignore")
+
+    @wrap_py([x.type for x in fresh], [x.type for x in outputs])
+    def with_gradient(*arrays: np.ndarray) -> Any:
+        # Numba would compile anew for another layout, or for an array that is read-only.
+        return compiled(*(np.array(x, order="C") for x in arrays))
+
+    height, *slopes = map(disconnected_grad, with_gradient(*inputs))
     # Zero, but with the gradient of `value`.
     return height + sum((slope * _moved(inputs[k])).sum() for slope, k in zip(slopes, floats, strict=True))
 
