@@ -4,8 +4,11 @@ import pandas as pd
 import pytensor
 import pytest
 from cases import KINDS, case
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 
 import bayes_oussm as bo
+from bayes_oussm.fitting.posterior_space import PosteriorSpace
 from bayes_oussm.graph.ops import KernelLogLikelihood
 from bayes_oussm.graph.scan import scan_terms, symbolic_arguments
 from bayes_oussm.kalman.kernel import kernel
@@ -52,6 +55,21 @@ def test_the_scan_has_the_dense_value_and_the_kernels_gradient(scan, m, kind):
         )
         for ours, theirs in zip(kernel(m)(*arguments(params, data), True)[1:], gradients, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-7 * np.abs(theirs).max())
+
+
+def test_a_fit_calls_the_scan_as_a_function_of_pytensors_own_mode():
+    """An op that holds the scan as an inner graph would interpret it, a hundred times as slowly."""
+    model = bo.OUSSM(case(2, 2, "general")[1].iloc[7:18], 2)
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        ours, theirs = (PosteriorSpace(model, sampled=True, engine=name) for name in ("scan", "kernel"))
+        x = np.random.default_rng(0).normal(0, 0.3, ours.size)
+        for found, expected in zip(ours.posterior(x), theirs.posterior(x), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
+    ops = [node.op for node in toposort([ours.value])]
+    assert not [op for op in ops if isinstance(op, Scan)]
+    assert not [
+        x for op in ops if hasattr(op, "fgraph") for x in op.fgraph.apply_nodes if isinstance(x.op, Scan)
+    ]
 
 
 def test_both_engines_give_the_same_terms(scan_engine):
