@@ -11,6 +11,7 @@ from scipy import stats
 import bayes_oussm as bo
 from bayes_oussm.data.observations import as_observations
 from bayes_oussm.model.filtering import Rows
+from bayes_oussm.results.checks import rivals
 from bayes_oussm.results.checks.check import judge
 from bayes_oussm.results.checks.innovations import innovations, step_scores
 from bayes_oussm.results.known_parameters import as_point
@@ -89,6 +90,31 @@ def test_step_scores_with_known_errors_and_pooled_levels_agree_with_dense_algebr
         assert found == pytest.approx((z, slope[0], information[0, 0]))
 
 
+def test_the_ratios_for_a_start_and_for_levels_agree_with_dense_algebra():
+    rng, times, whose = np.random.default_rng(0), np.arange(8.0), np.repeat(np.arange(3), 8)
+    values = np.vstack([bo.simulate(TRUTH, times, seed=rng) + k * LOADINGS for k in (0, 4, -3)])
+    frame = pd.DataFrame(values, np.tile(times, 3), ["a", "b"]).assign(who=[f"s{k}" for k in whose])
+    rows = bo.OUSSM(frame, 1, **SHARED).rows
+    y, level = values.ravel(), np.tile(LOADINGS, 24)
+
+    def height(cov, *columns):
+        x, inverse = np.column_stack(columns), np.linalg.inv(cov)
+        rest = y - x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
+        return -len(y) * np.log(rest @ inverse @ rest) - np.linalg.slogdet(cov)[1]
+
+    plain, started, unlike = [], [], []
+    for rate in 0.3 * np.array(rivals.PACES):
+        own = dense.data_cov(bo.Parameters([[rate]], TRUTH.loadings, 0.1, 0.0), times)
+        cov, shared = np.kron(np.eye(3), own), np.kron(np.eye(3), np.outer(level[:16], level[:16]))
+        plain.append(height(cov, level))
+        started.append(height(cov, level, level * np.repeat(np.exp(-rate * rows.times), 2)))
+        unlike += [height(cov + var * shared, level) for var in np.geomspace(0.01, 100, 200)]
+    given = rows, as_point(TRUTH), rng.random(values.shape)
+    assert rivals.start_ratio(*given)[0] == pytest.approx(max(started) - max(plain))
+    # Within what the coarser grid of spreads can lose.
+    assert -0.2 < rivals.level_ratio(*given)[0] - (max(unlike) - max(plain)) < 0.01
+
+
 WHO = {"subject": "who"}
 SOUND = {
     "poisson": (lambda rng: counted(rng, record(rng), 5), {"family": "poisson"}),
@@ -160,7 +186,7 @@ FAULTS = {
     ),
     "counts": (lambda rng: counted(rng, record(rng), 2), {}, "skew", "--family poisson"),
     "limit": (lambda rng: record(rng).clip(lower=0.2), {}, "skew", "censored cells (write <0.2"),
-    "start": (early, {}, "outliers", "--initial free"),
+    "start": (early, {}, "level_shift", "--initial free"),
 }
 
 

@@ -16,6 +16,8 @@ ODD_START = 0.01
 OUTLIERS = "--outliers (outliers=True) if whole samples go wrong"
 EVENTS = "--events (events=) if something was done to the system"
 STABLE = '--dynamics stable (dynamics="stable") if one series drives another'
+FREE_START = 'Try --initial free (initial="free")'
+OWN_LEVELS = "Try --means pooled or separate (means=)"
 APART = "fitting those rows apart"
 
 
@@ -75,19 +77,9 @@ class Advice:
 
     def start(self, white: np.ndarray, subject: np.ndarray) -> list[str]:
         """A sentence if the records' first values lie far from the stationary distribution."""
-        seen = ~np.isnan(white).all(axis=1)
-        first = white[seen][~pd.Series(subject[seen]).duplicated().to_numpy()]
-        if self.model.options.initial == "free" or not len(first):
+        if self.model.options.initial == "free" or odd_start(white, subject) > ODD_START:
             return []
-        counts = np.isfinite(first).sum(axis=0)
-        together = np.nansum(first, axis=0) ** 2 / np.maximum(counts, 1)
-        wide, off = stats.chi2.sf([np.nansum(first**2), together.sum()], [counts.sum(), (counts > 0).sum()])
-        if min(wide, off) > ODD_START / 2:
-            return []
-        return [
-            "The first values lie far from equilibrium, which may cause this. "
-            'Try --initial free (initial="free").'
-        ]
+        return [f"The first values lie far from equilibrium, which may cause this. {FREE_START}."]
 
     def _as_recorded(self, series: str) -> list[str]:
         """For counts that are fitted as measurements, and for limits that are fitted as values."""
@@ -131,6 +123,18 @@ class Advice:
 
     def _stable(self) -> list[str]:
         return [STABLE] * (self.model.options.dynamics == "paper" and self.model.factors > 1)
+
+
+def odd_start(white: np.ndarray, subject: np.ndarray) -> float:
+    """The p-value of the records' first errors, for being too wide or of one sign."""
+    seen = ~np.isnan(white).all(axis=1)
+    first = white[seen][~pd.Series(subject[seen]).duplicated().to_numpy()]
+    if not len(first):
+        return 1.0
+    counts = np.isfinite(first).sum(axis=0)
+    together = np.nansum(first, axis=0) ** 2 / np.maximum(counts, 1)
+    wide, off = stats.chi2.sf([np.nansum(first**2), together.sum()], [counts.sum(), (counts > 0).sum()])
+    return 2 * min(wide, off)
 
 
 def _try(*choices: str) -> str:

@@ -17,7 +17,8 @@ from bayes_oussm.model.point import ABSENT, Point
 from bayes_oussm.results import prediction
 from bayes_oussm.results.checks import residual_tests as tested
 from bayes_oussm.results.checks import subjects
-from bayes_oussm.results.checks.advice import Advice
+from bayes_oussm.results.checks.absorbed import with_absorbed
+from bayes_oussm.results.checks.advice import FREE_START, Advice
 from bayes_oussm.results.checks.events import around_events
 from bayes_oussm.results.checks.innovations import Lags, innovations, step_scores
 from bayes_oussm.results.checks.replicates import against_replicates
@@ -162,9 +163,10 @@ def judge(fit: Fit, asked: Request, seed: int = 0) -> Judgement:
         rest = gather(_blanked(rows, flagged))
     results = {"outliers": tested.outliers(evidence, threshold)}
     results |= {test.__name__: test(rest) for test in BEYOND_OUTLIERS}
+    usual = _blanked(rows, flagged)
     if between:
-        usual = _blanked(rows, flagged)
         results["between_subjects"] = subjects.between(model, usual, point, uniforms, rest, threshold)
+    results = with_absorbed(results, usual, point, uniforms, rest)
     if model.drives.events:  # A response that the model misses looks like outliers, which must stay in here.
         results["events"] = around_events(model, rows, point, uniforms, evidence)
 
@@ -172,7 +174,8 @@ def judge(fit: Fit, asked: Request, seed: int = 0) -> Judgement:
     failed, untested = table["p_value"] <= threshold, table["p_value"].isna()
     findings = table.pop("finding")[failed].tolist()
     if findings:
-        findings += advice.start(evidence.white, rows.subject)
+        if FREE_START not in " ".join(findings):
+            findings += advice.start(evidence.white, rows.subject)
     elif not untested.all():
         findings.append(f"The residuals show no sign of {_in_words(table.index[~untested])}.")
     if untested.any():

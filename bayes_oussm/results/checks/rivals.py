@@ -1,12 +1,13 @@
-"""Likelihood ratios against rival accounts of an event: a lasting shift, a delay, an effect that changes.
+"""Likelihood ratios against rival accounts of the mean: an event, the start, the subjects' levels.
 
-A fit that misses such a push makes up for it with a slower rate, which leaves its residuals looking well. So
+A fit that misses such a shift makes up for it with a slower rate, which leaves its residuals looking well. So
 both accounts are fitted anew in a few directions: a constant added to all the rates, on a grid, and for each
 of those the levels, the effects and the overall variance, by generalised least squares.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from bayes_oussm.results import residuals
 from bayes_oussm.results.checks.innovations import sequential
 
 PACES = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 5.0, 8.0, 14.0, 25.0)  # times the slowest rate
+SPREADS = np.geomspace(0.03, 1e4, 20)  # of the subjects' levels, in the variance of a usual one's estimate
 DEPENDENT = 1e-6  # A column with less than this share of its length left is nothing new.
 
 
@@ -36,24 +38,16 @@ class Account(NamedTuple):
 
 def ratios(rows: Rows, point: Point, uniforms: np.ndarray, accounts: list[Account]) -> list[dict[str, tuple]]:
     """For each account and rival that the samples can tell apart, twice the log ratio and its p-value."""
-    m, seen = len(point.theta), ~np.isnan(rows.values)
-    check_memory(80 * m * rows.values.size, f"A check of events in {len(seen):,} rows")
-    noise_var, deviations = _stand_in(rows, point, uniforms)
-    values = deviations + rows.driven(point) @ point.loadings.T
-    slowest = np.linalg.eigvals(point.theta).real.min()
+    check_memory(80 * len(point.theta) * rows.values.size, f"A check of events in {len(rows.values):,} rows")
     heights: dict[tuple[int, str | None], list[float]] = {}
     ranks: dict[tuple[int, str | None], int] = {}
-    for pace in PACES:
-        moved = point._replace(theta=point.theta + (pace - 1) * slowest * np.eye(m))
-        space = _Whitened(rows, moved, noise_var)
-        left = space.of(values[None])
-        common = _basis(space.of((rows.driven(moved) @ point.loadings.T)[None]))
+    for space, left, common in _at_each_pace(rows, point, uniforms):
         for number, account in enumerate(accounts):
             own = _basis(space.responses(account.fitted), common)
             bases: dict[str | None, np.ndarray] = {None: own}
             bases |= {name: _basis(space.responses(more), own) for name, more in account.rivals.items()}
             for name, basis in bases.items():
-                squares = ((left - basis @ (basis.T @ left)) ** 2).sum()
+                squares = (_beyond(basis, left) ** 2).sum()
                 heights.setdefault((number, name), []).append(space.height(squares))
                 ranks[number, name] = max(ranks.get((number, name), 0), basis.shape[1] - own.shape[1])
     out: list[dict[str, tuple]] = [{} for _ in accounts]
@@ -62,6 +56,57 @@ def ratios(rows: Rows, point: Point, uniforms: np.ndarray, accounts: list[Accoun
             ratio = 2 * (max(heights[number, name]) - max(heights[number, None]))
             out[number][name] = ratio, stats.chi2.sf(ratio, rank)
     return out
+
+
+def start_ratio(rows: Rows, point: Point, uniforms: np.ndarray) -> tuple[float, float]:
+    """Twice the log ratio, and its p-value, for records that all start at one point away from equilibrium."""
+    heights, m = [], len(point.theta)
+    for space, left, common in _at_each_pace(rows, point, uniforms):
+        undriven = space.point._replace(effects=ABSENT)
+        states = np.array([rows.driven(undriven._replace(initial_mean=unit)) for unit in np.eye(m)])
+        bases = common, _basis(space.of(states @ point.loadings.T), common)
+        heights.append([space.height((_beyond(basis, left) ** 2).sum()) for basis in bases])
+    ratio = 2 * float(np.diff(np.max(heights, axis=0))[0])
+    return ratio, stats.chi2.sf(ratio, m)
+
+
+def level_ratio(rows: Rows, point: Point, uniforms: np.ndarray) -> tuple[float, float]:
+    """The same for subjects whose levels differ along one of the factors.
+
+    The levels are integrated out, since fitting many of them would bias the rate and so the ratio.
+    """
+    whose, alike, unlike = rows.subject[np.nonzero(~np.isnan(rows.values))[0]], [], []
+    for space, left, common in _at_each_pace(rows, point, uniforms):
+        rest = _beyond(common, left)[:, 0]
+        alike.append(space.height(rest @ rest))
+        for level in space.levels:
+            score, information = np.bincount(whose, level * rest), np.bincount(whose, level**2)
+            for var in SPREADS * len(score):
+                explained = (score**2 * var / (1 + var * information)).sum()
+                unlike.append(space.height(rest @ rest - explained) - np.log1p(var * information).sum() / 2)
+    ratio = 2 * (max(unlike) - max(alike))
+    return ratio, min(len(point.theta) * stats.chi2.sf(ratio, 1), 1.0)
+
+
+def _at_each_pace(
+    rows: Rows, point: Point, uniforms: np.ndarray
+) -> Iterator[tuple[_Whitened, np.ndarray, np.ndarray]]:
+    """The whitening, the whitened data, and a basis for the course that the fit already follows."""
+
+    def course(point: Point) -> np.ndarray:
+        states = rows.driven(point)
+        return np.zeros(rows.values.shape) if states is None else states @ point.loadings.T
+
+    noise_var, deviations = _stand_in(rows, point, uniforms)
+    values, slowest = deviations + course(point), np.linalg.eigvals(point.theta).real.min()
+    for pace in PACES:
+        moved = point._replace(theta=point.theta + (pace - 1) * slowest * np.eye(len(point.theta)))
+        space = _Whitened(rows, moved, noise_var)
+        yield space, space.of(values[None]), _basis(space.of(course(moved)[None]))
+
+
+def _beyond(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return columns - basis @ (basis.T @ columns)
 
 
 def _stand_in(rows: Rows, point: Point, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,5 +176,5 @@ def _basis(columns: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
     """The orthonormal columns `known`, and after them more for whatever is new in `columns`."""
     known = columns[:, :0] if known is None else known
     columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
-    vectors, sizes, _ = np.linalg.svd(columns - known @ (known.T @ columns), full_matrices=False)
+    vectors, sizes, _ = np.linalg.svd(_beyond(known, columns), full_matrices=False)
     return np.hstack([known, vectors[:, sizes > DEPENDENT]])

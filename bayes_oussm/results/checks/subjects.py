@@ -17,6 +17,7 @@ from bayes_oussm.model.options import VARIATIONS
 from bayes_oussm.model.point import Point, has
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.results import residuals
+from bayes_oussm.results.checks.advice import OWN_LEVELS
 from bayes_oussm.results.checks.innovations import sequential
 from bayes_oussm.results.checks.residual_tests import UNTESTED, Evidence, Result, any_of
 
@@ -93,7 +94,7 @@ def _said(found: Difference, evidence: Evidence) -> str:
         advice = f"Let the {found.kind} vary with {evidence.advice.vary(found.kind)}"
     else:
         what, how = "levels", f"that of {evidence.direction(found.column)} is higher"
-        advice = "Try --means pooled or separate (means=)"
+        advice = OWN_LEVELS
         if found.units == "groups":
             advice = 'Try a covariate for the group (--covariates), or --means separate (means="separate")'
     return (
