@@ -9,7 +9,6 @@ from .criticism.comparison import compare as compare
 from .criticism.future import leave_future_out as leave_future_out
 from .criticism.prior import prior_predictive as prior_predictive
 from .data.observations import Observations as Observations
-from .data.reading import read as read
 from .errors import InputError as InputError
 from .graph.distribution import OUStateSpace as OUStateSpace
 from .kalman.parameters import Parameters as Parameters
@@ -17,6 +16,7 @@ from .loading import load as load
 from .oussm import OUSSM as OUSSM
 from .planning.design import Design as Design
 from .planning.design import design as design
+from .readers.reading import read as read
 from .results.checks.check import Check as Check
 from .results.fit import Fit as Fit
 from .results.known_parameters import log_likelihood as log_likelihood

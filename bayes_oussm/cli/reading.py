@@ -131,7 +131,7 @@ class Loader:
 
     def __call__(self, **settled: Any) -> Observations:
         """`settled` holds further arguments of `bayes_oussm.read`. What was typed wins."""
-        from bayes_oussm.data.reading import read
+        from bayes_oussm.readers.reading import read
 
         options = dict(self.options)
         for name in set(_LISTS) & set(options):

@@ -65,8 +65,8 @@ class Study:
 def events_in(path: Path, data: Observations, date_format: str | None = None) -> pd.DataFrame:
     """The events in a file, whose dates are written as the data's are, or else in a way that is evident."""
     from bayes_oussm.data.describe import count
-    from bayes_oussm.data.events import read_events
     from bayes_oussm.data.names import listing
+    from bayes_oussm.readers.events import read_events
 
     with about_file("--events", path), warnings.catch_warnings(record=True, action="always") as caught:
         try:

@@ -152,11 +152,11 @@ def _from_file(fit: Fit, path: Path, subjects: list[Any], flag: str) -> list[dic
 def _read(fit: Fit, path: Path, flag: str) -> tuple[pd.DataFrame, Roles]:
     """The columns of a table that the fit can use, indexed by time, and what each of them is."""
     from bayes_oussm.data.names import fold
-    from bayes_oussm.data.readers.files import FORMAT_NAMES, open_file
-    from bayes_oussm.data.readers.layout import samples
-    from bayes_oussm.data.readers.request import Request
-    from bayes_oussm.data.readers.tables import load_table
     from bayes_oussm.data.roles import Roles
+    from bayes_oussm.readers.files import FORMAT_NAMES, open_file
+    from bayes_oussm.readers.layout import samples
+    from bayes_oussm.readers.request import Request
+    from bayes_oussm.readers.tables import load_table
 
     roles = Roles(covariates=fit.model.regression.covariates)
     name, kind, content = open_file(path)

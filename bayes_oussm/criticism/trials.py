@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.events import read_events
 from bayes_oussm.data.names import listing
 from bayes_oussm.data.observations import as_observations
 from bayes_oussm.errors import InputError
@@ -19,6 +18,7 @@ from bayes_oussm.model.options import SHAPES
 from bayes_oussm.model.point import Point, has
 from bayes_oussm.model.pymc_model import draw_prior
 from bayes_oussm.oussm import OUSSM
+from bayes_oussm.readers.events import read_events
 
 KEPT = 99  # evenly spaced draws among which the truth is ranked, so few that they are nearly independent
 MOST_REDRAWS = 200

@@ -190,3 +190,10 @@ def scale_warnings(data: Samples, counted: Collection[str] = ()) -> tuple[str, .
         for kind, names in (("raw counts", counts), ("proportions", shares))
         if (left := [name for name in names if name not in counted])
     )
+
+
+def event_name(events: pd.DataFrame, row: int) -> str:
+    """An event as the subject of a sentence."""
+    name, start, end, subject = events[["name", "start", "end", "subject"]].iloc[row]
+    when = f"at {show_time(start)}" if pd.isna(end) else f"from {show_time(start)} to {show_time(end)}"
+    return f"The event {name!r} {when}" + ("" if pd.isna(subject) else f" for the subject {subject!r}")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.columns import as_complete
-from bayes_oussm.data.events import event_name, read_events
+from bayes_oussm.data.describe import event_name
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import as_list, find, fold, listing
 from bayes_oussm.data.observations import Observations
@@ -67,9 +67,8 @@ class Drives:
         return self.names[len(self) - len(self.centres) :]
 
     @classmethod
-    def of(cls, data: Observations, events: Any = None) -> Drives:
-        """The drives of the inputs of `data` and of `events`, a table or file, if the data can show them."""
-        table = None if events is None else read_events(events, data)
+    def of(cls, data: Observations, table: pd.DataFrame | None = None) -> Drives:
+        """The drives of the inputs of `data` and of a table from `read_events`, if the data can show them."""
         inputs = _inputs(data)
         named = [] if table is None else table["name"].unique().tolist()
         left = [] if table is None else table["name"][table["lasting"].fillna(False)].unique().tolist()
@@ -89,17 +88,16 @@ class Drives:
         _check_told_apart(drives, data)
         return drives
 
-    def planned(self, events: Any, data: Observations) -> Drives:
-        """The same columns with further events, on the clock and among the subjects of `data`.
+    def planned(self, table: pd.DataFrame | None, data: Observations) -> Drives:
+        """The same columns with the further events of a table that `read_events` has read for `data`.
 
         Unless the table says otherwise, each has the typical dose of its name, and leaves a lasting shift if
         that name has one.
         """
-        if events is None:
+        if table is None:
             return self
         if not self.events:
             raise InputError("The fit has no events, so it does not know what a planned one would do.")
-        table = read_events(events, data)
         spelt = {name: find(name, self.events, "fitted event") for name in table["name"].unique()}
         names = table["name"].map(spelt)
         shifts = names.map(lasting_name).isin(self.names)

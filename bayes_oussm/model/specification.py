@@ -21,6 +21,7 @@ from bayes_oussm.model.options import SHAPES, VARIATIONS, Options
 from bayes_oussm.model.priors import MEAN_WIDTH, Priors, Sampling
 from bayes_oussm.model.refusals import check_options, check_series
 from bayes_oussm.model.regression import Regression
+from bayes_oussm.readers.events import read_events
 
 # Subjects that share a mean show slow rates as one long record would, and pooled means do so in part.
 _SPAN_POWERS = {"separate": 0.0, "pooled": 0.5, "shared": 1.0}
@@ -94,7 +95,7 @@ class Specification:
         check_series(data, self.measurement)
         check_options(data, factors, options)
         self.regression = Regression.of(data, period, harmonics, trend)
-        self.drives = Drives.of(data, events)
+        self.drives = Drives.of(data, None if events is None else read_events(events, data))
         residuals = self._prepare()
         flat = np.nanstd(residuals, axis=0) <= 1e-10 * np.nanstd(self.working, axis=0)
         if flat.any():

@@ -19,6 +19,7 @@ from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.priors import MEAN_WIDTH
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.readers.events import read_events
 
 log = logging.getLogger("bayes_oussm")
 
@@ -101,7 +102,8 @@ def _request(model: Specification, question: Question, names: list[str]) -> Requ
     subjects = tuple(dict.fromkeys([*model.subjects, *names]))
     chosen = np.array([subjects.index(name) for name in names] or [0])
     rows = model.rows.take(np.isin(model.rows.subject, chosen))
-    rows = replace(rows, drives=model.drives.planned(question.events, data))
+    planned = None if question.events is None else read_events(question.events, data)
+    rows = replace(rows, drives=model.drives.planned(planned, data))
     if question.ahead and (early := rows.drives.pushes.start[len(model.drives.pushes.start) :]).size:
         _check_ahead(
             data, rows, early.min(), "An event that is added to a forecast cannot start within the data"

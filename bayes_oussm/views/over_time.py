@@ -12,10 +12,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_oussm.data.events import read_events
 from bayes_oussm.data.names import as_list, find_all
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.events import read_events
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas
 from bayes_oussm.views.canvas import BLUE, GREY, MOST_PANELS, ORANGE, RED, Where, label, positions

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from bayes_oussm import InputError
-from bayes_oussm.data import events as module
-from bayes_oussm.data.events import read_events
 from bayes_oussm.data.observations import as_observations
+from bayes_oussm.readers import events as module
+from bayes_oussm.readers.events import read_events
 
 FRAME = pd.DataFrame(
     {"y": np.arange(40.0), "mouse": [1, 2] * 20}, index=pd.Index(np.arange(40.0), name="day")

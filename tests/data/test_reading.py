@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import bayes_oussm as bo
 from bayes_oussm import InputError
 from bayes_oussm.cli.reading import Loader, reads_data
-from bayes_oussm.data.readers import delimited
+from bayes_oussm.readers import delimited
 
 DATES = pd.to_datetime(["1968-12-05", "1968-12-09", "1969-01-17", "1969-02-02", "1969-02-02", "1969-03-21"])
 TABLE = pd.DataFrame(

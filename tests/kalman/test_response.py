@@ -7,6 +7,7 @@ from scipy.linalg import expm
 from bayes_oussm.data.observations import as_observations
 from bayes_oussm.kalman.response import respond, responder_adjoint
 from bayes_oussm.model.drives import Drives
+from bayes_oussm.readers.events import read_events
 
 THETAS = {
     "complex": [[0.3, 2.0], [-1.5, 0.1]],
@@ -35,7 +36,7 @@ EFFECTS = np.random.default_rng(1).normal(size=(5, 2))
 def line():
     frame = pd.DataFrame({"y": np.sin(TIMES), "who": WHO, "heat": HEAT}, index=TIMES)
     data = as_observations(frame, subject="who", inputs=["heat"])
-    drives = Drives.of(data, EVENTS)
+    drives = Drives.of(data, read_events(EVENTS, data))
     assert drives.names == ("drug", "diet", "shot", "shot (lasting)", "heat")
     return drives.timeline(TIMES, (WHO == "b").astype(int), HEAT[:, None], apart=True)
 

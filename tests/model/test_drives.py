@@ -9,6 +9,7 @@ from bayes_oussm import InputError
 from bayes_oussm.data.observations import as_observations
 from bayes_oussm.kalman.schedule import schedule
 from bayes_oussm.model.drives import Drives
+from bayes_oussm.readers.events import read_events
 
 TIMES = np.r_[np.arange(10.0), np.arange(6.0)]
 CODES = np.repeat([0, 1], [10, 6])
@@ -17,9 +18,9 @@ DATA = as_observations(FRAME, subject="who")
 HEATED = as_observations(FRAME.assign(heat=TIMES**2), subject="who", inputs=["heat"])
 
 
-def table(*rows):
+def table(*rows, data=DATA):
     columns = ["name", "start", "end", "dose", "subject", "lasting"]
-    return pd.DataFrame([dict(zip(columns, row, strict=False)) for row in rows])
+    return read_events(pd.DataFrame([dict(zip(columns, row, strict=False)) for row in rows]), data)
 
 
 EVENTS = table(("drug", 1, 3, 20, None, True), ("drug", 6, 7, 40, "a"), ("shot", 2.5, None, -2))
@@ -60,7 +61,9 @@ def test_drives_survive_json(data, events):
 
 def test_dates_count_from_the_first_sample():
     data = as_observations(FRAME[["y"]][:10].set_axis(pd.date_range("2024-01-01", periods=10)))
-    drives = Drives.of(data, table(("drug", "2023-12-31", "2024-01-03 12:00"), ("shot", "2024-01-05")))
+    drives = Drives.of(
+        data, table(("drug", "2023-12-31", "2024-01-03 12:00"), ("shot", "2024-01-05"), data=data)
+    )
     np.testing.assert_array_equal([drives.pushes.start, drives.pushes.end], [[-1, 4], [2.5, 4]])
 
 

@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 import bayes_oussm as bo
 from bayes_oussm.data.observations import as_observations
 from bayes_oussm.model.drives import Drives
+from bayes_oussm.readers.events import read_events
 from bayes_oussm.results.dynamics import stability
 from bayes_oussm.results.dynamics.answers import Dynamics
 
@@ -31,7 +32,7 @@ class Known(Dynamics):
         self.model = SimpleNamespace(
             data=data,
             factors=m,
-            drives=Drives.of(data, EVENTS.assign(lasting=[lasting, False])),
+            drives=Drives.of(data, read_events(EVENTS.assign(lasting=[lasting, False]), data)),
             families=(family,) * p,
             sampling=SimpleNamespace(gap=1.0, span=49.0),
             subject_number=["slow", "fast"].index,

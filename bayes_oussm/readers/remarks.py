@@ -12,10 +12,10 @@ import pandas as pd
 from bayes_oussm.data.describe import count
 from bayes_oussm.data.names import fold, listing, words
 from bayes_oussm.data.qualifiers import SIGNS, join_sides, split_limits
-from bayes_oussm.data.readers.numbers import to_numbers
-from bayes_oussm.data.readers.request import Table, option
 from bayes_oussm.data.roles import Roles, own_column
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.numbers import to_numbers
+from bayes_oussm.readers.request import Table, option
 
 # As in "<", "<0.5", and the "A:<" of a list of codes.
 _REMARK = r"^(?:[A-Za-z]{1,2}[:, ]+)*(<=|>=|[<>≤≥])\s*(?:[\d.,]*|[A-Z]{2,3})$"

@@ -16,11 +16,11 @@ from bayes_oussm.data.coded_times import decode
 from bayes_oussm.data.grids import Grid, flatten, time_dimension
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import as_list, find, find_all, fold, listing
-from bayes_oussm.data.readers.conventions import counts_time, decode_times, stations, valid_values
-from bayes_oussm.data.readers.numbers import without_codes
-from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.where import matches
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.conventions import counts_time, decode_times, stations, valid_values
+from bayes_oussm.readers.numbers import without_codes
+from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.where import matches
 
 _BYTES_PER_CELL = 44
 

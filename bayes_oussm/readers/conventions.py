@@ -10,8 +10,8 @@ import xarray as xr
 
 from bayes_oussm.data.calendars import REAL, Calendar
 from bayes_oussm.data.clock import SECONDS, unit_in_name
-from bayes_oussm.data.readers.request import Table
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.request import Table
 
 # What NetCDF stores in cells that were never written, when a file declares no fill value.
 _DEFAULT_FILL = {"i1": -127, "u1": 255, "i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}

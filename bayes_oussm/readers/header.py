@@ -7,11 +7,11 @@ import re
 from collections import Counter
 
 from bayes_oussm.data.names import fold
-from bayes_oussm.data.readers.dates import month_number
-from bayes_oussm.data.readers.numbers import MISSING
-from bayes_oussm.data.readers.request import Request, option
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.dates import month_number
+from bayes_oussm.readers.numbers import MISSING
+from bayes_oussm.readers.request import Request, option
 
 FEATURE_IDS = {"#otu id", "#otuid", "otu id", "#feature id", "feature id", "featureid", "feature-id"}
 FEATURE_IDS |= {"clade_name", "#clade_name", "#taxonomy", "#classification"}

@@ -16,8 +16,8 @@ from types import ModuleType
 from typing import IO, Any
 
 from bayes_oussm.data.limits import check_file_size, check_memory, check_table
-from bayes_oussm.data.readers.archives import unzip
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.archives import unzip
 
 FORMAT_NAMES = {
     "text": "a text file",

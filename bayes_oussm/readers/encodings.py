@@ -6,8 +6,8 @@ import codecs
 import contextlib
 import re
 
-from bayes_oussm.data.readers.request import option
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.request import option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

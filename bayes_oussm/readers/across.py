@@ -11,17 +11,17 @@ import pandas as pd
 from bayes_oussm.data.clock import unit_in_name
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import find, fold, listing
-from bayes_oussm.data.readers.cells import BYTES_PER_TEXT_CELL
-from bayes_oussm.data.readers.dates import looks_like_dates, month_number
-from bayes_oussm.data.readers.header import month_columns
-from bayes_oussm.data.readers.layout import SERIES_NAMES
-from bayes_oussm.data.readers.numbers import is_missing, is_numeric
-from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.times import is_bare_time
-from bayes_oussm.data.readers.where import keep_rows
 from bayes_oussm.data.strays import is_called
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.cells import BYTES_PER_TEXT_CELL
+from bayes_oussm.readers.dates import looks_like_dates, month_number
+from bayes_oussm.readers.header import month_columns
+from bayes_oussm.readers.layout import SERIES_NAMES
+from bayes_oussm.readers.numbers import is_missing, is_numeric
+from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.times import is_bare_time
+from bayes_oussm.readers.where import keep_rows
 
 _VALUE = "value"
 # As R, the FAO and the World Bank write years: X1990, Y1990, 1990 [YR1990].

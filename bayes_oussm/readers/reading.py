@@ -11,14 +11,14 @@ from bayes_oussm.data import transforms
 from bayes_oussm.data.frames import from_frame
 from bayes_oussm.data.names import as_list, find_all, fold, listing
 from bayes_oussm.data.observations import Observations, as_observations
-from bayes_oussm.data.readers.across import turn
-from bayes_oussm.data.readers.files import FORMAT_NAMES, open_file
-from bayes_oussm.data.readers.layout import arrange
-from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.signatures import needs_metadata, without_metadata
-from bayes_oussm.data.readers.tables import load_table
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.across import turn
+from bayes_oussm.readers.files import FORMAT_NAMES, open_file
+from bayes_oussm.readers.layout import arrange
+from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.signatures import needs_metadata, without_metadata
+from bayes_oussm.readers.tables import load_table
 
 type File = str | os.PathLike[str] | IO[Any]
 type Names = str | Sequence[str] | None
@@ -195,7 +195,7 @@ def _read_raw(
     request.refuse(what, *["variable"] * (kind != "netcdf"), *["header"] * (kind not in ("text", "excel")))
     grid, calendar, roles = None, None, request.roles
     if kind == "netcdf":
-        from bayes_oussm.data.readers.netcdf import load_grid
+        from bayes_oussm.readers.netcdf import load_grid
 
         request.refuse(what, "metadata", "taxonomy", "rank", "top")
         request.refuse(what, "names_from", "values_from", "decimal", "date_format")
@@ -212,7 +212,7 @@ def _read_raw(
         chosen = find_all(request.columns, frame.columns) or None
         totals = find_all(request.reference, frame.columns)
     else:
-        from bayes_oussm.data.readers.features import load_features
+        from bayes_oussm.readers.features import load_features
 
         request.refuse("a feature table", "names_from", "values_from")
         table, taxa = load_features(name, kind, content, request, every="clr" in steps)

@@ -9,12 +9,12 @@ import pandas as pd
 
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import check_distinct
-from bayes_oussm.data.readers.delimited import load_text
-from bayes_oussm.data.readers.files import FORMAT_NAMES, require
-from bayes_oussm.data.readers.numbers import settle_decimal
-from bayes_oussm.data.readers.request import Request, Table
-from bayes_oussm.data.readers.workbooks import load_workbook
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.delimited import load_text
+from bayes_oussm.readers.files import FORMAT_NAMES, require
+from bayes_oussm.readers.numbers import settle_decimal
+from bayes_oussm.readers.request import Request, Table
+from bayes_oussm.readers.workbooks import load_workbook
 
 
 def load_table(

@@ -14,13 +14,13 @@ import pandas as pd
 
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import find, fold, listing
-from bayes_oussm.data.readers.cells import BYTES_PER_TEXT_CELL, HEAD_ROWS, name_columns
-from bayes_oussm.data.readers.files import require
-from bayes_oussm.data.readers.header import is_value, require_header
-from bayes_oussm.data.readers.layout import check_width
-from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.cells import BYTES_PER_TEXT_CELL, HEAD_ROWS, name_columns
+from bayes_oussm.readers.files import require
+from bayes_oussm.readers.header import is_value, require_header
+from bayes_oussm.readers.layout import check_width
+from bayes_oussm.readers.request import Request, Table, option
 
 _UNSTORED = "=(formula)"
 

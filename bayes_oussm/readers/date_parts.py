@@ -10,17 +10,17 @@ import pandas as pd
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.data.coded_times import week_starts
 from bayes_oussm.data.names import listing, words
-from bayes_oussm.data.readers.dates import (
+from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, calendar_parts
+from bayes_oussm.errors import InputError
+from bayes_oussm.readers.dates import (
     calendar_dates,
     looks_like_dates,
     month_number,
     note_century,
     parse_dates,
 )
-from bayes_oussm.data.readers.numbers import to_numbers
-from bayes_oussm.data.readers.request import Table, option
-from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, calendar_parts
-from bayes_oussm.errors import InputError
+from bayes_oussm.readers.numbers import to_numbers
+from bayes_oussm.readers.request import Table, option
 
 # Python and pandas write a long duration as "1 day, 2:15:00".
 _TIME_OF_DAY = r"(?:([0-9]+) days?,? )?([0-9]+):([0-9]{2})(?::([0-9]{2}(?:\.[0-9]+)?))?(?: ?[AaPp][Mm])?"

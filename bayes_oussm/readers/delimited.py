@@ -13,15 +13,16 @@ import pandas as pd
 
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import fold
-from bayes_oussm.data.readers.cells import (
+from bayes_oussm.errors import InputError
+from bayes_oussm.readers.cells import (
     BYTES_PER_TEXT_CELL,
     HEAD_ROWS,
     is_blank,
     name_columns,
     note_skipped,
 )
-from bayes_oussm.data.readers.encodings import as_utf8
-from bayes_oussm.data.readers.header import (
+from bayes_oussm.readers.encodings import as_utf8
+from bayes_oussm.readers.header import (
     COMMENT,
     data_width,
     find_header,
@@ -29,11 +30,10 @@ from bayes_oussm.data.readers.header import (
     is_value,
     require_header,
 )
-from bayes_oussm.data.readers.layout import check_width
-from bayes_oussm.data.readers.monthly import load_monthly
-from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.signatures import is_mothur
-from bayes_oussm.errors import InputError
+from bayes_oussm.readers.layout import check_width
+from bayes_oussm.readers.monthly import load_monthly
+from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.signatures import is_mothur
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 # From this size on, columns of plain numbers are parsed directly, in a tenth of the memory.

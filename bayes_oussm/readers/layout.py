@@ -10,14 +10,6 @@ import pandas as pd
 from bayes_oussm.data.limits import MAX_SERIES, check_memory, check_shape
 from bayes_oussm.data.names import check_distinct, find, find_all, fold, label, listing, words
 from bayes_oussm.data.qualifiers import by_series
-from bayes_oussm.data.readers.dates import looks_like_dates
-from bayes_oussm.data.readers.header import FEATURE_IDS, is_value
-from bayes_oussm.data.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
-from bayes_oussm.data.readers.remarks import read_values, remark_columns, spread_qualifiers, with_limits
-from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.signatures import names_features, without_metadata
-from bayes_oussm.data.readers.times import is_row_number, read_times, time_columns
-from bayes_oussm.data.readers.where import keep_rows, matches
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.data.strays import (
     IDENTIFIERS,
@@ -30,6 +22,14 @@ from bayes_oussm.data.strays import (
 )
 from bayes_oussm.data.time_names import is_time_name
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.dates import looks_like_dates
+from bayes_oussm.readers.header import FEATURE_IDS, is_value
+from bayes_oussm.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
+from bayes_oussm.readers.remarks import read_values, remark_columns, spread_qualifiers, with_limits
+from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.signatures import names_features, without_metadata
+from bayes_oussm.readers.times import is_row_number, read_times, time_columns
+from bayes_oussm.readers.where import keep_rows, matches
 
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "flag", "flags"}
 SERIES_NAMES = {"series", "variable", "name", "parameter", "taxon", "species", "genus", "key", "measure"}

@@ -11,13 +11,13 @@ from scipy import sparse
 
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import fold, listing
-from bayes_oussm.data.readers.header import FEATURE_IDS
-from bayes_oussm.data.readers.lineages import RANKS, bare
-from bayes_oussm.data.readers.numbers import is_missing, is_numeric, to_numbers
-from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.signatures import is_mothur
-from bayes_oussm.data.readers.where import keep_rows
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.header import FEATURE_IDS
+from bayes_oussm.readers.lineages import RANKS, bare
+from bayes_oussm.readers.numbers import is_missing, is_numeric, to_numbers
+from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.signatures import is_mothur
+from bayes_oussm.readers.where import keep_rows
 
 _TAXONOMY = ("taxonomy", "taxon", "consensus lineage", "consensuslineage", "lineage")
 _NO_SAMPLES = ("ncbi_tax_id", "clade_taxid", "confidence", "sequence", *RANKS, *_TAXONOMY)

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from bayes_oussm.data.limits import check_file_size, check_memory, check_table
-from bayes_oussm.data.readers.counts import Counts
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.counts import Counts
 
 _BYTES_PER_NAME = 1000  # The library keeps a dict for each feature and sample.
 _BYTES_PER_JSON_BYTE = 40

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.names import fold
-from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.request import Request, Table, option
 
 # A subject or a treatment may well be called "none" or "-", so labels have fewer words for missing.
 NO_LABEL = {"", "na", "nan", "n/a", "#n/a", "<na>", "nat", "null"}

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.names import as_list, find, label
-from bayes_oussm.data.readers.numbers import is_numeric, to_numbers
-from bayes_oussm.data.readers.request import Table, option
 from bayes_oussm.data.strays import IDENTIFIERS, is_called
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.numbers import is_numeric, to_numbers
+from bayes_oussm.readers.request import Table, option
 
 
 def matches(values: pd.Index, wanted: Any, name: str) -> np.ndarray:

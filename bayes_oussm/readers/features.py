@@ -11,13 +11,13 @@ from scipy import sparse
 
 from bayes_oussm.data.limits import check_memory, check_shape
 from bayes_oussm.data.names import check_distinct, find_all, listing
-from bayes_oussm.data.readers import lineages
-from bayes_oussm.data.readers.counts import Counts, from_table, unmatched, with_taxonomy
-from bayes_oussm.data.readers.files import open_file
-from bayes_oussm.data.readers.layout import check_one_course, samples
-from bayes_oussm.data.readers.request import Request, Table, option
-from bayes_oussm.data.readers.tables import load_table
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers import lineages
+from bayes_oussm.readers.counts import Counts, from_table, unmatched, with_taxonomy
+from bayes_oussm.readers.files import open_file
+from bayes_oussm.readers.layout import check_one_course, samples
+from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.tables import load_table
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def load_features(
     beside = replace(request, header=[], metadata=None, columns=[])
     metadata = load_table(*open_file(request.metadata), beside)
     if kind == "biom":
-        from bayes_oussm.data.readers.biom import load_biom
+        from bayes_oussm.readers.biom import load_biom
 
         table, counts = Table(None, name), load_biom(name, content)
     else:

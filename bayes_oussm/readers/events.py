@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import SECONDS, show_time, unit_in_name
+from bayes_oussm.data.clock import SECONDS, unit_in_name
+from bayes_oussm.data.describe import event_name
 from bayes_oussm.data.names import check_distinct, find, fold, label, listing, words
-from bayes_oussm.data.readers.dates import looks_like_dates
-from bayes_oussm.data.readers.files import open_file
-from bayes_oussm.data.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
-from bayes_oussm.data.readers.request import Request, Table
-from bayes_oussm.data.readers.tables import load_table
-from bayes_oussm.data.readers.times import is_row_number, read_times
 from bayes_oussm.data.samples import Samples
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.dates import looks_like_dates
+from bayes_oussm.readers.files import open_file
+from bayes_oussm.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
+from bayes_oussm.readers.request import Request, Table
+from bayes_oussm.readers.tables import load_table
+from bayes_oussm.readers.times import is_row_number, read_times
 
 MAX_EVENTS = 1_000_000
 MAX_NAME_LENGTH = 200
@@ -70,13 +71,6 @@ def read_events(source: Any, data: Samples, *, date_format: str | None = None) -
             raise InputError(f"{event_name(events, int(bad.argmax()))} {problem}.")
     events.attrs["time_unit"] = data.time_unit
     return events
-
-
-def event_name(events: pd.DataFrame, row: int) -> str:
-    """An event as the subject of a sentence."""
-    name, start, end, subject = events[["name", "start", "end", "subject"]].iloc[row]
-    when = f"at {show_time(start)}" if pd.isna(end) else f"from {show_time(start)} to {show_time(end)}"
-    return f"The event {name!r} {when}" + ("" if pd.isna(subject) else f" for the subject {subject!r}")
 
 
 def _table(source: Any, date_format: str | None) -> Table:

@@ -11,10 +11,10 @@ import pandas as pd
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.data.coded_times import week_starts
 from bayes_oussm.data.names import words
-from bayes_oussm.data.readers.request import Table, option
 from bayes_oussm.data.strays import IDENTIFIERS, is_called
 from bayes_oussm.data.time_names import speaks_of_time
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.request import Table, option
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch. A word may be cut short.
 _MONTHS = (

@@ -11,12 +11,12 @@ import pandas as pd
 from bayes_oussm.data import coded_times
 from bayes_oussm.data.clock import has_several_offsets, unit_in_name, unit_name
 from bayes_oussm.data.names import find_all, fold, listing, words
-from bayes_oussm.data.readers.date_parts import combine, evident_parts, is_time_of_day, seconds_of
-from bayes_oussm.data.readers.dates import looks_like_dates, parse_dates, parse_weeks
-from bayes_oussm.data.readers.numbers import is_missing, is_numeric, to_numbers
-from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, is_time_name
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.date_parts import combine, evident_parts, is_time_of_day, seconds_of
+from bayes_oussm.readers.dates import looks_like_dates, parse_dates, parse_weeks
+from bayes_oussm.readers.numbers import is_missing, is_numeric, to_numbers
+from bayes_oussm.readers.request import Request, Table, option
 
 _BARE = ("t", "index", "tag", "yr", "epoch")
 _OF_NUMBERS = ("number", "unix", "excel")

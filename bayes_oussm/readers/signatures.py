@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 
 from bayes_oussm.data.names import fold
-from bayes_oussm.data.readers.dates import looks_like_dates
-from bayes_oussm.data.readers.header import FEATURE_IDS
-from bayes_oussm.data.readers.request import Request, Table, option
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.dates import looks_like_dates
+from bayes_oussm.readers.header import FEATURE_IDS
+from bayes_oussm.readers.request import Request, Table, option
 
 _FEATURE = re.compile(r"[ACGTN]{20,}|[dk]__.*|(?:ASV|OTU|zOTU)[_ ]?\d+", re.I)
 

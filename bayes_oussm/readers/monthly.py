@@ -7,9 +7,9 @@ import re
 
 import pandas as pd
 
-from bayes_oussm.data.readers.header import month_columns
-from bayes_oussm.data.readers.request import Table
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.header import month_columns
+from bayes_oussm.readers.request import Table
 
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 _MOST_BYTES = 2**22  # Ten thousand years take a quarter of this.

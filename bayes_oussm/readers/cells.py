@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.names import check_distinct, fold
-from bayes_oussm.data.readers.header import COMMENT, is_value, unit_share
-from bayes_oussm.data.readers.request import Table
 from bayes_oussm.data.time_names import speaks_of_time
+from bayes_oussm.readers.header import COMMENT, is_value, unit_share
+from bayes_oussm.readers.request import Table
 
 HEAD_ROWS = 300
 BYTES_PER_TEXT_CELL = 90
