@@ -90,11 +90,10 @@ class Priors:
                 raise InputError(
                     f"This model has no prior called {name!r}. It has {', '.join((*names, *SCALES))}."
                 )
-            if name in names and (getattr(prior, "owner", None) is None or prior.name is not None):
-                raise InputError(
-                    f"The prior for {name} must be an unnamed PyMC distribution, such as pm.Normal.dist(0, "
-                    "1)."
-                )
+            if name in names:
+                from bayes_oussm.model.user_priors import require_distribution  # It imports PyMC.
+
+                require_distribution(name, prior)
 
         def scale(name: str, default: np.ndarray) -> np.ndarray:
             try:
@@ -176,9 +175,6 @@ class Priors:
             return DEFAULTS[name].format(slow=slow, fast=fast, gap=self.gap, contrast=self.contrast_sd)
         if isinstance(prior := self.replaced[name], str):
             return prior
-        params = prior.owner.op.dist_params(prior.owner) or ()
-        values = (
-            np.array2string(np.squeeze(param.eval(mode="FAST_COMPILE")), precision=6, separator=", ")
-            for param in params
-        )
-        return f"{prior.owner.op.name}({', '.join(values)})"
+        from bayes_oussm.model.user_priors import describe
+
+        return describe(prior)

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.errors import InputError
 from bayes_oussm.graph.densities import own_transform
 from bayes_oussm.graph.distribution import OUStateSpace
-from bayes_oussm.graph.lowering import evaluate
 from bayes_oussm.graph.response import respond
 from bayes_oussm.graph.starting import JointLog, Scaled, starting_at
 from bayes_oussm.model.blocks import (
@@ -31,6 +29,7 @@ from bayes_oussm.model.default_priors import DEFAULT_PRIORS
 from bayes_oussm.model.options import SHAPES
 from bayes_oussm.model.point import Point, canonical, has
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.user_priors import Support, allows, prepared
 from bayes_oussm.model.variables import dims_of, plain_times
 
 JITTER = 0.2  # `pm.sample` moves each start by up to this share of its variable's natural unit.
@@ -56,7 +55,7 @@ def build(model: Specification, *, engine: str | None = None, start: Point | Non
         for name, block in table.items():
             prior = _prior(model, name, block, free)
             options = _transform(prior, block)
-            if name in initial and (name not in model.priors.replaced or _allows(prior, initial[name])):
+            if name in initial and (name not in model.priors.replaced or allows(prior, initial[name])):
                 prior = starting_at(prior, initial[name])
             free[name] = built.register_rv(prior, block.label, dims=tuple(block.coords), **options)
         point = _point(model, table, free)
@@ -94,18 +93,8 @@ def _prior(
         return (pm.Flat if block.kind == "real" else pm.HalfFlat).dist(size=block.shape)
     if name not in model.priors.replaced:
         return DEFAULT_PRIORS[name](model, block, earlier)
-    prior = _resized(name, model.priors.replaced[name], block.shape)
-    if block.kind != "real" and _allows(prior, np.full(block.shape, -1e-9), np.any):
-        raise InputError(
-            f"The prior for {name} allows negative values. Use a positive one, such as pm.HalfNormal."
-        )
-    if block.kind == "share" and _allows(prior, np.array(1 + 1e-9)):
-        raise InputError(f"The prior for {name} allows values above 1. Use one such as pm.Beta.")
-    return prior
-
-
-def _allows(prior: TensorVariable, value: np.ndarray, how: Any = np.all) -> bool:
-    return bool(how(evaluate(pm.logp(prior, value)) > -np.inf))
+    support: Support = "real" if block.kind == "real" else "share" if block.kind == "share" else "positive"
+    return prepared(name, model.priors.replaced[name], block.shape, support)
 
 
 def _transform(prior: TensorVariable, block: Block) -> dict[str, Any]:
@@ -153,25 +142,6 @@ def _report(model: Specification, built: pm.Model, point: Point) -> None:
     rate = pm.Deterministic("rate", pt.real(eigenvalues)[order], dims="mode")
     pm.Deterministic("frequency", pt.abs(pt.imag(eigenvalues))[order], dims="mode")
     pm.Deterministic("half_life", np.log(2) / rate, dims="mode")
-
-
-def _resized(name: str, prior: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
-    """A copy of `prior` that has `shape`."""
-    core = getattr(prior.owner.op, "ndim_supp", None)
-    if core is None:
-        raise InputError(f"The prior for {name} must be a PyMC distribution, not an expression.")
-    given = (
-        tuple(map(int, prior.shape.eval(mode="FAST_COMPILE")))
-        if None in prior.type.shape
-        else prior.type.shape
-    )
-    fits = len(given) <= len(shape) and all(
-        size == wanted or (size == 1 and axis >= core)
-        for axis, (size, wanted) in enumerate(zip(given[::-1], shape[::-1], strict=False))
-    )
-    if not fits:
-        raise InputError(f"The prior for {name} has shape {given}, which does not broadcast to {shape}.")
-    return change_dist_size(prior, shape[: len(shape) - core])
 
 
 def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Point:
