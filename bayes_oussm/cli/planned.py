@@ -37,7 +37,7 @@ class Plan:
     ] = None
     inputs: Annotated[
         list[str] | None,
-        option("--inputs", "NAME=X", "An input's value from the first time on. Repeatable.", _PANEL),
+        option("--inputs", "NAME=X", "An input's value from the next sample on. Repeatable.", _PANEL),
     ] = None
     exposure: Exposure = None
     new_subject: Annotated[

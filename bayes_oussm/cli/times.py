@@ -32,7 +32,7 @@ Future = Annotated[
     option(
         "--future",
         "FILE",
-        "A table of times, with the covariates; perhaps subjects, inputs and exposure.",
+        "A table of times, with the covariates; perhaps subjects, inputs, exposure and known errors.",
         PANEL,
     ),
 ]
@@ -143,6 +143,8 @@ def _from_file(fit: Fit, path: Path, subjects: list[Any], flag: str) -> list[dic
         for role, names in (("covariates", roles.covariates), ("inputs", roles.inputs)):
             if names:
                 request[role] = {name: columns[fold(name)] for name in names}
+        if roles.known_sd:
+            request["known_sd"] = {series: columns[fold(name)] for series, name in roles.known_sd.items()}
         requests.append(request | ({"exposure": columns[fold(roles.exposure)]} if roles.exposure else {}))
     if not requests:
         raise InputError(f"{path.name} has no row for the subject {subjects[0]!r}.")
@@ -172,6 +174,11 @@ def _read(fit: Fit, path: Path, flag: str) -> tuple[pd.DataFrame, Roles]:
         subject=column,
         inputs=[name for name in fit.model.drives.inputs if fold(name) in present],
         exposure=next((name for name in efforts if fold(name) in present), None),
+        known_sd={
+            series: name
+            for series, name in fit.data.source.known_sd
+            if isinstance(name, str) and fold(name) in present and series in fit.data.series
+        },
     )
     # Numbers that the fit took as they are must not become dates here.
     spelling = None if fit.data.index.dtype.kind == "M" else "number"

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, generator, whole_number
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.results.requests import Question, requests
+from bayes_oussm.results.matching import Times, Values
+from bayes_oussm.results.plans import Plan
+from bayes_oussm.results.requests import Events, Question, requests
 
 if TYPE_CHECKING:
     import xarray as xr
+
+type Later = Observations | pd.DataFrame | xr.DataArray
 
 
 class Predicting:
@@ -28,12 +33,13 @@ class Predicting:
 
     def smooth(
         self,
-        times: Any = None,
+        times: Times | None = None,
         *,
         subject: str | None = None,
-        covariates: Any = None,
-        exposure: Any = None,
-        without: Any = None,
+        covariates: Values | None = None,
+        exposure: Values | None = None,
+        known_sd: Values | None = None,
+        without: str | Sequence[str] | None = None,
         level: float = 0.95,
         draws: int | None = 1000,
     ) -> xr.Dataset:
@@ -46,9 +52,14 @@ class Predicting:
         subject : str, optional
             By default, each subject in turn along `time`, with a `subject` coordinate.
         covariates : DataFrame or dict, optional
-            Their values at `times`, if the model has any: indexed by time, or one row for each time in order.
-        exposure : float or array_like, optional
-            Of counts at `times`. By default, the median of the data's.
+            Their values at `times`, if the model has any. Values that carry times, as an index, as keys or in
+            a column, are matched by them, and by any column of subjects. A list goes in order.
+        exposure : float, array_like, Series, DataFrame or dict, optional
+            Of counts at `times`, for all series or by series, and matched like `covariates`. By default, the
+            median of the data's.
+        known_sd : float, array_like, Series, DataFrame or dict, optional
+            The known error of a measurement at `times`, given like `exposure`. By default, the number that
+            the model was given for that series, or else none.
         without : str or sequence of str, optional
             Events to take out: the course that the record would have taken under the same shocks without
             them.
@@ -70,19 +81,20 @@ class Predicting:
         """
         from bayes_oussm.results import prediction
 
-        question = Question(times, subject, covariates, exposure, without=without)
+        question = Question(times, subject, Plan(covariates, exposure, known_sd), without=without)
         return self._answer(partial(prediction.smooth, level=level), self.some_points(draws), question)
 
     def forecast(
         self,
-        times: Any,
+        times: Times,
         *,
         subject: str | None = None,
-        covariates: Any = None,
-        exposure: Any = None,
-        later_data: Any = None,
-        events: Any = None,
-        inputs: Any = None,
+        covariates: Values | None = None,
+        exposure: Values | None = None,
+        known_sd: Values | None = None,
+        later_data: Later | None = None,
+        events: Events | None = None,
+        inputs: Values | None = None,
         level: float = 0.95,
         draws: int | None = 1000,
     ) -> xr.Dataset:
@@ -99,22 +111,23 @@ class Predicting:
         events : DataFrame or path, optional
             Further events, of the names that were fitted.
         inputs : DataFrame or dict, optional
-            Their values from each of `times` on, given like `covariates`. By default the last ones hold.
+            Given like `covariates`. Each value holds from its time to the next, whichever `times` are asked
+            for. The data's last values hold until then, and a single number takes over one typical gap after
+            the last sample.
         """
         from bayes_oussm.results import prediction
 
         if times is None:
             raise InputError("A forecast needs times.")
-        question = Question(
-            times, subject, covariates, exposure, self._later(later_data), events, inputs, ahead=True
-        )
+        plan = Plan(covariates, exposure, known_sd, inputs)
+        question = Question(times, subject, plan, self._later(later_data), events, ahead=True)
         return self._answer(partial(prediction.smooth, level=level), self.some_points(draws), question)
 
     def one_step(
         self,
-        later_data: Any = None,
+        later_data: Later | None = None,
         *,
-        events: Any = None,
+        events: Events | None = None,
         level: float = 0.95,
         draws: int | None = 1000,
         seed: int = 0,
@@ -153,13 +166,14 @@ class Predicting:
 
     def paths(
         self,
-        times: Any = None,
+        times: Times | None = None,
         *,
         draws: int = 100,
         seed: int | None = None,
         subject: str | None = None,
-        covariates: Any = None,
-        exposure: Any = None,
+        covariates: Values | None = None,
+        exposure: Values | None = None,
+        known_sd: Values | None = None,
     ) -> xr.Dataset:
         """Joint draws of what happened or will happen, given the data. The arguments are those of `smooth`.
 
@@ -169,30 +183,31 @@ class Predicting:
             `signal` and a new `observation` of it on (draw, time, series), and `state` on (draw, time,
             factor). For counts and logged data, `expected` is the signal on their own scale.
         """
-        return self._paths(Question(times, subject, covariates, exposure), draws, seed)
+        return self._paths(Question(times, subject, Plan(covariates, exposure, known_sd)), draws, seed)
 
     def simulate(
         self,
-        times: Any = None,
+        times: Times | None = None,
         *,
         draws: int = 1,
         seed: int | None = None,
         subject: str | None = None,
-        covariates: Any = None,
-        exposure: Any = None,
-        events: Any = None,
-        inputs: Any = None,
+        covariates: Values | None = None,
+        exposure: Values | None = None,
+        known_sd: Values | None = None,
+        events: Events | None = None,
+        inputs: Values | None = None,
     ) -> xr.Dataset:
         """New histories of the fitted process, in the form of `paths` and with the arguments of `forecast`.
 
         `signal` is the noise-free dynamics, and `observation` a posterior predictive replicate of the data.
+        Planned `inputs` replace the data's, and a single number holds from the start of the record.
         """
-        question = Question(
-            times, subject, covariates, exposure, events=events, inputs=inputs, given_data=False
-        )
+        plan = Plan(covariates, exposure, known_sd, inputs)
+        question = Question(times, subject, plan, events=events, given_data=False)
         return self._paths(question, draws, seed)
 
-    def _later(self, later_data: Any) -> Any:
+    def _later(self, later_data: Later | None) -> Observations | None:
         return None if later_data is None else self.model.data.conform(later_data)
 
     def _paths(self, question: Question, draws: int, seed: int | None) -> xr.Dataset:
@@ -202,7 +217,13 @@ class Predicting:
         answer = partial(prediction.paths, draws=draws, rng=rng, given_data=question.given_data)
         return self._answer(answer, self.points, question, rng)
 
-    def _answer(self, answer: Callable, points: Point, question: Question, rng: Any = None) -> xr.Dataset:
+    def _answer(
+        self,
+        answer: Callable[..., xr.Dataset],
+        points: Point,
+        question: Question,
+        rng: np.random.Generator | None = None,
+    ) -> xr.Dataset:
         from bayes_oussm.results import prediction
 
         model, parts = self.model, requests(self.model, points, question, rng or generator(0))

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.clock import show_time
-from bayes_oussm.data.covariates import covariates_at
-from bayes_oussm.data.limits import MAX_FACTORS, check_memory
+from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.data.names import fold
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
@@ -20,8 +21,12 @@ from bayes_oussm.model.point import Point
 from bayes_oussm.model.priors import MEAN_WIDTH
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.readers.events import read_events
+from bayes_oussm.results.matching import Times, on_clock
+from bayes_oussm.results.plans import Plan, Subjects
 
 log = logging.getLogger("bayes_oussm")
+
+type Events = pd.DataFrame | str | PathLike[str] | IO[bytes] | IO[str]
 
 PROPOSALS = 2000  # of a new subject's speed, amplitude and noise, at least, for its rows to choose among
 
@@ -41,14 +46,12 @@ class Request(NamedTuple):
 class Question:
     """The arguments of `Fit.smooth` and its kin."""
 
-    times: Any = None
+    times: Times | None = None
     subject: str | None = None
-    covariates: Any = None
-    exposure: Any = None
+    plan: Plan = field(default_factory=Plan)
     later: Observations | None = None
-    events: Any = None
-    inputs: Any = None
-    without: Any = None
+    events: Events | None = None
+    without: str | Sequence[str] | None = None
     ahead: bool = False  # whether all that is asked for must lie after the data
     given_data: bool = True
 
@@ -114,30 +117,21 @@ def _request(model: Specification, question: Question, names: list[str]) -> Requ
         rows, where = _continued(rows, model.rows_of(shown, subjects), shown)
     coords = labels(shown.index, shown.subject, data.series)
 
-    for name, used in (
-        ("covariates", model.regression.covariates),
-        ("inputs", model.drives.inputs),
-        ("exposure", rows.exposure is not None),
-    ):
-        if getattr(question, name) is not None and (question.times is None or not used):
-            raise InputError(
-                f"{name} {'is' if name == 'exposure' else 'are'} for new times of a model that has {name}, "
-                "and would be ignored here."
-            )
+    question.plan.check_used(model, has_times=question.times is not None)
     if question.times is not None:
-        index = data.as_index(question.times)
-        new = _blank_rows(model, question, index, chosen, names)
+        index = on_clock(data, question.times)
+        whom: Subjects = dict(zip(chosen, names, strict=True)) if names else {0: None}
+        new = question.plan.rows_at(model, index, whom)
         if question.ahead:
             advice = (
                 "A forecast takes times on the data's clock, not steps ahead; for times within the data, "
                 "use smooth(times)"
             )
             _check_ahead(data, rows, new.times.min(), advice)
-        if question.inputs is not None and not question.given_data:  # Those of the data would mix with them.
-            rows = replace(rows, inputs=np.full_like(rows.inputs, np.nan))
         if model.options.initial == "free":
+            rows = rows if len(rows.times) else rows.merged(_free_start(model, new))[0]
             _check_after_start(data, rows, new)
-        rows, where = rows.merged(new)
+        rows, where = question.plan.merged(model, rows, new, index, whom, given_data=question.given_data)
         who = np.array(subjects)[new.subject] if subjects else None
         coords = labels(index[np.tile(np.arange(len(index)), len(chosen))], who, data.series)
     untreated = (
@@ -167,6 +161,19 @@ def _check_ahead(data: Observations, rows: Rows, first: float, advice: str) -> N
         raise InputError(f"{show_time(asked)} is before the last sample, at {show_time(sampled)}. {advice}.")
 
 
+def _free_start(model: Specification, new: Rows) -> Rows:
+    """The first row of a new subject's record: when all others began, if they began together."""
+    starts = pd.Series(model.rows.times).groupby(model.rows.subject).min().unique()
+    start = starts[0]
+    if len(starts) > 1:
+        start = new.times.min()
+        log.warning(
+            f"The fitted subjects start at different times, so the new one's record starts at the first time "
+            f"asked for, {show_time(model.data.to_index(start)[0])}."
+        )
+    return replace(new.take([0]), times=np.r_[start])
+
+
 def _check_after_start(data: Observations, rows: Rows, new: Rows) -> None:
     first = pd.Series(rows.times).groupby(rows.subject).min().reindex(new.subject).to_numpy()
     if (early := new.times < first).any():
@@ -174,47 +181,6 @@ def _check_after_start(data: Observations, rows: Rows, new: Rows) -> None:
             f'With initial="free" nothing is known before a record starts, and '
             f"{show_time(data.to_index(new.times[early])[0])} is before its first time."
         )
-
-
-def _blank_rows(
-    model: Specification, question: Question, index: pd.Index, chosen: np.ndarray, names: list[str]
-) -> Rows:
-    """Rows without values at these times, for each of the `chosen` subjects in turn."""
-    data, p = model.data, len(model.data.series)
-    if not len(index):
-        raise InputError("No times were given.")
-    check_memory(
-        8 * len(index) * len(chosen) * (p + model.factors) * (4 * model.factors + 60), f"{len(index):,} times"
-    )
-    times = np.tile(data.to_numbers(index), len(chosen))
-    inputs = covariates_at(replace(data, covariates=data.inputs), question.inputs, index, names)
-    if inputs is not None:
-        if absent := [name for name in model.drives.inputs if name not in inputs]:
-            raise InputError(f"The planned inputs lack {absent[0]!r}.")
-        inputs = inputs[list(model.drives.inputs)].apply(pd.to_numeric, errors="coerce").to_numpy(float)
-        if not np.isfinite(inputs).all():
-            raise InputError("Each planned input must be a finite number at every time asked for.")
-    exposure = None
-    if question.exposure is not None:
-        exposure = np.tile(_exposure(model, question.exposure, len(index)), (len(chosen), 1))
-    return Rows(
-        times=times,
-        subject=np.repeat(chosen, len(index)),
-        design=model.regression.matrix(times, covariates_at(data, question.covariates, index, names)),
-        values=np.full((len(times), p), np.nan),
-        exposure=model.measurement.filled(exposure, len(times)),
-        inputs=inputs,
-    )
-
-
-def _exposure(model: Specification, given: Any, n: int) -> np.ndarray:
-    try:
-        exposure = np.broadcast_to(np.asarray(given, float).T, (len(model.families), n)).T
-    except (TypeError, ValueError):
-        raise InputError(f"exposure must be a number, or one for each of the {n} times.") from None
-    if not ((exposure > 0) & (exposure < 1e15)).all() or (exposure % 1 * model.measurement.trials).any():
-        raise InputError("exposure must be positive and finite, and for a binomial a whole number.")
-    return exposure
 
 
 def _with_stranger(

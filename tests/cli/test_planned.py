@@ -130,3 +130,25 @@ def test_a_later_feature_table_keeps_the_fits_reference(cli, refused, trial, fam
     command = "forecast fit.nc --times 80 --later-data features.tsv --metadata samples.tsv"
     same(cli(command, "--reference Dorea").csv(), fit.forecast([80], later_data=later), "signal_mean")
     assert "Dorea" in refused(command, "--reference Other")
+
+
+def test_an_input_does_not_wait_for_the_first_time_asked_for(cli, counted):
+    alone, among = (
+        cli("forecast", counted, "--subject a --inputs load=3", times).csv()
+        for times in ("--times 75", "--horizon 6")
+    )
+    assert alone["signal_mean"].item() == pytest.approx(among["signal_mean"].iloc[-1])
+
+
+def test_a_table_of_times_may_be_in_another_unit_and_order(cli, counted):
+    Path("plan.csv").write_text("hour,load,depth\n1800,-2,2000\n1704,1,100\n")
+    expected = bo.load(counted).forecast([75, 71], inputs={"load": [-2, 1]}, exposure=[2000, 100])
+    same(cli("forecast", counted, "--future plan.csv").csv(), expected, "observation_mean")
+
+
+def test_a_table_of_times_may_hold_known_errors(cli, trial):
+    table = pd.read_csv(trial[0]).query("mouse == 'a'").set_index("day")[["level"]].assign(se=0.1)
+    bo.OUSSM(table, 1, known_sd={"level": "se"}).fit_mle(starts=2, cores=1).save("fit.nc")
+    Path("plan.csv").write_text("day,se\n90,3\n90,0\n")
+    wide, narrow = cli("forecast fit.nc --future plan.csv").csv()["observation_sd"]
+    assert wide**2 - narrow**2 == pytest.approx(9)
