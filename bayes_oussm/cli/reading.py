@@ -41,7 +41,14 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
         str,
         "UNIT",
         _DATA,
-        "The unit of the rates: second, minute, hour, day, week, month or year.",
+        "The unit of the rates: second, minute, hour, day, week, month, year, kyr or Myr.",
+    ),
+    (
+        "ages",
+        str,
+        "UNIT",
+        _DATA,
+        "The times are ages, which run backwards: 'yr BP', 'ka b2k', Ma or yes; or no. Found by their name.",
     ),
     (
         "where",
@@ -95,7 +102,7 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
 )
 _LISTS = ("time", "columns", "exclude", "covariates", "inputs", "transform", "reference", "header")
 # Those that a fit does not record, and so cannot apply to later data by itself.
-_LAYOUT = "time where names_from values_from metadata taxonomy rank reference variable sheet"
+_LAYOUT = "time ages where names_from values_from metadata taxonomy rank reference variable sheet"
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 _LATER = "Going on from later rows"
 _FILE = Annotated[

@@ -19,9 +19,13 @@ SECONDS = {
     "week": 7 * 86400.0,
     "month": 365.25 * 86400.0 / 12,
     "year": 365.25 * 86400.0,
+    "kyr": 365.25 * 86400.0 * 1e3,
+    "Myr": 365.25 * 86400.0 * 1e6,
+    "Gyr": 365.25 * 86400.0 * 1e9,
 }
+_GEOLOGICAL = {"ka": "kyr", "ma": "Myr", "ga": "Gyr"}  # In the name of a column, these also give a direction.
 _SHORT = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day"}
-_SHORT |= {"wk": "week", "yr": "year"}
+_SHORT |= {"wk": "week", "yr": "year", "myr": "Myr", "gyr": "Gyr"}
 _ZONE = re.compile(r"\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(Z|[+-]\d\d(?::?\d\d)?)$")
 _WRITTEN_ZONE = re.compile(r"\d:\d\d[\d:.,]*\s*(?:[AaPp][Mm])?\s*((?:[A-Z]{3,4}|Z)?(?:[+-][\d:]+)?)$")
 
@@ -37,7 +41,8 @@ def unit_name(unit: str | None) -> str | None:
     """The key of `SECONDS` for a unit as a user writes it, such as ``"Days"``."""
     if unit is None:
         return None
-    if name := _unit(str(unit).strip().lower()):
+    word = str(unit).strip().lower()
+    if name := _unit(word) or _GEOLOGICAL.get(word):
         return name
     raise InputError(f"--time-unit (time_unit=) must be {listing(list(SECONDS), 'or')}, not {unit!r}.")
 
@@ -69,6 +74,8 @@ def time_index(times: Any, unit: str | None = None) -> pd.Index:
         _check_present(np.asarray(times.isna()), "missing")
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
+    if times.dtype.kind in "Mm":
+        check_unit_of_dates(unit)
     if isinstance(times, pd.DatetimeIndex):
         # Microseconds reach far beyond the years 1678 to 2262 that nanoseconds can hold.
         dates = times if times.unit == "ns" and times.nanosecond.any() else times.as_unit("us")
@@ -80,6 +87,14 @@ def time_index(times: Any, unit: str | None = None) -> pd.Index:
     numbers = times.to_numpy(dtype=float, copy=True)
     _check_present(~np.isfinite(numbers), "not finite")
     return pd.Index(numbers, name="time")
+
+
+def check_unit_of_dates(unit: str | None) -> None:
+    """Refuse to count dates or durations in a unit that is longer than any of them."""
+    if unit in _GEOLOGICAL.values():
+        raise InputError(
+            f"Dates cannot count in {unit}. Give --time-unit (time_unit=) year or a shorter one."
+        )
 
 
 def _listed(times: Any) -> Any:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.grids import Grid, flatten
+from bayes_oussm.data.identifiers import check_time_is_index
 from bayes_oussm.data.names import check_distinct, label, listing
-from bayes_oussm.data.strays import check_time_is_index
 from bayes_oussm.errors import InputError
 
 _MOST_CODES = 12  # Whole numbers written as text may be the codes of as many levels as there are months.
@@ -117,7 +117,7 @@ def as_covariate(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "b" or column.dtype == "category":
         return as_labels(column, "covariate")
     if column.dtype.kind == "O":
-        # One stray word must not turn a measurement into a factor with hundreds of levels.
+        # A single word must not turn a measurement into a factor with hundreds of levels.
         levels = pd.Series(column.dropna().astype(str).unique())
         numeric = pd.to_numeric(levels.str.replace("−", "-"), errors="coerce").notna()
         if are_codes(column) if numeric.all() else numeric.sum() < 5 or numeric.mean() < 0.5:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import is_age_name
 from bayes_oussm.data.calendars import unit_seconds
 from bayes_oussm.data.clock import show_time, unit_in_name
 from bayes_oussm.data.columns import as_levels
@@ -75,6 +76,7 @@ def _time_column(spare: dict[str, Any]) -> pd.Series | None:
         return None
     dated = [name for name, x in columns.items() if x.dtype.kind == "M"]
     found = dated or [name for name in columns if is_time_name(name) or fold(name) in ("t", "index")]
+    found = found or [name for name in columns if is_age_name(name) or fold(name) == "age"]
     if len(found) > 1:
         raise InputError(f"The covariates' times could be {listing(found, 'or')}. Make one the index.")
     return columns[found[0]] if found else None
@@ -108,7 +110,9 @@ def _rows_of(column: pd.Series, whose: Any, subject: str) -> pd.Series:
 def _at(data: Observations, column: pd.Series, index: pd.Index) -> np.ndarray:
     wanted = data.to_numbers(index)
     if not _holds_times(column.index):
-        timed = np.isin(wanted, column.index) & (not isinstance(index, pd.DatetimeIndex))
+        timed = np.isin(index if data.ages else wanted, column.index) & (
+            not isinstance(index, pd.DatetimeIndex)
+        )
         counted = column.index.equals(pd.RangeIndex(len(column)))
         if len(column) == len(index) and (counted or not timed.any()):
             return column.to_numpy()
@@ -116,7 +120,7 @@ def _at(data: Observations, column: pd.Series, index: pd.Index) -> np.ndarray:
             raise InputError(f"Covariate {column.name!r} has {len(column)} values for {len(index)} times.")
     own = data.to_numbers(data.as_index(column.index))
     unit = unit_in_name(column.index.name) if column.index.dtype.kind in "iuf" else None
-    if unit and data.time_unit and unit != data.time_unit:
+    if unit and data.ages is None and data.time_unit and unit != data.time_unit:
         own = (
             own
             * unit_seconds(unit, data.source.calendar)

@@ -74,6 +74,8 @@ def _times(data: Samples) -> list[str]:
     if data.subject is not None:
         gaps = gaps[data.subject[1:] == data.subject[:-1]]
     first, last = show_time(data.index.min()), show_time(data.index.max())
+    if data.ages is not None:
+        first, last = last, f"{first} {data.ages}"
     line = f"Span: {first} to {last} ({count(float(np.ptp(times)), unit)})"
     if (gaps > 0).any():
         line += f"; typical gap {count(float(np.median(gaps[gaps > 0])), unit)}"

@@ -9,15 +9,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data import columns
+from bayes_oussm.data.ages import ages_in, direction_warnings, read_ages, with_unit
 from bayes_oussm.data.calendars import Calendar, calendar_of, unit_seconds
-from bayes_oussm.data.clock import has_several_offsets, time_index, unit_in_name, unit_name
+from bayes_oussm.data.clock import (
+    check_unit_of_dates,
+    has_several_offsets,
+    time_index,
+    unit_in_name,
+    unit_name,
+)
 from bayes_oussm.data.coded_times import decode
+from bayes_oussm.data.identifiers import frame_warnings
 from bayes_oussm.data.limits import check_shape
 from bayes_oussm.data.names import check_distinct
 from bayes_oussm.data.qualifiers import as_marks, by_series, read_cells
 from bayes_oussm.data.roles import Roles, own_column
 from bayes_oussm.data.samples import Samples, Source
-from bayes_oussm.data.strays import frame_warnings
 from bayes_oussm.errors import InputError
 
 _INDEX_ADVICE = "Convert dates with pandas.to_datetime, or name an index of plain numbers for its unit."
@@ -30,10 +37,13 @@ def from_own_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> 
         frame = frame.set_axis(pd.Index(calendar.numbers(frame.index, "day"), name="day"))
     index = time_index(frame.index, unit_name(time_unit))
     reading = None
-    if index.dtype.kind == "f" and frame.index.dtype.kind != "m" and len(index) > 1 and calendar is None:
-        reading = decode(
-            index.to_numpy(), str(frame.index.name or "index"), unit_name(time_unit), _INDEX_ADVICE
-        )
+    doubts: tuple[str, ...] = ()
+    if index.dtype.kind == "f" and frame.index.dtype.kind != "m" and calendar is None:
+        numbers, name = index.to_numpy(), str(frame.index.name or "index")
+        reading = read_ages(numbers, name, None)
+        if reading is None and len(index) > 1:
+            reading = decode(numbers, name, unit_name(time_unit), _INDEX_ADVICE)
+            doubts = direction_warnings(numbers, name, roles.subject is not None)
     data = from_frame(frame if reading is None else frame.set_axis(reading.index), roles, time_unit, calendar)
     warnings = frame_warnings(frame, index, list(data.series), data.subject is not None)
     warnings += [
@@ -43,14 +53,17 @@ def from_own_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> 
         if columns.are_codes(frame[name]) and frame[name].nunique() > 2
     ]
     notes = data.source.notes + (reading.notes if reading else ())
-    warnings += reading.warnings if reading else ()
+    warnings += reading.warnings if reading else doubts
     return replace(data, source=replace(data.source, notes=notes, warnings=tuple(warnings)))
 
 
 def from_frame(
     frame: pd.DataFrame, roles: Roles, time_unit: str | None, calendar: Calendar | None = None
 ) -> Samples:
-    """Sorted samples from a table with distinct text names that is indexed by time."""
+    """Sorted samples from a table with distinct text names that is indexed by time.
+
+    The name of an index of numbers is taken at its word, for their unit and for whether they are ages.
+    """
     if roles.group is not None and roles.subject is None:
         raise InputError("A group is a set of subjects: --group (group=) needs --subject (subject=).")
     roles = roles.among(frame.columns)
@@ -61,10 +74,12 @@ def from_frame(
     roles = by_series(roles, series)
 
     index = time_index(frame.index, unit_name(time_unit))
+    ages = None
     if isinstance(index, pd.DatetimeIndex) or frame.index.dtype.kind == "m":
         known: str | None = unit_name(time_unit) or "day"
     else:
-        known = unit_in_name(frame.index.name)
+        ages = ages_in(frame.index.name)
+        known = ages.unit if ages else unit_in_name(frame.index.name)
     source = Source(
         subject=roles.subject,
         group=roles.group,
@@ -80,10 +95,13 @@ def from_frame(
         series=tuple(series),
         time_unit=known,
         source=source,
+        ages=ages,
         **_describing_rows(frame, roles),
         **read_cells(frame, series, roles),
     )
-    order = columns.row_order(index, None if roles.subject is None else frame[roles.subject])
+    order = columns.row_order(
+        -index if ages else index, None if roles.subject is None else frame[roles.subject]
+    )
     return in_unit(data if (np.diff(order) > 0).all() else data.take(order), time_unit)
 
 
@@ -108,8 +126,10 @@ def in_unit[S: Samples](data: S, time_unit: str | None) -> S:
     unit = unit_name(time_unit)
     if unit is None or unit == data.time_unit:
         return data
-    if data.time_unit is None or isinstance(data.index, pd.DatetimeIndex):
-        return replace(data, time_unit=unit)
+    if isinstance(data.index, pd.DatetimeIndex):
+        check_unit_of_dates(unit)
+    if data.time_unit is None or data.ages is not None or isinstance(data.index, pd.DatetimeIndex):
+        return replace(data, time_unit=unit, ages=with_unit(data.ages, unit))
     notes = (*data.source.notes, f"Times were converted from {data.time_unit}s to {unit}s.")
     calendar = data.source.calendar
     index = data.index * unit_seconds(data.time_unit, calendar) / unit_seconds(unit, calendar)
@@ -118,7 +138,8 @@ def in_unit[S: Samples](data: S, time_unit: str | None) -> S:
 
 def to_table(data: Samples) -> tuple[pd.DataFrame, Roles]:
     """Everything in `data` as the table and the roles from which `from_frame` would make it."""
-    frame = pd.DataFrame(data.values, index=pd.Index(data.index, name="time"), columns=map(str, data.series))
+    index = pd.Index(data.index, name=data.ages.label if data.ages else "time")
+    frame = pd.DataFrame(data.values, index=index, columns=map(str, data.series))
     others, roles = other_columns(data)
     check_distinct([*frame.columns, *others])
     return pd.concat([frame, pd.DataFrame(others, index=frame.index)], axis=1), roles

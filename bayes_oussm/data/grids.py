@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import ages_in, is_age_name
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import check_distinct, find, fold, label, listing
 from bayes_oussm.errors import InputError
@@ -66,7 +67,8 @@ def time_dimension(array: xr.DataArray, time: str | None = None) -> str:
     if time is not None:
         return find(time, dims, "dimension")
     dated = [dim for dim in dims if array[dim].dtype.kind == "M"]
-    for found in ([dim for dim in dims if fold(dim) in ("time", "t", "date")], dated):
+    aged = [dim for dim in dims if fold(dim) == "age" or is_age_name(dim)]
+    for found in ([dim for dim in dims if fold(dim) in ("time", "t", "date")], dated, aged):
         if len(found) == 1:
             return found[0]
     raise InputError(f"No time dimension is evident among {listing(dims)}. Name it 'time', or give --time.")
@@ -99,7 +101,10 @@ def flatten(
     else:
         names = [str(array.name or "y")]
     check_distinct(names, "series")
-    frame = pd.DataFrame(values, index=array.indexes[time], columns=names)
+    index = array.indexes[time]
+    if ages_in(heading := f"{time} ({array[time].attrs.get('units', '')})"):
+        index = index.rename(heading)
+    frame = pd.DataFrame(values, index=index, columns=names)
     if grid and not keep_empty:
         frame = frame.loc[:, ~pd.isna(values).all(axis=0)]
     along = {name: array[name].to_numpy() for name in labels if name in array.coords}

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data import columns
+from bayes_oussm.data.ages import ages_in, check_same_direction
 from bayes_oussm.data.applying import apply_step
 from bayes_oussm.data.calendars import calendar_of, on_calendar
 from bayes_oussm.data.clock import check_same_kind, time_index, unit_name
 from bayes_oussm.data.coded_times import decode
 from bayes_oussm.data.frames import from_frame, in_unit, other_columns, to_table
+from bayes_oussm.data.identifiers import TAKEN
 from bayes_oussm.data.names import check_distinct, find, find_all, fold, listing
 from bayes_oussm.data.qualifiers import by_series
 from bayes_oussm.data.roles import Roles, marked_roles, own_column
 from bayes_oussm.data.samples import PER_CELL, PER_ROW, TABLES, Samples, dates_of, keep_series, present
 from bayes_oussm.data.steps import Step, fingerprint, inputs, narrow
-from bayes_oussm.data.strays import TAKEN
 from bayes_oussm.errors import InputError
 
 
@@ -158,18 +159,25 @@ def _later_table(data: Samples, later: Any, theirs: Roles) -> tuple[pd.DataFrame
     if len(later.index) == 0:
         raise InputError("The later data have no rows.")
     later = revise(later, Roles())
+    check_same_direction(later.ages, data.ages)
     if theirs.subject is None and len(later.subjects) > 1:
         raise InputError("The later data have several subjects, but the fitted data have none.")
     later, steps = _remaining_steps(data.transform, in_unit(later, data.time_unit))
     frame, own = to_table(later)
     if data.source.calendar and later.source.calendar not in (None, data.source.calendar):
         frame = frame.set_axis(_on_clock(data, dates_of(later)))
+    elif data.ages is not None:
+        frame = frame.set_axis(_on_clock(data, frame.index))
     pairs = ((theirs.subject, own.subject), (theirs.group, own.group))
     return frame.assign(**{a: frame[b] for a, b in pairs if a and b}), own, steps
 
 
 def _on_clock(data: Samples, index: pd.Index) -> pd.Index:
-    """The index of later data, read as that of `data` was: on its calendar, or as dates in numbers."""
+    """The index of later data, read as that of `data` was: as ages, on its calendar, or as dates."""
+    if data.ages is not None:
+        return data.as_index(index).rename(data.ages.label)
+    if named := ages_in(index.name):  # The fitted data were declared to run forwards.
+        index = index.rename(named.unit)
     if data.source.calendar is not None and index.dtype.kind == "O":
         return pd.Index(on_calendar(index, data.source.calendar, data.time_unit))
     if other := calendar_of(index):

@@ -28,7 +28,7 @@ class Observations(Samples):
     Attributes
     ----------
     index : pandas.Index, shape (n,)
-        The times as the user knows them: floats or dates.
+        The times as the user knows them: floats, dates, or ages, which fall from row to row.
     values : ndarray, shape (n, p)
         NaN where a cell is missing.
     series : tuple of str
@@ -54,6 +54,8 @@ class Observations(Samples):
         Drivers of the state.
     depth : ndarray, shape (n,), or None
         For the raw counts of a feature table, each sample's total, or that of the reference.
+    ages : Ages or None
+        Where `index` holds ages, their ``unit`` and ``origin``; ``str(ages)`` is, for example, "ka BP".
     """
 
     def __repr__(self) -> str:
@@ -96,12 +98,15 @@ class Observations(Samples):
         """A copy of the values, indexed by time, and after them any inputs, exposure, errors and censoring.
 
         ``attrs["transform"]`` names the transform, if any, and ``attrs["roles"]`` those further columns.
+        An index of ages is named for them, as ``age (ka BP)``, and so is read as ages again.
         """
         frame = pd.DataFrame(self.values, index=self.index, columns=list(self.series), copy=True)
         others, roles = other_columns(replace(self, subject=None, group=None, covariates=None, depth=None))
         if roles != Roles():
             frame = pd.concat([frame, pd.DataFrame(others, index=self.index, copy=True)], axis=1)
             frame.attrs["roles"] = {role: getattr(roles, role) for role in MARKED}
+        if self.ages is not None:
+            frame.index = frame.index.rename(self.ages.label)
         if self.transform:
             frame.attrs["transform"] = fingerprint(self.transform)
         return frame
@@ -124,12 +129,12 @@ def as_observations(
     Parameters
     ----------
     data : DataFrame or Series indexed by time, DataArray, or Observations
-        Every column that is not named below is a series.
+        Every column that is not named below is a series. An index named as ``age (yr BP)`` holds ages.
     subject, group : str, optional
         The columns that say whose sample a row is, and which group that subject belongs to.
     covariates : sequence of str, optional
         Columns that explain the mean.
-    time_unit : {"second", "minute", "hour", "day", "week", "month", "year"}, optional
+    time_unit : {"second", "minute", "hour", "day", "week", "month", "year", "kyr", "Myr", "Gyr"}, optional
         The unit of the rates. Dates count in days by default. Numbers are taken to be in this unit,
         unless they are known to be in another (an index named ``day``): then they are converted.
     exposure, known_sd, censored, inputs : optional

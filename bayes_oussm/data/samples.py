@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import Ages
 from bayes_oussm.data.calendars import Calendar, on_calendar
 from bayes_oussm.data.clock import SECONDS, check_same_kind, time_index
 from bayes_oussm.data.grids import Grid
@@ -76,10 +77,11 @@ class Samples:
     censored: np.ndarray | None = None
     inputs: pd.DataFrame | None = None
     depth: np.ndarray | None = None
+    ages: Ages | None = None
 
     @property
     def times(self) -> np.ndarray:
-        """The times as floats in `time_unit`, shape (n,)."""
+        """The times as floats in `time_unit` that run forwards, shape (n,). For ages they are negative."""
         return self.to_numbers(self.index)
 
     @property
@@ -90,7 +92,8 @@ class Samples:
     def as_index(self, times: Any) -> pd.Index:
         """One time or several that a user asks for, as an index of the same kind as `index`.
 
-        The order and the time zone stay as given. Text must be a number or an ISO date.
+        The order and the time zone stay as given. Text must be a number or an ISO date. Where the data
+        have `ages`, numbers are such ages, unless they come under a name that states another unit or origin.
         """
         if self.source.calendar is not None:
             times = on_calendar(times, self.source.calendar, self.time_unit)
@@ -98,6 +101,8 @@ class Samples:
         if len(index) == 0:
             return self.index[:0]
         check_same_kind(index, self.index)
+        if self.ages is not None:
+            return pd.Index(self.ages.convert(index.to_numpy(), getattr(times, "name", None)), name="time")
         return index
 
     def to_numbers(self, index: pd.Index) -> np.ndarray:
@@ -108,13 +113,14 @@ class Samples:
         if isinstance(index, pd.DatetimeIndex):
             unit = pd.Timedelta(seconds=SECONDS[self.time_unit or "day"])
             return np.array((index - self.index.min()) / unit, dtype=float)
-        return np.array(index, dtype=float)
+        numbers = np.array(index, dtype=float)
+        return numbers if self.ages is None else self.ages.elapsed(numbers, self.time_unit)
 
     def to_index(self, numbers: np.ndarray) -> pd.Index:
         """The inverse of `to_numbers`, to the microsecond."""
         numbers = np.array(numbers, dtype=float, ndmin=1)
         if not isinstance(self.index, pd.DatetimeIndex):
-            return pd.Index(numbers, name="time")
+            return pd.Index(self.ages.at(numbers, self.time_unit) if self.ages else numbers, name="time")
         microseconds = np.round(numbers * SECONDS[self.time_unit or "day"] * 1e6)
         if not (np.abs(microseconds) < 2e17).all():
             raise InputError("These times lie too far from the data to be written as dates.")

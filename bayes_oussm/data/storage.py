@@ -1,7 +1,7 @@
 """Observations as a plain xarray Dataset, for the group that a saved fit keeps them in.
 
-The layout is version 1 of the saved-fit format and is described in docs/data.md. Names chosen by
-users are only ever stored as values, since NetCDF forbids many characters in the names of variables.
+The layout is version 1 of the saved-fit format and is described in docs/reference/saved-fits.md. Names
+chosen by users are stored as values, since NetCDF forbids many characters in the names of variables.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_oussm.data.ages import Ages
 from bayes_oussm.data.calendars import Calendar
 from bayes_oussm.data.grids import Grid
 from bayes_oussm.data.observations import Observations
@@ -56,6 +57,7 @@ def to_dataset(data: Observations) -> xr.Dataset:
         "grid": list(data.grid.dims) if data.grid else None,
         "transform": [{k: v for k, v in vars(step).items() if k != "climatology"} for step in data.transform],
         "source": asdict(data.source),
+        "ages": asdict(data.ages) if data.ages else None,
     }
     return xr.Dataset(arrays, {"series": _text(data.series)}, {"observations": json.dumps(description)})
 
@@ -100,6 +102,7 @@ def _restore(dataset: xr.Dataset) -> Observations:
         ),
         grid=Grid(dims, tuple(array(f"grid_{i}") for i in range(len(dims)))) if dims else None,
         source=Source(**source),
+        ages=Ages(**description["ages"]) if description.get("ages") else None,
         inputs=pd.DataFrame(inputs) if inputs else None,
         **{name: array(name) for name in _QUALIFIERS if name in dataset},
     )

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import ages_in, is_age_name
 from bayes_oussm.data.clock import unit_in_name
+from bayes_oussm.data.identifiers import is_called
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import find, fold, listing
-from bayes_oussm.data.strays import is_called
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.cells import BYTES_PER_TEXT_CELL
@@ -26,7 +27,7 @@ from bayes_oussm.readers.where import keep_rows
 _VALUE = "value"
 # As R, the FAO and the World Bank write years: X1990, Y1990, 1990 [YR1990].
 _YEAR = re.compile(r"(?:[XYF]|YR)?((?:1[5-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?", re.I)
-_STAMPED = re.compile(r"([^\W\d_]*)[ _.]?(-?\d+(?:\.\d+)?) ?([^\W\d_]*)")
+_STAMPED = re.compile(r"([^\W\d_]*)[ _.]?(-?\d+(?:\.\d+)?) ?([^\W\d_]*|(?:[^\W\d]+ ?){0,2}(?:BP|b2k))")
 
 
 def turn(table: Table, request: Request) -> Request:
@@ -85,7 +86,9 @@ def _holds_months(column: pd.Series) -> bool:
 def _may_be_time(table: Table, name: str) -> bool:
     column = table.cells[name]
     return (
-        looks_like_dates(column) or is_bare_time(table, name) or (is_time_name(name) and is_numeric(column))
+        looks_like_dates(column)
+        or is_bare_time(table, name)
+        or ((is_time_name(name) or is_age_name(name)) and is_numeric(column))
     )
 
 
@@ -98,6 +101,8 @@ def _times_in(names: list[str], declared: bool) -> tuple[str, dict[str, str]]:
         if found := _STAMPED.fullmatch(name):
             kinds.setdefault((fold(found[1]), fold(found[3])), {})[name] = found[2]
     (before, after), stamped = max(kinds.items(), key=lambda kind: len(kind[1]), default=(("", ""), {}))
+    if len(stamped) >= least and (ages := ages_in(f"{before} {after}" if declared else after)):
+        return ages.label, stamped
     if len(years) >= max(least, len(stamped)):
         return "year", years
     if len(stamped) >= least:

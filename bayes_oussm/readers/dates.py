@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.data.coded_times import week_starts
+from bayes_oussm.data.identifiers import IDENTIFIERS, is_called
 from bayes_oussm.data.names import words
-from bayes_oussm.data.strays import IDENTIFIERS, is_called
 from bayes_oussm.data.time_names import speaks_of_time
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.request import Table, option

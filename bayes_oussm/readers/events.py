@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import ages_in, is_age_name
 from bayes_oussm.data.clock import SECONDS, unit_in_name
 from bayes_oussm.data.describe import event_name
 from bayes_oussm.data.names import check_distinct, find, fold, label, listing, words
@@ -64,12 +65,12 @@ def read_events(source: Any, data: Samples, *, date_format: str | None = None) -
     events["subject"] = _subjects(cells["subject"], names, data)
     events["lasting"] = _lasting(table, cells["lasting"])
     for bad, problem in (
-        (end < start, "ends before it starts"),
+        (end > start if data.ages else end < start, "ends before it starts"),
         (events.duplicated(), "is listed twice. For a double dose, give the dose"),
     ):
         if bad.any():
             raise InputError(f"{event_name(events, int(bad.argmax()))} {problem}.")
-    events.attrs["time_unit"] = data.time_unit
+    events.attrs["time_unit"] = str(data.ages) if data.ages else data.time_unit
     return events
 
 
@@ -116,10 +117,11 @@ def _columns(table: Table, data: Samples) -> dict[str, pd.Series]:
     headings = [name for name in table.cells if not is_row_number(table, name)]
     roles = {name: _role(name, data) for name in headings}
     if "start" not in roles.values():
+        timed = {"time", "date", *["age"] * (data.ages is not None)}
         roles |= {
             name: "start"
             for name, role in roles.items()
-            if role is None and (unit_in_name(name) or {"time", "date"} & set(words(name)))
+            if role is None and (unit_in_name(name) or is_age_name(name) or timed & set(words(name)))
         }
     found = {}
     for role in _HEADINGS:
@@ -185,9 +187,14 @@ def _times(
 
 def _in_unit(numbers: np.ndarray, headings: list[str], data: Samples) -> np.ndarray:
     """Numbers in the data's unit, from the one that their headings state."""
+    stated = {ages for ages in map(ages_in, headings) if ages}
     units = {unit for unit in map(unit_in_name, headings) if unit}
-    if len(units) > 1:
+    if len(stated) > 1 or len(units) > 1:
         raise InputError(f"{listing(headings)} are in different units.")
+    if data.ages is not None:
+        return data.ages.convert(numbers, stated.pop().label if stated else " ".join(dict.fromkeys(headings)))
+    if stated:
+        raise InputError(f"They are ages in {stated.pop()}, but the data's times run forwards.")
     converted = [note for note in data.source.notes if note.startswith("Times were converted")]
     if converted and not units:
         raise InputError(

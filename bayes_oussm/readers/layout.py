@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.limits import MAX_SERIES, check_memory, check_shape
-from bayes_oussm.data.names import check_distinct, find, find_all, fold, label, listing, words
-from bayes_oussm.data.qualifiers import by_series
-from bayes_oussm.data.roles import Roles
-from bayes_oussm.data.strays import (
+from bayes_oussm.data.ages import is_age_error, is_age_name
+from bayes_oussm.data.identifiers import (
     IDENTIFIERS,
     PEOPLE,
     REPLICATES,
@@ -20,6 +17,10 @@ from bayes_oussm.data.strays import (
     numbers_things,
     subject_warnings,
 )
+from bayes_oussm.data.limits import MAX_SERIES, check_memory, check_shape
+from bayes_oussm.data.names import check_distinct, find, find_all, fold, label, listing, words
+from bayes_oussm.data.qualifiers import by_series
+from bayes_oussm.data.roles import Roles
 from bayes_oussm.data.time_names import is_time_name
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.dates import looks_like_dates
@@ -157,8 +158,10 @@ def _reason(table: Table, name: str, request: Request) -> str | None:
     column = table.cells[name]
     if is_row_number(table, name):
         return "row numbers"
-    if is_time_name(name) or looks_like_dates(column):
+    if is_time_name(name) or is_age_name(name) or looks_like_dates(column):
         return "another time"
+    if is_age_error(name) and any(map(is_age_name, table.cells)):
+        return "the error of an age"
     if is_called(name, IDENTIFIERS) or numbers_things(column):
         return "an identifier"
     if table.types.get(name) == "categorical":

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_oussm.data.ages import direction_warnings, is_age_name, read_ages
 from bayes_oussm.data.calendars import Calendar
 from bayes_oussm.data.clock import time_index, unit_name
 from bayes_oussm.data.coded_times import decode
@@ -54,6 +55,7 @@ def _time_variable(dataset: xr.Dataset, array: xr.DataArray, asked: list[str]) -
     along = [name for name in along if not asked or fold(dataset[name].dims[0]) == fold(asked[0])]
     declared = [name for name in along if counts_time(dataset[name])]
     called = [name for name in along if fold(name) in ("time", "t", "date")]
+    called = called or [name for name in along if fold(name) == "age" or is_age_name(name)]
     for found in (
         [x for x in called if x in declared],
         [x for x in declared if x in array.dims],
@@ -94,6 +96,16 @@ def _variable(table: Table, dataset: xr.Dataset, request: Request) -> xr.DataArr
 
 def _times(table: Table, axis: xr.DataArray, request: Request) -> tuple[pd.Index, Calendar | None]:
     check_table(axis.size, 1, table.name)
+    units = str(axis.attrs.get("units", ""))
+    if axis.dtype.kind in "iuf" and (request.ages or " since " not in units):
+        numbers = valid_values(axis.drop_attrs())
+        name = f"{axis.name} ({units.partition(' since ')[0]})" if units else str(axis.name)
+        if ages := read_ages(numbers, name, request.ages):
+            table.notes += ages.notes
+            table.warnings += ages.warnings
+            return ages.index, None
+        if request.ages is None:
+            table.warnings += direction_warnings(numbers, name, request.roles.subject is not None)
     index, calendar = decode_times(table, axis)
     if index.dtype.kind == "f" and calendar is None and len(index):
         advice = f"Give {axis.name!r} an attribute 'units', such as 'days since 2000-01-01'."

@@ -44,7 +44,7 @@ def is_missing(column: pd.Series, codes: Sequence[str] = (), words: set[str] = M
 
 
 def is_numeric(column: pd.Series, codes: Sequence[str] = ()) -> bool:
-    """Whether a column is meant as numbers, whatever stray words, units or signs it holds."""
+    """Whether a column is meant as numbers, whatever odd words, units or signs it holds."""
     if column.dtype.kind != "O":
         return column.dtype.kind in "iuf"
     cells = _tidy(column[~is_missing(column, codes)]).drop_duplicates()

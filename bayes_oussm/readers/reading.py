@@ -8,6 +8,7 @@ from dataclasses import fields, replace
 from typing import IO, Any
 
 from bayes_oussm.data import transforms
+from bayes_oussm.data.ages import declared_ages
 from bayes_oussm.data.frames import from_frame
 from bayes_oussm.data.names import as_list, find_all, fold, listing
 from bayes_oussm.data.observations import Observations, as_observations
@@ -41,6 +42,7 @@ def read(
     known_sd: Mapping[str, str | float] | None = None,
     censored: Mapping[str, str] | None = None,
     time_unit: str | None = None,
+    ages: str | bool | None = None,
     where: Mapping[str, Any] | None = None,
     names_from: str | None = None,
     values_from: str | None = None,
@@ -89,8 +91,11 @@ def read(
     censored : mapping, optional
         For some series, a column with -1 or ``<`` where the truth is below the value given, 1 or ``>``
         where it is above, and 0 or nothing where it is exact. Cells such as ``<0.5`` need no column.
-    time_unit : {"second", "minute", "hour", "day", "week", "month", "year"}, optional
-        The unit of the rates. Dates count in days by default.
+    time_unit : {"second", "minute", "hour", "day", "week", "month", "year", "kyr", "Myr", "Gyr"}, optional
+        The unit of the rates. Dates count in days by default, and ages in their own unit.
+    ages : str or bool, optional
+        That the times are ages, which run backwards: their unit, such as "yr BP", "ka b2k" or "Ma", or True.
+        False says that they are not. By default the name of their column tells; a bare "age" runs forwards.
     where : mapping, optional
         Keep the rows, or the part of a grid, in which each column or dimension has this value, one of
         these values, or lies in this slice (both ends included). The key "time" always means the time.
@@ -136,7 +141,7 @@ def read(
     >>> data.times.tolist(), data.values[1].tolist()
     ([0.0, 2.0], [2.25, 3.5])
     """
-    given: dict[str, Any] = dict(locals(), where=dict(where or {}))
+    given: dict[str, Any] = dict(locals(), where=dict(where or {}), ages=declared_ages(ages))
     for key in ("time", "columns", "exclude", "reference", "missing", "header"):
         if given[key] is not None and key in ("time", "columns") and not as_list(given[key]):
             raise InputError(f"{option(key)} names no column.")
@@ -224,6 +229,8 @@ def _read_raw(
             table.notes += [f"Each sample's depth is its count of {listing(totals)}."] * bool(totals)
     table.cells = None
     data = from_frame(frame, roles, request.time_unit, calendar)
+    if request.ages and data.ages is None:
+        raise InputError(f"{option('ages')} needs times that are plain numbers, but {name} has dates.")
     source = replace(
         data.source,
         name=name,

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_oussm.data.ages import Ages
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
 
@@ -21,6 +22,7 @@ class Request:
     columns: list[str] = field(default_factory=list)
     exclude: list[str] = field(default_factory=list)
     time_unit: str | None = None
+    ages: Ages | bool | None = None
     where: Mapping[str, Any] = field(default_factory=dict)
     names_from: str | None = None
     values_from: str | None = None

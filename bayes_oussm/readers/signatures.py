@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from bayes_oussm.data.ages import is_age_name
 from bayes_oussm.data.names import fold
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
@@ -39,7 +40,7 @@ def needs_metadata(table: Table, request: Request) -> bool:
     if fold(names[0]) in FEATURE_IDS or is_mothur(table):
         return True
     if any(
-        is_time_name(x) or calendar_part(x) or looks_like_dates(table.cells[x])
+        is_time_name(x) or is_age_name(x) or calendar_part(x) or looks_like_dates(table.cells[x])
         for x in names[:20] + names[-20:]
     ):
         return False

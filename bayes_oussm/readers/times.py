@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data import coded_times
+from bayes_oussm.data.ages import ages_in, direction_warnings, is_age_error, is_age_name, read_ages
 from bayes_oussm.data.clock import has_several_offsets, unit_in_name, unit_name
 from bayes_oussm.data.names import find_all, fold, listing, words
 from bayes_oussm.data.time_names import DATE_WORDS, calendar_part, is_time_name
@@ -18,7 +19,7 @@ from bayes_oussm.readers.dates import looks_like_dates, parse_dates, parse_weeks
 from bayes_oussm.readers.numbers import is_missing, is_numeric, to_numbers
 from bayes_oussm.readers.request import Request, Table, option
 
-_BARE = ("t", "index", "tag", "yr", "epoch")
+_BARE = ("t", "index", "tag", "yr", "epoch", "ka", "ma", "kyr", "myr")
 _OF_NUMBERS = ("number", "unix", "excel")
 _ADVICE = (
     f"Say what they are with {option('date_format')}: a format such as %Y%m, %G%V (year and week) or %y%m%d; "
@@ -48,6 +49,8 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
     if request.time:
         return find_all(request.time, table.cells.columns)
     cells = table.cells.drop(columns=taken)
+    if request.ages and len(ages := [x for x in cells if "age" in words(x) and not is_age_error(x)]) == 1:
+        return ages
     dated = [name for name, column in cells.items() if looks_like_dates(column)]
     clock = [name for name, column in cells.items() if is_time_of_day(column)]
     named = [name for name in cells if name not in dated and (is_time_name(name) or calendar_part(name))]
@@ -69,7 +72,10 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
     elif not dated and len(rivals + clock) == 1:
         daily = rivals and calendar_part(rivals[0]) == "day" and cells[rivals[0]].duplicated().any()
         return rivals + clock + (hours if daily else [])
-    if candidates := dated + rivals + clock:
+    ages = [name for name in cells if is_age_name(name) and not is_age_error(name)]
+    if len(ages) == 1 and not dated + rivals + clock:
+        return ages
+    if candidates := dated + rivals + clock + ages:
         raise InputError(
             f"The time in {table.name} could be {listing(candidates, 'or')}. Choose with {option('time')}."
         )
@@ -114,6 +120,8 @@ def read_times(table: Table, names: list[str], request: Request) -> pd.Index:
         return pd.Index(column)
     if is_time_of_day(column):
         return pd.to_timedelta(seconds_of(table, column), unit="s")
+    if request.date_format is None and (request.ages or ages_in(names[0])) and is_numeric(column):
+        return _from_numbers(table, column, request)
     if request.date_format in _OF_NUMBERS:
         if not looks_like_dates(column):
             return _from_numbers(table, column, request)
@@ -142,7 +150,9 @@ def _from_numbers(table: Table, column: pd.Series, request: Request) -> pd.Index
             raise table.error(column, absent, "the time is missing. Every row needs a time.")
     declared = request.date_format
     reading: coded_times.Reading | None = None
-    if declared == "unix":
+    if declared in (None, "number") and (ages := read_ages(numbers, name, request.ages)):
+        reading = ages
+    elif declared == "unix":
         reading = coded_times.unix_dates(numbers, name)
     elif declared == "excel" or (declared is None and coded_times.is_serial(numbers, name)):
         reading = coded_times.serial_dates(numbers, name, table.day_zero or "1899-12-30")
@@ -154,6 +164,8 @@ def _from_numbers(table: Table, column: pd.Series, request: Request) -> pd.Index
     elif declared is None:
         reading = coded_times.decode(numbers, name, unit_name(request.time_unit), _ADVICE)
     if reading is None:
+        if request.ages is None:
+            table.warnings += direction_warnings(numbers, name, request.roles.subject is not None)
         part = None if unit_in_name(name) else calendar_part(name)
         return pd.Index(numbers, name=part or name)
     table.notes += reading.notes

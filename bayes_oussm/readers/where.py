@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import ages_in
+from bayes_oussm.data.identifiers import IDENTIFIERS, is_called
 from bayes_oussm.data.names import as_list, find, label
-from bayes_oussm.data.strays import IDENTIFIERS, is_called
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.numbers import is_numeric, to_numbers
 from bayes_oussm.readers.request import Table, option
@@ -31,6 +32,8 @@ def matches(values: pd.Index, wanted: Any, name: str) -> np.ndarray:
             continue
         low, high = (item.start, item.stop) if isinstance(item, slice) else (item, item)
         try:
+            if None not in (low, high) and values.dtype.kind == "f" and ages_in(values.name):
+                low, high = sorted((low, high), key=float)  # The older end is as often named first.
             above = True if low is None else _compare(values, low) >= 0
             keep |= above & (True if high is None else _compare(values, high) <= 0)
         except (TypeError, ValueError) as error:

@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import is_age_name
 from bayes_oussm.data.names import fold, words
 from bayes_oussm.data.time_names import is_time_name
 from bayes_oussm.errors import InputError
@@ -101,7 +102,7 @@ def check_time_is_index(frame: pd.DataFrame, labels: list[str]) -> None:
 
 def _is_time(column: pd.Series) -> bool:
     name = str(column.name)
-    if fold(name) in _ALWAYS_TIME or column.dtype.kind in "Mm":
+    if fold(name) in _ALWAYS_TIME or is_age_name(name) or column.dtype.kind in "Mm":
         return True
     if is_time_name(name) and not fold(name).endswith("s"):
         return True
@@ -139,6 +140,6 @@ def frame_warnings(frame: pd.DataFrame, index: pd.Index, series: list[str], has_
             numbers_things(numeric[name])
         ):
             warnings.append(f"{TAKEN.format(name)}, but looks like an identifier. Drop it, or give subject=.")
-        elif is_time_name(name) or (unindexed and (np.diff(numbers) > 0).all()):
+        elif is_time_name(name) or is_age_name(name) or (unindexed and (np.diff(numbers) > 0).all()):
             warnings.append(f"{TAKEN.format(name)}, but looks like the time. Drop it, or use set_index.")
     return warnings[:5] or ([] if has_subjects else subject_warnings(values, index))
