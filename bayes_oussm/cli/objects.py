@@ -82,7 +82,8 @@ def options(fit: Fit) -> dict[str, Any] | None:
 
 
 def _about(fit: Fit) -> dict[str, Any]:
-    return {"method": fit.method, "n_times": fit.model.n_times, "series": fit.data.series}
+    ages = {} if fit.data.ages is None else {"age_unit": str(fit.data.ages)}
+    return {"method": fit.method, "n_times": fit.model.n_times, "series": fit.data.series, **ages}
 
 
 def _censored(fit: Fit) -> dict[str, int]:

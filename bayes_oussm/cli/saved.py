@@ -210,7 +210,7 @@ def _give(
 
     from bayes_oussm.views import tables
 
-    table = pd.concat(map(tables.by_cell, parts))
+    table = tables.with_age_unit(pd.concat(map(tables.by_cell, parts)), fit)
     if fit.model.measurement.counts.any():
         each = "" if fit.model.rows.exposure is None else " for each unit of exposure, or a share,"
         printing.say(f"For counts, expected_* is a count{each} and signal_* its logarithm or logit.")

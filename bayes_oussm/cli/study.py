@@ -155,7 +155,8 @@ def _split(data: Observations, holdout: float) -> tuple[Observations, Observatio
         for name, column in later.covariates.select_dtypes(exclude="float").items():
             if unseen := set(column) - set(early.covariates[name]):
                 raise _only_held_out(f"Covariate {name!r} is {min(unseen)!r}")
-    printing.say(f"Holding out the last {len(later.index):,} of {len(data.index):,} rows.")
+    last = "youngest" if data.ages else "last"
+    printing.say(f"Holding out the {last} {len(later.index):,} of {len(data.index):,} rows.")
     return early, later
 
 
@@ -170,11 +171,12 @@ def _split_events(
 
     Drives.of(whole, events)  # Its refusals hold whatever is held out.
     seen = early.take(~np.isnan(early.values).all(axis=1))
-    last = pd.Series(seen.index.max(), events.index)
+    times = whole.to_numbers(seen.index)
+    last = pd.Series(times.max(), events.index)
     if seen.subject is not None:
-        own = pd.Series(seen.index).groupby(seen.subject).max()
+        own = pd.Series(times).groupby(seen.subject).max()
         last = own.reindex(events["subject"]).set_axis(events.index).fillna(last)
-    late = events["start"] >= last
+    late = whole.to_numbers(pd.Index(events["start"])) >= last
     if unseen := set(events["name"]) - set(events["name"][~late]):
         raise _only_held_out(f"The event {min(unseen)!r} comes")
     return events[~late], events[late]

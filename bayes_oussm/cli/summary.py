@@ -71,7 +71,7 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     if answers.unrelated is not None and len(rows := answers.unrelated.query("probability > 0.5")):
         title = f"{count(len(rows), 'row')} probably unrelated to the state"
         first = f", of which the likeliest {MOST_ROWS}" * (len(rows) > MOST_ROWS)
-        yield title + first, display.rounded(rows[:MOST_ROWS])
+        yield title + first, display.by_time(rows[:MOST_ROWS], fit)
 
 
 def _remarks(answers: Answers) -> Iterator[str]:

@@ -20,9 +20,14 @@ if TYPE_CHECKING:
 PANEL = "The times, given in one way"
 MOST_DEFAULT_STEPS, MOST_STEPS = 1000, 1_000_000
 
-Listed = Annotated[str | None, option("--times", "T1,T2", "Numbers or ISO dates on the data's clock.", PANEL)]
+Listed = Annotated[
+    str | None, option("--times", "T1,T2", "Numbers, ISO dates or ages, as in the data.", PANEL)
+]
 Horizon = Annotated[
-    float | None, option("--horizon", "LENGTH", "This far past the last sample, in the unit of time.", PANEL)
+    float | None,
+    option(
+        "--horizon", "LENGTH", "This far past the last (youngest) sample, in the unit of the rates.", PANEL
+    ),
 ]
 Steps = Annotated[
     int | None, option("--steps", "N", "Equal steps to the horizon; by default, of the typical gap.", PANEL)
@@ -153,12 +158,15 @@ def _from_file(fit: Fit, path: Path, subjects: list[Any], flag: str) -> list[dic
 
 def _read(fit: Fit, path: Path, flag: str) -> tuple[pd.DataFrame, Roles]:
     """The columns of a table that the fit can use, indexed by time, and what each of them is."""
+    from bayes_oussm.data.ages import ages_in
     from bayes_oussm.data.names import fold
     from bayes_oussm.data.roles import Roles
     from bayes_oussm.readers.files import FORMAT_NAMES, open_file
     from bayes_oussm.readers.layout import samples
     from bayes_oussm.readers.request import Request
     from bayes_oussm.readers.tables import load_table
+    from bayes_oussm.readers.times import time_columns
+    from bayes_oussm.results.times import names_ages
 
     roles = Roles(covariates=fit.model.regression.covariates)
     name, kind, content = open_file(path)
@@ -180,6 +188,14 @@ def _read(fit: Fit, path: Path, flag: str) -> tuple[pd.DataFrame, Roles]:
             if isinstance(name, str) and fold(name) in present and series in fit.data.series
         },
     )
-    # Numbers that the fit took as they are must not become dates here.
-    spelling = None if fit.data.index.dtype.kind == "M" else "number"
-    return samples(table, Request(roles, date_format=spelling), []), roles
+    if fit.data.index.dtype.kind == "M":
+        return samples(table, Request(roles), []), roles
+    # The fit says what the numbers are: they become neither dates nor ages here, and keep their heading.
+    request, taken = (
+        Request(roles, date_format="number", ages=False),
+        roles.among(table.cells.columns).columns,
+    )
+    aged = [name for name in table.cells if names_ages(name) and name not in taken]
+    time = aged if fit.data.ages and len(aged) == 1 else time_columns(table, request, taken)
+    frame = samples(table, replace(request, time=time), [])
+    return frame.rename_axis(time[0]) if fit.data.ages or ages_in(time[0]) else frame, roles

@@ -6,7 +6,7 @@ times, and the rest is taken in order.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,29 +14,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_oussm.data.calendars import unit_seconds
-from bayes_oussm.data.clock import show_time, unit_in_name
 from bayes_oussm.data.names import fold, label, listing
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.data.time_names import is_time_name
 from bayes_oussm.errors import InputError
+from bayes_oussm.results.times import clock_in_words, in_words, names_ages, on_clock
 
-type Times = ArrayLike | pd.Index | Iterable[object]
 type Values = ArrayLike | pd.Series | pd.DataFrame | Mapping[Any, Any]
 
 ROUNDING = 1e-13  # Times that differ by this share of their size are one: 0.1 + 0.2 is 0.3.
 _UNLABELLED = "dim_of_a_list"  # The name of the index that a plain list is given.
-
-
-def on_clock(data: Observations, times: Times) -> pd.Index:
-    """`data.as_index`, for which numbers whose name states another unit of time are converted."""
-    index = data.as_index(times)
-    numeric = getattr(getattr(times, "dtype", None), "kind", "O") in "iuf"
-    unit = unit_in_name(getattr(times, "name", None)) if numeric else None
-    if unit and data.time_unit and unit != data.time_unit:
-        calendar = data.source.calendar
-        return index * unit_seconds(unit, calendar) / unit_seconds(data.time_unit, calendar)
-    return index
 
 
 def positions(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -77,7 +64,7 @@ class Column:
             return self.values
         if (rows := positions(wanted, own)).min() < 0:
             raise InputError(
-                f"{self.what} has no row for the time {show_time(index[rows.argmin()])}. "
+                f"{self.what} has no row for the time {in_words(data, index[rows.argmin()])}. "
                 "To take values in order instead, give them as a list."
             )
         self._check_one_value_a_time(data, own, np.isin(own, own[rows]))
@@ -127,15 +114,17 @@ class Column:
         distinct = pd.DataFrame({"time": times, "value": self.values})[used].drop_duplicates()["time"]
         if len(repeated := distinct[distinct.duplicated()]):
             raise InputError(
-                f"{self.what} has several values for the time {show_time(data.to_index(repeated)[0])}. "
+                f"{self.what} has several values for the time {clock_in_words(data, repeated.iloc[0])}. "
                 "Give one for each time, or add a column of subjects."
             )
 
 
-def named_columns(data: Observations, given: Values, names: Collection[str], what: str) -> dict[str, Column]:
+def named_columns(
+    data: Observations, index: pd.Index, given: Values, names: Collection[str], what: str
+) -> dict[str, Column]:
     """Those of `names` that a table or a dict holds. Its other columns may give the times and subjects."""
     columns = _columns(given, what)
-    times, subjects = _keys(data, {name: x for name, x in columns.items() if name not in names}, what)
+    times, subjects = _keys(data, index, {name: x for name, x in columns.items() if name not in names}, what)
     return {
         name: _column(data, f"{what} {name!r}", columns[name], times, subjects)
         for name in names
@@ -144,7 +133,7 @@ def named_columns(data: Observations, given: Values, names: Collection[str], wha
 
 
 def cell_columns(
-    data: Observations, given: Values, what: str, aliases: Mapping[str, str]
+    data: Observations, index: pd.Index, given: Values, what: str, aliases: Mapping[str, str]
 ) -> dict[str, Column]:
     """The values for each series, given for all at once or by series. `aliases` are their usual columns."""
     if hasattr(given, "dims"):
@@ -172,7 +161,7 @@ def cell_columns(
         if (name := next((x for x in (series, aliases.get(series), what) if x in columns), None))
     }
     spare = {name: x for name, x in columns.items() if name not in sources.values()}
-    times, subjects = _keys(data, spare, what)
+    times, subjects = _keys(data, index, spare, what)
     rest = {name: x for name, x in spare.items() if x is not times and x is not subjects}
     if not sources:
         return _in_order(data, rest, what, times, subjects)
@@ -239,14 +228,23 @@ def _counts_rows(index: pd.Index) -> bool:
     return not _holds_times(index) and index.equals(pd.RangeIndex(len(index)))
 
 
-def _keys(data: Observations, spare: dict[str, object], what: str) -> tuple[pd.Series | None, object]:
+def _keys(
+    data: Observations, index: pd.Index, spare: dict[str, object], what: str
+) -> tuple[pd.Series | None, object]:
     """The column of times and that of subjects, among those that hold no values."""
     subjects = next((x for name, x in spare.items() if _is_subject(data, name)), None)
     columns = {name: x for name, x in spare.items() if isinstance(x, pd.Series) and x is not subjects}
     if any(x.index.nlevels == 1 and _is_time_index(data, x.index) for x in columns.values()):
         return None, subjects
     dated = [name for name, x in columns.items() if x.dtype.kind == "M"]
-    found = dated or [name for name in columns if is_time_name(name) or fold(name) in ("t", "index")]
+    timed = [name for name in columns if is_time_name(name) or fold(name) in ("t", "index")]
+    aged = [name for name in columns if names_ages(name)]
+    # Where time runs forwards, an age may be the time, or only a fact about the subject.
+    found = (
+        (aged or timed)
+        if data.ages
+        else (dated or timed or [x for x in aged if columns[x].isin(index).any()])
+    )
     if len(found) > 1:
         raise InputError(
             f"{what} values could have their times in {listing(found, 'or')}. Make one the index."
@@ -271,7 +269,9 @@ def _column(
     subjects = next((level for level in levels if _is_subject(data, level.name)), subjects)
     levels = [level for level in levels if not _is_subject(data, level.name)]
     if len(levels) > 1:
-        levels = [level for level in levels if level.dtype.kind == "M" or is_time_name(str(level.name))]
+        levels = [
+            x for x in levels if x.dtype.kind == "M" or is_time_name(str(x.name)) or names_ages(str(x.name))
+        ]
         if len(levels) != 1:
             raise InputError(
                 f"{what} has an index of several levels. Name them for the time and the subject."

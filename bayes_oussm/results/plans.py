@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.columns import as_levels
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.observations import Observations
@@ -17,6 +16,7 @@ from bayes_oussm.errors import InputError
 from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.results.matching import Column, Values, cell_columns, named_columns, positions
+from bayes_oussm.results.times import clock_in_words
 
 log = logging.getLogger("bayes_oussm")
 
@@ -74,7 +74,7 @@ class Plan:
         """`rows.merged(new)` under the planned inputs, with a further row wherever one of them changes."""
         if self.inputs is None:
             return rows.merged(new)
-        columns = named_columns(model.data, self.inputs, model.drives.inputs, "Input")
+        columns = named_columns(model.data, index, self.inputs, model.drives.inputs, "Input")
         if absent := [name for name in model.drives.inputs if name not in columns]:
             raise InputError(f"The planned inputs lack {absent[0]!r}.")
         plans = {}
@@ -113,7 +113,7 @@ class Plan:
             return None
         data, measurement = model.data, model.measurement
         aliases = dict.fromkeys(data.series, data.source.exposure or "depth")
-        columns = cell_columns(data, self.exposure, "exposure", aliases)
+        columns = cell_columns(data, index, self.exposure, "exposure", aliases)
         exposure = _cells(data, columns, index, subjects, np.asarray(measurement.usual_exposure))
         counted = exposure[:, measurement.counts]
         if not ((counted > 0) & (counted < 1e15)).all() or (exposure[:, measurement.trials] % 1).any():
@@ -127,7 +127,9 @@ class Plan:
         aliases = {series: name for series, name in declared.items() if isinstance(name, str)}
         constant = [series in declared and series not in aliases for series in data.series]
         usual = np.where(constant & (np.ptp(data.known_sd, axis=0) == 0), data.known_sd[0], 0.0)
-        columns = {} if self.known_sd is None else cell_columns(data, self.known_sd, "known_sd", aliases)
+        columns = (
+            {} if self.known_sd is None else cell_columns(data, index, self.known_sd, "known_sd", aliases)
+        )
         if len(set(map(id, columns.values()))) == 1 < len(columns):  # One for all that have a known error.
             columns = {
                 name: columns[name]
@@ -147,7 +149,7 @@ def covariates_at(
     if given is None or data.covariates is None:
         return None
     table = {}
-    for name, column in named_columns(data, given, list(data.covariates), "Covariate").items():
+    for name, column in named_columns(data, index, given, list(data.covariates), "Covariate").items():
         values, known = pd.Series(_stacked(data, column, index, subjects)), data.covariates[name]
         table[name] = values if known.dtype.kind == "f" else as_levels(values, known)
     return pd.DataFrame(table)
@@ -195,7 +197,7 @@ def _input_steps(
     if past.all():
         raise InputError(
             f"{column.what} is planned only for times before the last sample, at "
-            f"{show_time(data.to_index(np.r_[last])[0])}, where the data's own inputs stand."
+            f"{clock_in_words(data, last)}, where the data's own inputs stand."
         )
     if past.any() and own.inputs is not None:
         within = steps[past & (steps.index >= first)]
@@ -203,11 +205,11 @@ def _input_steps(
         if not np.allclose(within, measured, atol=0):
             log.warning(
                 f"{column.what} is planned otherwise than it was measured before the last sample, at "
-                f"{show_time(data.to_index(np.r_[last])[0])}. Only the plan from then on is used."
+                f"{clock_in_words(data, last)}. Only the plan from then on is used."
             )
     steps = steps[~past]
     if not np.isfinite(steps).all():
-        time = show_time(data.to_index(steps.index[~np.isfinite(steps)])[0])
+        time = clock_in_words(data, steps.index[~np.isfinite(steps)][0])
         raise InputError(
             f"{column.what} must be a finite number at each of its times, but is none at {time}."
         )

@@ -13,9 +13,10 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, generator, whole_number
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.results.matching import Times, Values
+from bayes_oussm.results.matching import Values
 from bayes_oussm.results.plans import Plan
 from bayes_oussm.results.requests import Events, Question, requests
+from bayes_oussm.results.times import Times, with_age_unit
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,7 +49,7 @@ class Predicting:
         Parameters
         ----------
         times : array_like, optional
-            Any numbers or dates, in any order. By default, every row of the data, empty ones too.
+            Numbers, dates or ages, in any order. By default, every row of the data, empty ones too.
         subject : str, optional
             By default, each subject in turn along `time`, with a `subject` coordinate.
         covariates : DataFrame or dict, optional
@@ -100,8 +101,9 @@ class Predicting:
     ) -> xr.Dataset:
         """The signal and its observation at future times, with the arguments and the result of `smooth`.
 
-        The times are on the data's own clock, and not steps ahead. One before a subject's last sample is
-        refused. A `subject` that the fit has not seen is a new one from the same population.
+        The times are on the data's own clock, and not steps ahead; ages are those younger than the data. One
+        before a subject's last sample is refused. A `subject` that the fit has not seen is a new one from
+        the same population.
 
         Parameters
         ----------
@@ -234,4 +236,4 @@ class Predicting:
             for name, array in result.data_vars.items():
                 if "series" in array.dims and name != "observed":
                     result[name] = array.copy(data=np.where(blank, np.nan, array))
-        return result
+        return with_age_unit(result, model.data)

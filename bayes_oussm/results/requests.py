@@ -11,7 +11,6 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.data.names import fold
 from bayes_oussm.data.observations import Observations
@@ -21,8 +20,8 @@ from bayes_oussm.model.point import Point
 from bayes_oussm.model.priors import MEAN_WIDTH
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.readers.events import read_events
-from bayes_oussm.results.matching import Times, on_clock
 from bayes_oussm.results.plans import Plan, Subjects
+from bayes_oussm.results.times import Times, clock_in_words, in_words, on_clock
 
 log = logging.getLogger("bayes_oussm")
 
@@ -124,8 +123,8 @@ def _request(model: Specification, question: Question, names: list[str]) -> Requ
         new = question.plan.rows_at(model, index, whom)
         if question.ahead:
             advice = (
-                "A forecast takes times on the data's clock, not steps ahead; for times within the data, "
-                "use smooth(times)"
+                f"A forecast takes {'ages' if data.ages else 'times'} on the data's clock, not steps ahead; "
+                "for times within the data, use smooth(times)"
             )
             _check_ahead(data, rows, new.times.min(), advice)
         if model.options.initial == "free":
@@ -149,16 +148,18 @@ def _continued(rows: Rows, new: Rows, later: Observations) -> tuple[Rows, np.nda
     np.maximum.at(last, rows.subject[rows.observed], rows.times[rows.observed])
     if (early := new.times <= last[new.subject]).any():
         raise InputError(
-            f"The later data have a row at {later.index[early.argmax()]}, which is not after the fitted "
-            "data. For the fitted rows, call one_step() without data."
+            f"The later data have a row at {in_words(later, later.index[early.argmax()])}, which is not "
+            "after the fitted data. For the fitted rows, call one_step() without data."
         )
     return rows.merged(new)
 
 
 def _check_ahead(data: Observations, rows: Rows, first: float, advice: str) -> None:
     if first < (last := rows.times[rows.observed].max(initial=-np.inf)):
-        asked, sampled = data.to_index(np.array([first, last]))
-        raise InputError(f"{show_time(asked)} is before the last sample, at {show_time(sampled)}. {advice}.")
+        before = "older than the youngest" if data.ages else "before the last"
+        raise InputError(
+            f"{clock_in_words(data, first)} is {before} sample, at {clock_in_words(data, last)}. {advice}."
+        )
 
 
 def _free_start(model: Specification, new: Rows) -> Rows:
@@ -169,7 +170,7 @@ def _free_start(model: Specification, new: Rows) -> Rows:
         start = new.times.min()
         log.warning(
             f"The fitted subjects start at different times, so the new one's record starts at the first time "
-            f"asked for, {show_time(model.data.to_index(start)[0])}."
+            f"asked for, {clock_in_words(model.data, start)}."
         )
     return replace(new.take([0]), times=np.r_[start])
 
@@ -179,7 +180,7 @@ def _check_after_start(data: Observations, rows: Rows, new: Rows) -> None:
     if (early := new.times < first).any():
         raise InputError(
             f'With initial="free" nothing is known before a record starts, and '
-            f"{show_time(data.to_index(new.times[early])[0])} is before its first time."
+            f"{clock_in_words(data, new.times[early][0])} is before its first time."
         )
 
 

@@ -108,6 +108,10 @@ def time_axis(ax: Axes, fit: Fit, *, named: bool = True) -> None:
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, show_offset=named))
         ax.xaxis.get_offset_text().set_fontsize(8)
     else:
-        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+        ages = fit.data.ages
+        ax.xaxis.set_major_locator(MaxNLocator(6 if ages else "auto", steps=[1, 2, 5, 10]))
+        if ages is not None:  # Time runs from left to right, so that a cause stands before its effect.
+            ax.xaxis.set_inverted(True)
+            ax.ticklabel_format(axis="x", style="plain", useOffset=False)
         if named:
-            ax.set_xlabel(fit.data.time_unit or "time")
+            ax.set_xlabel(ages.label if ages else fit.data.time_unit or "time")

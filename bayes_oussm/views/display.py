@@ -34,6 +34,12 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: [cell(name, value) for value in column] for name, column in table.items()})
 
 
+def by_time(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    """A tidy table of rows of the data as text. Ages are headed as such."""
+    ages = fit.data.ages
+    return rounded(table).rename(columns={"time": ages.label} if ages else {})
+
+
 def with_intervals(table: pd.DataFrame, names: dict[str, str], level: float) -> pd.DataFrame:
     """The columns in `names` that exist, under their headings, each followed by any interval."""
     text, columns = rounded(table), []

@@ -72,12 +72,12 @@ def shade_events(ax: Axes, fit: Fit, subject: str | None, drives: Drives | None 
     if subject is not None:  # A new subject has the events that all share.
         code = fit.model.subjects.index(subject) if subject in fit.model.subjects else EVERYONE
     pushes = pushes.take(np.isin(pushes.subject, (EVERYONE, code)) & (pushes.dose != 0))
-    left, right = ax.get_xlim()
+    low, high = sorted(ax.get_xlim())
     for column, name in enumerate(drives.events):
         own = pushes.take(pushes.column == column)
         starts = _places(fit, own.start)
         ends = _places(fit, own.end)
-        shown = (ends >= left) & (starts <= right)
+        shown = (np.maximum(starts, ends) >= low) & (np.minimum(starts, ends) <= high)
         others = len(drives.events) > len(LOOKS) and column >= len(LOOKS) - 1
         # Matplotlib leaves a label that starts with an underscore out of the legend.
         shade(

@@ -101,18 +101,18 @@ class Folder:
                 responses = page.responses(answers)
                 check, pictures = waited_for()
             except Exception:  # A figure that fails must not cost the check.
-                self._write_check(answers.check)
+                self._write_check(answers.check, answers.fit)
                 raise
-            self._write_check(check)
+            self._write_check(check, answers.fit)
             self.write(REPORT, page.render(answers, check, pictures | responses))
             return check
 
         with meanwhile(lambda: page.checked(answers)) as waited_for:
             yield finish
 
-    def _write_check(self, check: Check) -> None:
+    def _write_check(self, check: Check, fit: Fit) -> None:
         self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
-        self.write("outliers.csv", tables.to_csv(tables.flat(check.outliers)))
+        self.write("outliers.csv", tables.to_csv(tables.with_age_unit(tables.flat(check.outliers), fit)))
 
 
 def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -129,8 +129,14 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     if answers.comparison is not None:
         yield "comparison.csv", tables.flat(answers.comparison.table)
     for name, table in answers.tidy().items():
-        yield f"{name}.csv", table
+        yield f"{name}.csv", tables.with_age_unit(table, fit) if "time" in table else table
     yield "responses.csv", answers.responses()
+    for name, table in _by_time(answers):
+        yield name, tables.with_age_unit(table, fit)
+
+
+def _by_time(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
+    fit, level = answers.fit, answers.level
     smoothed = fit.smooth(level=level, draws=DRAWS)
     yield "smoothed.csv", tables.by_cell(smoothed)
     yield "states.csv", tables.states(smoothed)

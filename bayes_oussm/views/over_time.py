@@ -149,7 +149,7 @@ def series(
     ----------
     fit : Fit
     forecast : array_like, optional
-        Future times or dates, as for `Fit.forecast`.
+        Future times, dates or ages, as for `Fit.forecast`.
     series, subject : str or sequence of str, optional
         Which to draw. By default all, up to 30 panels.
     covariates, events, inputs : optional

@@ -120,14 +120,14 @@ def render(answers: Answers, check: Check, pictures: dict[str, Picture]) -> str:
         assumed=model_in_words(fit),
         unrelated=None
         if answers.unrelated is None
-        else display.rounded(answers.unrelated.head(MOST_OUTLIERS)),
+        else display.by_time(answers.unrelated.head(MOST_OUTLIERS), fit),
         check=check,
         quality=words.quality(fit),
         comparison=comparison,
         criteria=None if comparison is None else display.comparison(comparison),
         estimates=display.estimates(fit, level) + display.further(fit, level),
         tests=display.rounded(tables.flat(check.tests)),
-        outliers=display.rounded(tables.flat(check.outliers).head(MOST_OUTLIERS)),
+        outliers=display.by_time(tables.flat(check.outliers).head(MOST_OUTLIERS), fit),
         parameters=display.rounded(fit.summary(level=level).reset_index().dropna(axis=1, how="all")),
         pictures=pictures,
         most_rows=MOST_ROWS,

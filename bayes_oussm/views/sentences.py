@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import show_time
 from bayes_oussm.results.findings import listed
+from bayes_oussm.results.times import in_words
 from bayes_oussm.views import words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.words import between, number, percent
@@ -82,7 +82,7 @@ def _on_unrelated(answers: Answers) -> Iterator[str]:
     if (rows := answers.unrelated) is None:
         return
     named = [
-        show_time(row["time"]) + (f" in {row['subject']}" if "subject" in row else "")
+        in_words(answers.fit.data, row["time"]) + (f" in {row['subject']}" if "subject" in row else "")
         for row in rows[rows["probability"] > 0.5].to_dict("records")
     ]
     if not named:

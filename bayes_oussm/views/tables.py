@@ -24,6 +24,11 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=not any(table.index.names))
 
 
+def with_age_unit(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    """A table by time, with a last column `age_unit` if its `time` holds ages."""
+    return table if fit.data.ages is None else table.assign(age_unit=str(fit.data.ages))
+
+
 def subject_rates(fit: Fit, level: float) -> pd.DataFrame:
     """Each subject's rates, with its group if it has one."""
     tables = {name: fit.rates(level=level, subject=name) for name in fit.model.subjects}
@@ -80,7 +85,8 @@ def histories(fit: Fit, drawn: xr.Dataset, request: dict[str, Any], *, noise: bo
     """The result of ``fit.simulate(**request)`` as a wide table, which can be fitted like the data."""
     data, source, draws = fit.data, fit.data.source, drawn.sizes["draw"]
     dated = isinstance(data.index, pd.DatetimeIndex)
-    labels: dict[Any, Any] = {"time" if dated else data.time_unit or "time": drawn.indexes["time"]}
+    heading = data.ages.label if data.ages else "time" if dated else data.time_unit or "time"
+    labels: dict[str, object] = {heading: drawn.indexes["time"]}
     if data.subject is not None:
         labels[source.subject or "subject"] = who = pd.Index(drawn["subject"].to_numpy())
         if data.group is not None:

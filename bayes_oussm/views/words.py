@@ -62,9 +62,12 @@ def cause(attrs: dict[Any, Any], fit: Fit) -> str:
 def headline(fit: Fit) -> str:
     model = fit.model
     subjects = f" in {count(len(model.subjects), 'subject')}" if model.subjects else ""
+    ages = fit.data.ages
+    direction = "" if ages is None else f" Times are ages in {ages}, and run from the oldest to the youngest."
     return (
         f"{count(model.factors, 'factor')} fitted to {count(model.n_times, 'sample')} of "
         f"{len(fit.data.series):,} series{subjects}, by {METHODS[fit.method]} with seed {fit.seed}."
+        f"{direction}"
     )
 
 

@@ -176,6 +176,12 @@ def test_one_subjects_plan_is_not_given_to_another(full):
         full.forecast([62], covariates={"wind": 0}, inputs=plan)
 
 
+def test_a_column_of_ages_is_the_time_only_if_it_holds_times_asked_for(full):
+    expected = full.forecast([61, 62], covariates={"wind": [1, 2]})
+    for table in ({"age": [62, 61], "wind": [2, 1]}, {"age": [34, 34], "wind": [1, 2]}):
+        xr.testing.assert_allclose(full.forecast([61, 62], covariates=pd.DataFrame(table)), expected)
+
+
 def test_times_that_differ_by_rounding_are_one(full):
     found = full.smooth([0.1 + 0.2], covariates={"wind": {0.3: 2.0}})
     xr.testing.assert_allclose(found, full.smooth([0.3], covariates={"wind": 2.0}))
