@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from bayes_oussm.model.options import SHAPES
 from bayes_oussm.results.fit import Fit
@@ -14,15 +15,15 @@ if TYPE_CHECKING:
     from bayes_oussm.criticism.comparison import Comparison
 
 
-def of_fit(answers: Answers) -> dict[str, Any]:
+def of_fit(answers: Answers) -> dict[str, object]:
     """The object of ``fit`` and ``show``."""
     fit, level = answers.fit, answers.level
     keys = ["rate", "frequency", "half_life"] + ["rate_lower", "rate_upper"] * isinstance(fit, Posterior)
 
-    def rates(subject: str | None = None) -> list[Any]:
+    def rates(subject: str | None = None) -> list[dict[str, float]]:
         return fit.rates(level=level, subject=subject)[keys].to_dict("records")
 
-    result: dict[str, Any] = {
+    result: dict[str, object] = {
         **_about(fit),
         "factors": fit.model.factors,
         **{name: getattr(fit, name) for name in ("log_likelihood", "aic", "bic", "aic_paper", "bic_paper")},
@@ -41,7 +42,7 @@ def of_fit(answers: Answers) -> dict[str, Any]:
     return result | {name: value for name, value in further.items() if value is not None}
 
 
-def of_comparison(result: Comparison) -> dict[str, Any]:
+def of_comparison(result: Comparison) -> dict[str, object]:
     """The object of ``compare``."""
     models = result.table.reset_index().astype({"k": "Int64"}).to_dict("records")
     for key, row in zip(result.table.index, models, strict=True):
@@ -54,7 +55,7 @@ def of_comparison(result: Comparison) -> dict[str, Any]:
     return _about(any_fit) | {"best": best, "findings": result.findings, "models": models}
 
 
-def options(fit: Fit) -> dict[str, Any] | None:
+def options(fit: Fit) -> dict[str, object] | None:
     """The keywords of `OUSSM` in which the model departs from the paper's; None if there are none."""
     model = fit.model
     chosen = model.options
@@ -81,7 +82,7 @@ def options(fit: Fit) -> dict[str, Any] | None:
     return {name: value for name, value in found.items() if value and value != usual.get(name)} or None
 
 
-def _about(fit: Fit) -> dict[str, Any]:
+def _about(fit: Fit) -> dict[str, object]:
     ages = {} if fit.data.ages is None else {"age_unit": str(fit.data.ages)}
     return {"method": fit.method, "n_times": fit.model.n_times, "series": fit.data.series, **ages}
 
@@ -94,15 +95,15 @@ def _censored(fit: Fit) -> dict[str, int]:
     return {name: count for name, count in zip(fit.data.series, counts, strict=True) if count}
 
 
-def _by_series(fit: Fit, values: Any) -> Any:
+def _by_series(fit: Fit, values: Sequence[float | None]) -> float | dict[str, float] | None:
     if len(set(values)) == 1:
         return values[0]
     return {name: value for name, value in zip(fit.data.series, values, strict=True) if value is not None}
 
 
-def _answers(answers: Answers) -> dict[str, Any]:
+def _answers(answers: Answers) -> dict[str, object]:
     fit, level, model = answers.fit, answers.level, answers.fit.model
-    found: dict[str, Any] = {"shapes": _shapes(fit, level) or None}
+    found: dict[str, object] = {"shapes": _shapes(fit, level) or None}
     if model.groups:
         found["contrasts"] = {
             name: tables.contrast(fit, level, name).to_dict("records") for name in model.options.varying
@@ -115,7 +116,7 @@ def _answers(answers: Answers) -> dict[str, Any]:
     return found | {name: tidy[name].to_dict("records") for name in wanted if name in tidy}
 
 
-def _shapes(fit: Fit, level: float) -> list[dict[str, Any]]:
+def _shapes(fit: Fit, level: float) -> list[dict[str, object]]:
     """Each series' `df` or `size`."""
     rows = []
     for name in SHAPES:

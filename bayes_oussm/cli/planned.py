@@ -11,6 +11,7 @@ from bayes_oussm.cli import printing
 from bayes_oussm.cli.options import between_commas, option
 from bayes_oussm.cli.reading import Loader
 from bayes_oussm.cli.study import about_file, events_in
+from bayes_oussm.cli.times import Keywords
 from bayes_oussm.errors import InputError
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class Plan:
         option("--new-subject", "NAME", "A subject that was not fitted, from the same population.", _PANEL),
     ] = None
 
-    def add_to(self, fit: Fit, requests: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def add_to(self, fit: Fit, requests: list[Keywords]) -> list[Keywords]:
         """The arguments of `Fit.forecast` or `Fit.simulate`, with those of the plan."""
         events = None if self.events is None else _further_events(fit, self.events)
         inputs = _inputs(fit, self.inputs or [])
@@ -61,7 +62,7 @@ class Plan:
         return requests
 
 
-def add_exposure(fit: Fit, request: dict[str, Any], exposure: float | None) -> None:
+def add_exposure(fit: Fit, request: Keywords, exposure: float | None) -> None:
     if exposure is None:
         return
     if fit.model.rows.exposure is None:
@@ -70,7 +71,7 @@ def add_exposure(fit: Fit, request: dict[str, Any], exposure: float | None) -> N
     request["exposure"] = exposure
 
 
-def _check_new(request: dict[str, Any], flag: str, in_file: bool) -> None:
+def _check_new(request: Keywords, flag: str, in_file: bool) -> None:
     if request["times"] is None:
         raise InputError(f"{flag} is for new times: add --times, --horizon or --future.")
     if in_file:
@@ -131,7 +132,7 @@ def later_rows(fit: Fit, load: Loader) -> Observations:
         printing.say(f"Read {read.summary()}")
         printing.say_warnings(read.source.warnings)
         seen = data.take(~np.isnan(data.values).all(axis=1))
-        last: Any = data.to_numbers(seen.index).max()
+        last: float | np.ndarray = data.to_numbers(seen.index).max()
         if seen.subject is not None:
             own = pd.Series(data.to_numbers(seen.index)).groupby(seen.subject).max()
             last = own.reindex(later.subject, fill_value=-np.inf).to_numpy()

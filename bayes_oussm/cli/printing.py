@@ -7,7 +7,7 @@ import math
 import re
 import sys
 from collections.abc import Collection, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -76,11 +76,11 @@ def show_list(title: str, sentences: Iterable[str]) -> None:
     show("\n".join([f"\n{title}", *(f"- {sentence}" for sentence in sentences)]))
 
 
-def show_json(result: dict[str, Any]) -> None:
+def show_json(result: dict[str, object]) -> None:
     typer.echo(json.dumps(_for_json(result), indent=2, allow_nan=False))
 
 
-def _for_json(value: Any) -> Any:
+def _for_json(value: object) -> object:
     """Plain values, with null for infinity and NaN, and dates in ISO form."""
     if isinstance(value, dict):
         return {key: _for_json(item) for key, item in value.items()}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 
@@ -38,8 +37,8 @@ def show_fit(answers: Answers) -> None:
         printing.show(line)
 
 
-def _worded(name: str, value: Any) -> str:
-    def text(value: Any) -> str:
+def _worded(name: str, value: object) -> str:
+    def text(value: object) -> str:
         if isinstance(value, dict):
             items = [
                 f"{key}={text(x)}" if not isinstance(x, dict) else f"{key} ({text(x)})"
@@ -50,7 +49,7 @@ def _worded(name: str, value: Any) -> str:
             return ", ".join([*value[:MOST_ROWS], *["..."] * (len(value) > MOST_ROWS)])
         return f"{value:g}" if isinstance(value, float) else str(value)
 
-    if name == "censored":
+    if name == "censored" and isinstance(value, dict):
         return count(sum(value.values()), "censored value")
     return name if value is True else f"{name.replace('_', ' ')} {text(value)}"
 

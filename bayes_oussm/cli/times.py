@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from bayes_oussm.data.roles import Roles
     from bayes_oussm.results.fit import Fit
 
+type Keywords = dict[str, Any]  # of a method of the fit
+
 PANEL = "The times, given in one way"
 MOST_DEFAULT_STEPS, MOST_STEPS = 1000, 1_000_000
 
@@ -70,7 +72,7 @@ class Times:
         subject: str | None,
         new_subject: str | None = None,
         later: Observations | None = None,
-    ) -> list[dict[str, Any]]:
+    ) -> list[Keywords]:
         """The `times`, `subject` and other arguments of a method of the fit: once, or for each subject."""
         subjects = _subjects(fit, subject, new_subject, later)
         if self.future is not None:
@@ -104,7 +106,7 @@ class Times:
         return data.to_index(last + self.horizon * np.arange(1, steps + 1) / steps)
 
 
-def _subjects(fit: Fit, subject: str | None, new: str | None, later: Observations | None) -> list[Any]:
+def _subjects(fit: Fit, subject: str | None, new: str | None, later: Observations | None) -> list[str | None]:
     """Whom the answer is for. A stranger must be called new, so that no misspelling passes for one."""
     from bayes_oussm.data.names import fold, listing
 
@@ -128,7 +130,7 @@ def _subjects(fit: Fit, subject: str | None, new: str | None, later: Observation
     raise InputError(f"{where} no subject {subject!r}, but {listing(known) or 'no subjects at all'}.{hint}")
 
 
-def _from_file(fit: Fit, path: Path, subjects: list[Any], flag: str) -> list[dict[str, Any]]:
+def _from_file(fit: Fit, path: Path, subjects: list[str | None], flag: str) -> list[Keywords]:
     """Without a column of subjects, each subject gets every row."""
     from bayes_oussm.data.names import fold, label
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,10 @@ from bayes_oussm.model.point import Point
 from bayes_oussm.model.variables import from_variables, plain_times
 from bayes_oussm.results.posterior import Posterior
 
-SWEPT_DRAWS = 1000  # where each term takes a run of the filter of its own
+if TYPE_CHECKING:
+    from arviz_stats.utils import ELPDDataLFO
+
+EP_DRAWS = 1000  # where each term takes a run of the filter of its own
 
 
 def leave_future_out(
@@ -27,7 +30,7 @@ def leave_future_out(
     k_threshold: float = 0.7,
     seed: int = 0,
     cores: int | None = None,
-) -> Any:
+) -> ELPDDataLFO:
     """How well each of the last rows is predicted by a posterior that has seen only the rows before it.
 
     The model is fitted again to the early rows, with the priors and the settings of `post`. Importance
@@ -67,8 +70,8 @@ def leave_future_out(
 
     import arviz as az
 
-    swept = _is_swept(post)
-    most = SWEPT_DRAWS if swept else None
+    uses_ep = _uses_ep(post)
+    most = EP_DRAWS if uses_ep else None
 
     class Refits(az.SamplingWrapper):
         def sel_observations(self, idx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,11 +85,11 @@ def leave_future_out(
             return xr.DataTree.from_dict({"posterior": _thinned(fitted_model, most)})
 
         def log_likelihood__i(self, excluded_obs: np.ndarray, idata__i: xr.DataTree) -> xr.DataArray:
-            return _terms(post, _thinned(self.latest, most), order[excluded_obs], swept)
+            return _terms(post, _thinned(self.latest, most), order[excluded_obs], uses_ep)
 
     posterior = _thinned(post, most)
     # ArviZ reads only the terms of the rows that are predicted.
-    terms = _terms(post, posterior, order[first:], swept).pad(time=(first, 0), constant_values=0.0)
+    terms = _terms(post, posterior, order[first:], uses_ep).pad(time=(first, 0), constant_values=0.0)
     whole = {
         "posterior": posterior,
         "log_likelihood": terms.assign_coords(time=np.arange(len(order))).to_dataset(),
@@ -95,7 +98,7 @@ def leave_future_out(
         xr.DataTree.from_dict(whole), Refits(None), first, 1, pointwise=True, k_threshold=k_threshold
     )
     data, predicted = post.data, order[first:]
-    labels: dict[str, Any] = {"time": plain_times(data.index[predicted])}
+    labels: dict[str, object] = {"time": plain_times(data.index[predicted])}
     if data.subject is not None:
         labels["subject"] = "time", data.subject[predicted]
     for name in ("elpd_i", "pareto_k", "p_lfo_i"):
@@ -123,8 +126,8 @@ def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) 
     return refit(post, model, seed + len(hidden), cores)
 
 
-def _is_swept(post: Posterior) -> bool:
-    """Whether the likelihood takes sweeps, as for censored cells, and so is not the one-step terms' sum."""
+def _uses_ep(post: Posterior) -> bool:
+    """Whether the likelihood is by expectation propagation, and so is not the one-step terms' sum."""
     rows, point = post.model.rows, post.best_point
     return not math.isclose(
         rows.moments(point, smoothing=False).terms.sum(), rows.log_likelihood(point), abs_tol=1e-6
@@ -136,13 +139,13 @@ def _thinned(post: Posterior, most: int | None) -> xr.Dataset:
     return posterior if most is None else posterior.thin(draw=math.ceil(post.points.size / most))
 
 
-def _terms(post: Posterior, posterior: xr.Dataset, which: np.ndarray, swept: bool) -> xr.DataArray:
+def _terms(post: Posterior, posterior: xr.Dataset, which: np.ndarray, uses_ep: bool) -> xr.DataArray:
     """log p(row | earlier rows) for these rows of `post`, under each draw of `posterior`."""
     rows = post.model.rows
     arrays = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
     stack = from_variables(post.model, arrays)
     points = [stack.at(k) for k in range(stack.size)]
-    if swept:
+    if uses_ep:
         terms = _gains(rows, points, which)
     else:
         terms = np.array([rows.moments(point, smoothing=False).terms[which] for point in points])

@@ -54,18 +54,18 @@ def refitted_term(post: Posterior, place: int, seed: int, cores: int | None) -> 
     row, rng = np.flatnonzero(post.model.rows.observed)[place], np.random.default_rng([seed, place])
     brief = {name: min(most, post.settings[name]) for name, most in BRIEF.items()}
 
-    def with_row(cells: Any) -> Posterior:
+    def with_row(cells: np.ndarray | float) -> Posterior:
         values = post.data.values.copy()
         values[row] = cells
         return refit(post, with_values(post, values), int(rng.integers(2**31)), cores, **brief)
 
-    def terms(share: float, points: Point) -> Any:
+    def terms(share: float, points: Point) -> np.ndarray | float:
         return leave_one_out_terms(stages[share].model, points, cores)[:, place] if share else 0.0
 
     @cache
     def step(*shares: float) -> tuple[float, float]:
         points = (stages[share].some_points(2000) for share in shares)
-        return bridged(*(terms(shares[0], each) - terms(shares[1], each) for each in points))
+        return bridged(*(np.subtract(terms(shares[0], each), terms(shares[1], each)) for each in points))
 
     stages = {1.0: post, 0.0: (blank := with_row(np.nan))}
     copies = [blank.model.rows.simulate(blank.best_point, rng, given_data=True)[2][row] for _ in range(15)]

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,12 @@ from bayes_oussm.criticism.verdicts import Key
 from bayes_oussm.results.assembly import leave_one_out_terms
 from bayes_oussm.results.posterior import Posterior
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from arviz_stats.utils import ELPDData
+
 type Columns = dict[Key, dict[str, float]]
+type Refitting = Callable[[dict[Key, dict[str, Any]]], pd.DataFrame]
 
 
 def leave_one_out(
@@ -26,7 +31,7 @@ def leave_one_out(
     rough: dict[Key, tuple[int, float]],
     errors: dict[Key, str],
     cores: int | None,
-    refitted: Callable[[dict[Any, dict[str, Any]]], pd.DataFrame] | None,
+    refitted: Refitting | None,
 ) -> Columns:
     """ArviZ's columns. `rough` receives how many rows have too high a Pareto k, and that limit.
 
@@ -60,7 +65,7 @@ def leave_one_out(
     return columns
 
 
-def _mend(loo: Any, post: Posterior, refitted: Callable) -> int:
+def _mend(loo: ELPDData, post: Posterior, refitted: Refitting) -> int:
     """Replace the worst terms, and count the refits. A row keeps its k if its refit fails or is rough too."""
     k = loo.pareto_k.to_numpy()
     places = [int(place) for place in np.argsort(-k)[:MOST_ROWS] if k[place] > loo.good_k]
@@ -74,12 +79,13 @@ def _mend(loo: Any, post: Posterior, refitted: Callable) -> int:
     return len(places)
 
 
-def _with_terms(post: Posterior, cores: int | None) -> Any:
+def _with_terms(post: Posterior, cores: int | None) -> xr.DataTree:
     """Its tree, with the terms that ``leave_one_out=False`` has left out."""
     if "log_likelihood" in post.idata.children:
         return post.idata
     tree = post.idata.copy()
-    shaped: Any = tree["sample_stats"]["lp"] + tree["observed_data"]["y"].isel(series=0, drop=True)
+    shaped = tree["sample_stats"].to_dataset()["lp"]
+    shaped = shaped + tree["observed_data"].to_dataset()["y"].isel(series=0, drop=True)
     terms = leave_one_out_terms(post.model, post.points, cores).reshape(shaped.shape)
     tree["log_likelihood"] = shaped.copy(data=terms).to_dataset(name="y")
     return tree
@@ -102,7 +108,7 @@ def future(
     return {key: row | {"lfo_refits": refits.get(key, np.nan)} for key, row in columns.items()}
 
 
-def _future_terms(post: Posterior, seed: int, cores: int | None) -> dict[str, Any]:
+def _future_terms(post: Posterior, seed: int, cores: int | None) -> dict[str, np.ndarray | int]:
     result = leave_future_out(post, seed=seed, cores=cores)
     return {"terms": result.elpd_i.to_numpy(), "refits": result.n_refits}
 

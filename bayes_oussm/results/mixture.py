@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from bayes_oussm.kalman.families.family import Family
+
+type Weight = float | np.ndarray  # a number, or a column with one for each row
 
 # Means and variances use every draw. Quantiles use evenly spaced ones, as many as make up this many values.
 KEPT_VALUES = 10_000_000
@@ -22,11 +22,12 @@ class Mixture:
     def __init__(self, count: int, shape: tuple[int, ...]) -> None:
         self._every = -(-count // max(KEPT_VALUES // max(int(np.prod(shape)), 1), min(count, 20)))
         self._kept = np.empty((2, -(-count // self._every), *shape))
-        self._weights: list[Any] = []
-        self._count, self._total, self.mean, self._squares = 0, 0.0, np.zeros(shape), np.zeros(shape)
+        self._weights: list[Weight] = []
+        self._total: Weight = 0.0
+        self._count, self.mean, self._squares = 0, np.zeros(shape), np.zeros(shape)
 
-    def add(self, mean: np.ndarray, var: np.ndarray, weight: Any = 1.0) -> None:
-        """The `weight` is positive: a number, or a column with one for each row."""
+    def add(self, mean: np.ndarray, var: np.ndarray, weight: Weight = 1.0) -> None:
+        """The `weight` is positive."""
         if self._count % self._every == 0:
             self._kept[:, self._count // self._every] = mean, np.sqrt(var)
             self._weights.append(weight)
@@ -42,7 +43,7 @@ class Mixture:
 
     def quantile(self, probability: float) -> np.ndarray:
         level, spread, count = ndtri(probability), self.sd.ravel(), self._kept.shape[1]
-        kept, weights = self._kept.reshape(2, count, -1), np.reshape(self._weights, (count, -1))
+        kept, weights = self._kept.reshape(2, count, -1), np.array(self._weights).reshape(count, -1)
         shares = np.broadcast_to((weights / weights.sum(axis=0)).T, (len(self.mean), count))
         found = self.mean.ravel() + level * spread
         for cells in np.array_split(np.arange(len(found)), 1 + len(found) * count // _AT_ONCE):
@@ -58,7 +59,7 @@ def _quantile(
     """Of a mixture in each row, at the probit `level`. `at` and `spread` are those of a normal like it."""
     sharpness = 1 / np.maximum(sds, 1e-150)
 
-    def excess(at: np.ndarray, rows: Any) -> np.ndarray:
+    def excess(at: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         """On the probit scale, where a nearly normal mixture is nearly a line."""
         below = np.vecdot(ndtr((at[:, None] - means[rows]) * sharpness[rows]), shares[rows])
         return ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - level

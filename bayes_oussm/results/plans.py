@@ -15,7 +15,7 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
 from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.results.matching import Column, Values, cell_columns, named_columns, positions
+from bayes_oussm.results.alignment import Column, Values, cell_columns, named_columns, positions
 from bayes_oussm.results.times import clock_in_words
 
 log = logging.getLogger("bayes_oussm")

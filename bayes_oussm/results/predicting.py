@@ -13,7 +13,7 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, generator, whole_number
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.results.matching import Values
+from bayes_oussm.results.alignment import Values
 from bayes_oussm.results.plans import Plan
 from bayes_oussm.results.requests import Events, Question, requests
 from bayes_oussm.results.times import Times, with_age_unit

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,23 +13,25 @@ from bayes_oussm.errors import tails
 from bayes_oussm.kalman.families.family import Family
 from bayes_oussm.model.point import Point
 from bayes_oussm.results import residuals
-from bayes_oussm.results.mixture import KEPT_VALUES, Mixture, family_quantile
-from bayes_oussm.results.requests import Request
+from bayes_oussm.results.mixture import KEPT_VALUES, Mixture, Weight, family_quantile
+from bayes_oussm.results.requests import AskedRows
 
 CELL, STATE = ("time", "series"), ("time", "factor")
 
 
-def _each(points: Point, asked: Request, *, so_far: bool = False) -> Iterator[tuple[Point, Any]]:
+def _each(points: Point, asked: AskedRows, *, so_far: bool = False) -> Iterator[tuple[Point, Weight]]:
     """The points with weights of mean one. `so_far` gives a column of weights, each from earlier rows."""
     rows, m = asked.rows, points.theta.shape[1]
     n, p = rows.values.shape
     kept = min(points.size * n * p, max(KEPT_VALUES, 20 * n * p))
     check_memory(8 * (n * (p * (m + 20) + 8 * m * m) + 6 * kept), f"A prediction at {n:,} rows of {p} series")
-    weights: Any = np.ones(points.size)
+    weights: np.ndarray = np.ones(points.size)
     if asked.learning:
         terms = np.array([rows.moments(points.at(k), smoothing=False).terms for k in range(points.size)])
-        heights = (np.cumsum(terms, axis=1) - terms)[:, asked.where, None] if so_far else terms.sum(axis=1)
-        weights = points.size * softmax(heights, axis=0) + 1e-100
+        log_weights = (
+            (np.cumsum(terms, axis=1) - terms)[:, asked.where, None] if so_far else terms.sum(axis=1)
+        )
+        weights = points.size * softmax(log_weights, axis=0) + 1e-100
     return zip(map(points.at, range(points.size)), weights, strict=True)
 
 
@@ -41,14 +42,14 @@ class _Predictions:
     shape are taken at their averages.
     """
 
-    def __init__(self, count: int, asked: Request) -> None:
+    def __init__(self, count: int, asked: AskedRows) -> None:
         self.asked, self.count, self.measurement = asked, count, asked.rows.measurement
         shape = len(asked.coords["time"]), len(asked.coords["series"])
         self.signal, self.normal = Mixture(count, shape), Mixture(count, shape)
         self.offset = np.broadcast_to(asked.rows.offset, asked.rows.values.shape)[asked.where]
         self.noise_var, self.inverse_shape = np.zeros(shape), np.zeros(shape)
 
-    def add(self, point: Point, mean: np.ndarray, var: np.ndarray, weight: Any) -> None:
+    def add(self, point: Point, mean: np.ndarray, var: np.ndarray, weight: Weight) -> None:
         keywords = self.asked.rows.keywords(point)
         noise_var, self.trials = keywords["noise_var"][self.asked.where], keywords["trials"][self.asked.where]
         self.signal.add(mean, var, weight)
@@ -57,7 +58,7 @@ class _Predictions:
             self.noise_var += weight / self.count * noise_var
             self.inverse_shape += weight / self.count / np.maximum(keywords["shape"][0], 1e-100)
 
-    def observation(self, level: float) -> dict[str, Any]:
+    def observation(self, level: float) -> dict[str, tuple[tuple[str, str], np.ndarray]]:
         """Its mean, sd and interval."""
         own = self.normal
         parts = np.array([own.mean, own.sd, *map(own.quantile, tails(level))])
@@ -84,7 +85,7 @@ class _Predictions:
         }
 
 
-def _expected(asked: Request, signal: np.ndarray) -> Any:
+def _expected(asked: AskedRows, signal: np.ndarray) -> np.ndarray | None:
     """The signal as a count for each unit of exposure, as a share, or with the data's logarithm undone."""
     measurement = asked.rows.measurement
     with np.errstate(over="ignore"):
@@ -93,19 +94,20 @@ def _expected(asked: Request, signal: np.ndarray) -> Any:
         return np.exp(signal) if asked.logged else None
 
 
-def _shift(point: Point, asked: Request) -> Any:
+def _shift(point: Point, asked: AskedRows) -> np.ndarray:
     """What the events that are left out take from the states."""
     if asked.untreated is None:
         return np.zeros(len(point.theta))
     return (asked.untreated.driven(point) - asked.rows.driven(point))[asked.where]
 
 
-def smooth(points: Point, asked: Request, level: float) -> xr.Dataset:
+def smooth(points: Point, asked: AskedRows, level: float) -> xr.Dataset:
     """The signal, an observation of it, and the states, given all the data."""
     tails(level)
     rows, where, m, n = asked.rows, asked.where, points.theta.shape[1], len(asked.coords["time"])
     each, predictions = _each(points, asked), _Predictions(points.size, asked)
-    state_mean, state_squares, total = np.zeros((n, m)), np.zeros((n, m, m)), 0.0
+    state_mean, state_squares = np.zeros((n, m)), np.zeros((n, m, m))
+    total: Weight = 0.0
     for point, weight in each:
         moments, driven, shift = rows.moments(point, smoothing=True), rows.driven(point), _shift(point, asked)
         mean = rows.signal(point, moments)[where] + shift @ point.loadings.T
@@ -118,14 +120,20 @@ def smooth(points: Point, asked: Request, level: float) -> xr.Dataset:
         )
     signal, observation = predictions.signal, predictions.observation(level)
     lower, upper = map(signal.quantile, tails(level))
-    cells = {"signal_mean": signal.mean, "signal_sd": signal.sd, "signal_lower": lower, "signal_upper": upper}
+    cells: dict[str, np.ndarray | None] = {
+        "signal_mean": signal.mean,
+        "signal_sd": signal.sd,
+        "signal_lower": lower,
+        "signal_upper": upper,
+    }
     if _expected(asked, lower) is not None:
         ends = {"median": signal.quantile(0.5), "lower": lower, "upper": upper}
         cells |= {f"expected_{name}": _expected(asked, end) for name, end in ends.items()}
     if not rows.measurement.counts.any():
         del observation["observation_mean"]
-    arrays = {name: (CELL, values) for name, values in cells.items()} | observation
-    arrays |= {
+    arrays = {
+        **{name: (CELL, values) for name, values in cells.items()},
+        **observation,
         "state_mean": (STATE, state_mean),
         "state_cov": ((*STATE, "factor_other"), state_squares / total),
     }
@@ -133,7 +141,7 @@ def smooth(points: Point, asked: Request, level: float) -> xr.Dataset:
     return xr.Dataset(arrays, asked.coords | {"factor": factors, "factor_other": factors}, {"level": level})
 
 
-def one_step(points: Point, asked: Request, level: float, rng: np.random.Generator) -> xr.Dataset:
+def one_step(points: Point, asked: AskedRows, level: float, rng: np.random.Generator) -> xr.Dataset:
     """Each row's prediction from the rows before it, beside what was observed."""
     tails(level)
     rows, where = asked.rows, asked.where
@@ -189,7 +197,7 @@ def scored(steps: xr.Dataset) -> xr.Dataset:
 
 
 def paths(
-    points: Point, asked: Request, draws: int, rng: np.random.Generator, *, given_data: bool
+    points: Point, asked: AskedRows, draws: int, rng: np.random.Generator, *, given_data: bool
 ) -> xr.Dataset:
     """Joint draws of the states, the signal and its observation, each under one of the points."""
     rows, where, m = asked.rows, asked.where, points.theta.shape[1]

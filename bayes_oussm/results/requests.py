@@ -27,18 +27,23 @@ log = logging.getLogger("bayes_oussm")
 
 type Events = pd.DataFrame | str | PathLike[str] | IO[bytes] | IO[str]
 
+type Coords = dict[str, Any]  # as xarray takes them
+
 PROPOSALS = 2000  # of a new subject's speed, amplitude and noise, at least, for its rows to choose among
 
 
-class Request(NamedTuple):
+class AskedRows(NamedTuple):
     """Rows to run the filter over, and which of them the answer is about."""
 
     rows: Rows
-    where: Any  # their positions
-    coords: dict[str, Any]
+    where: np.ndarray | slice  # their positions
+    coords: Coords
     logged: bool = False  # whether the data are logarithms
     untreated: Rows | None = None  # the same rows without some events, if that is the course asked for
     learning: bool = False  # whether the points have not seen these rows, and so must be weighed by them
+
+
+Request = AskedRows
 
 
 @dataclass(frozen=True)
@@ -55,24 +60,24 @@ class Question:
     given_data: bool = True
 
 
-def labels(index: pd.Index, subject: np.ndarray | None, series: tuple[str, ...]) -> dict[str, Any]:
-    coords: dict[str, Any] = {"time": index.rename("time"), "series": list(series)}
+def labels(index: pd.Index, subject: np.ndarray | None, series: tuple[str, ...]) -> Coords:
+    coords: Coords = {"time": index.rename("time"), "series": list(series)}
     return coords if subject is None else coords | {"subject": ("time", subject)}
 
 
-def request(model: Specification, subject: str | None = None) -> Request:
+def request(model: Specification, subject: str | None = None) -> AskedRows:
     """The data's own rows, or one subject's."""
     own = np.ones(len(model.rows.times), bool)
     if subject is not None:
         own = model.rows.subject == model.subject_number(subject)
     data = model.data
     coords = labels(data.index[own], None if data.subject is None else data.subject[own], data.series)
-    return Request(model.rows if own.all() else model.rows.take(own), slice(None), coords, _logged(data))
+    return AskedRows(model.rows if own.all() else model.rows.take(own), slice(None), coords, _logged(data))
 
 
 def requests(
     model: Specification, points: Point, question: Question, rng: np.random.Generator
-) -> list[tuple[Point, Request]]:
+) -> list[tuple[Point, AskedRows]]:
     """One for the subjects of the fit that are asked for, and one for each new subject."""
     later, subject = question.later, None if question.subject is None else str(question.subject)
     names = list(model.subjects if later is None else later.subjects) if subject is None else [subject]
@@ -98,7 +103,7 @@ def requests(
     return out
 
 
-def _request(model: Specification, question: Question, names: list[str]) -> Request:
+def _request(model: Specification, question: Question, names: list[str]) -> AskedRows:
     """For subjects of the fit, or for one new subject, whose code is then the next."""
     data, later = model.data, question.later
     subjects = tuple(dict.fromkeys([*model.subjects, *names]))
@@ -136,7 +141,7 @@ def _request(model: Specification, question: Question, names: list[str]) -> Requ
     untreated = (
         None if question.without is None else replace(rows, drives=rows.drives.without(question.without))
     )
-    return Request(rows, where, coords, _logged(data), untreated)
+    return AskedRows(rows, where, coords, _logged(data), untreated)
 
 
 def _logged(data: Observations) -> bool:

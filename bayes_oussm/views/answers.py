@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.predicting import Later
 from bayes_oussm.views import words
 from bayes_oussm.views.display import Titled, with_intervals
 from bayes_oussm.views.words import percent, unit
@@ -39,7 +41,7 @@ class Answers:
     fit: Fit
     level: float
     subject: str | None = None
-    later: Any = None  # held-out rows
+    later: Later | None = None  # held-out rows
     comparison: Comparison | None = None  # that the fit is part of
 
     @cached_property
@@ -158,6 +160,6 @@ class Answers:
         return shown
 
 
-def _with_cause(table: pd.DataFrame, attrs: dict[str, Any]) -> pd.DataFrame:
+def _with_cause(table: pd.DataFrame, attrs: Mapping[str, object]) -> pd.DataFrame:
     cause = pd.DataFrame({key: attrs[key] for key in ("name", "kind", "dose", "duration")}, table.index)
     return pd.concat([cause, table], axis=1)

@@ -10,6 +10,7 @@ import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -24,10 +25,11 @@ INK, GREY, SHADE = "#222222", "#777777", "#E8E8E8"
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY), "os^Dv<>PX"
 MOST_PANELS = 30
 
+type Style = dict[str, Any]  # Matplotlib's keywords
 type Where = Axes | Sequence[Axes] | np.ndarray | None
 
 
-def style(number: int) -> dict[str, Any]:
+def style(number: int) -> Style:
     """The colour and marker of one of several things, counted from zero."""
     return {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
 
@@ -71,7 +73,7 @@ def panels(
 
 def legend(figure: Figure, axes: Sequence[Axes], given: Where, columns: int = 4) -> None:
     """One entry for each label: under a figure of our own, or inside the caller's first axes."""
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for each in axes:
         handles, texts = each.get_legend_handles_labels()
         entries |= dict(zip(texts, handles, strict=True))

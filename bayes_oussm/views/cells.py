@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,12 +11,12 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.results.fit import Fit
-from bayes_oussm.views.canvas import INK, PURPLE, RED, positions
+from bayes_oussm.views.canvas import INK, PURPLE, RED, Style, positions
 
 MANY = 50  # Counts that reach beyond this get a logarithmic axis.
 
 
-class Scale(NamedTuple):
+class SeriesAxis(NamedTuple):
     """How a series is drawn beside its signal. Counts are divided by their exposure, which varies by row."""
 
     column: int
@@ -25,7 +25,7 @@ class Scale(NamedTuple):
     logarithmic: bool
 
     @classmethod
-    def of(cls, fit: Fit, name: str) -> Scale:
+    def of(cls, fit: Fit, name: str) -> SeriesAxis:
         column = fit.data.series.index(name)
         family = fit.model.families[column]
         usual = fit.model.measurement.usual_exposure
@@ -39,7 +39,7 @@ class Scale(NamedTuple):
         with np.errstate(over="ignore"):
             return FAMILIES[self.family].inverse_link(values)
 
-    def samples(self, values: np.ndarray, exposure: Any = None) -> np.ndarray:
+    def samples(self, values: np.ndarray, exposure: np.ndarray | None = None) -> np.ndarray:
         """From the scale of the data, at the usual exposure unless one is given."""
         if self.logarithmic:
             values = np.maximum(values, 0.5)
@@ -71,33 +71,31 @@ def sides(data: Observations, column: int) -> np.ndarray:
 def dots(
     ax: Axes,
     data: Observations,
-    scale: Scale,
+    axis: SeriesAxis,
     size: float,
     *,
-    exposure: Any = None,
+    exposure: np.ndarray | None = None,
     outside: np.ndarray | None = None,
-    strays: np.ndarray | None = None,
+    outliers: np.ndarray | None = None,
 ) -> None:
-    """The values of `data` over `exposure`. Limits are triangles, `outside` crosses, `strays` boxed."""
+    """The values of `data` over `exposure`. Limits are triangles, `outside` crosses, `outliers` boxed."""
     times = positions(data.index)
-    values = data.values[:, scale.column]
-    heights = scale.samples(values, exposure)
-    side = sides(data, scale.column)
-    hollow: dict[str, Any] = {"color": INK, "mfc": "none", "mew": 0.6, "ms": 0.7 * size + 0.5}
-    kinds: list[tuple[Any, str, dict[str, Any]]] = [
+    values = data.values[:, axis.column]
+    shown = axis.samples(values, exposure)
+    side = sides(data, axis.column)
+    hollow: Style = {"color": INK, "mfc": "none", "mew": 0.6, "ms": 0.7 * size + 0.5}
+    kinds: list[tuple[np.ndarray | None, str, Style]] = [
         (outside, "outside the interval", {"marker": "x", "color": RED, "ms": size + 0.6}),
         (side < 0, "below this limit", {"marker": "v", **hollow}),
         (side > 0, "above this limit", {"marker": "^", **hollow}),
-        ((values == 0) & scale.logarithmic, "zero, drawn at half a count", {"marker": "o", **hollow}),
+        ((values == 0) & axis.logarithmic, "zero, drawn at half a count", {"marker": "o", **hollow}),
     ]
     left = np.ones(len(times), bool)
     for chosen, name, look in kinds:
         if chosen is not None and (chosen is outside or (chosen & left).any()):
-            ax.plot(
-                times[chosen & left], heights[chosen & left], linestyle="", zorder=2.2, label=name, **look
-            )
+            ax.plot(times[chosen & left], shown[chosen & left], linestyle="", zorder=2.2, label=name, **look)
             left &= ~chosen
-    ax.plot(times[left], heights[left], ".", color=INK, ms=size, mew=0, zorder=2.2, label="data")
-    if strays is not None and strays.any():
-        ring: dict[str, Any] = {"mfc": "none", "mec": PURPLE, "mew": 1.3, "ms": size + 4, "zorder": 2.3}
-        ax.plot(times[strays], heights[strays], "s", label="probably unrelated to the state", **ring)
+    ax.plot(times[left], shown[left], ".", color=INK, ms=size, mew=0, zorder=2.2, label="data")
+    if outliers is not None and outliers.any():
+        ring: Style = {"mfc": "none", "mec": PURPLE, "mew": 1.3, "ms": size + 4, "zorder": 2.3}
+        ax.plot(times[outliers], shown[outliers], "s", label="probably unrelated to the state", **ring)

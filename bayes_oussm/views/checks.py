@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from bayes_oussm.data.names import find_all
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas
-from bayes_oussm.views.canvas import BLUE, GREY, INK, RED, SHADE, Where, label, positions
+from bayes_oussm.views.canvas import BLUE, GREY, INK, RED, SHADE, Style, Where, label, positions
 from bayes_oussm.views.events import shade_events
 from bayes_oussm.views.words import unit
 
@@ -114,7 +114,7 @@ def residuals(
     """Standardised one-step residuals in four panels: over time, as a normal QQ plot, as PIT, and by lag.
 
     The shaded bands are pointwise 95% ranges for independent normal residuals. Series that move together
-    stray from the QQ and PIT bands more often than that.
+    leave the QQ and PIT bands more often than that.
 
     Parameters
     ----------
@@ -135,7 +135,7 @@ def residuals(
     return figure
 
 
-def _look(fit: Fit, number: int) -> dict[str, Any]:
+def _look(fit: Fit, number: int) -> Style:
     """Few series each have a style and a name; many share one."""
     names = fit.data.series
     if len(names) > MOST_STYLES:
@@ -148,14 +148,14 @@ def _over_time(ax: Axes, fit: Fit, check: Check) -> None:
     times, values = positions(check.one_step.indexes["time"]), check.one_step["residual"].to_numpy()
     ax.axhspan(*ndtri([0.025, 0.975]), color=SHADE, linewidth=0, label="expected range, 95%")
     for number, column in enumerate(values.T):
-        look: dict[str, Any] = {**_look(fit, number), "label": None}
+        look: Style = {**_look(fit, number), "label": None}
         ax.plot(times, column, linestyle="", ms=3, mew=0, rasterized=values.size > 2000, **look)
     for row in check.outliers[check.outliers["flagged"]].head(MOST_NAMED).to_dict("records"):
         here = check.one_step.indexes["time"] == row["time"]
         if "subject" in row:
             here &= check.one_step["subject"].to_numpy() == row["subject"]
-        heights = values[here, fit.data.series.index(row["series"])]
-        place = times[here][0], heights[np.nanargmax(np.abs(heights))]
+        row_residuals = values[here, fit.data.series.index(row["series"])]
+        place = times[here][0], row_residuals[np.nanargmax(np.abs(row_residuals))]
         ax.plot(*place, "o", mfc="none", mec=RED, ms=8, label="outlying row")
         text = show_time(row["time"])[:16]
         ax.annotate(text, place, xytext=(6, -3), textcoords="offset points", fontsize=7).set_in_layout(False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ type Titled = list[tuple[str, pd.DataFrame]]
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
     """Any tidy table as text."""
 
-    def cell(name: object, value: Any) -> str:
+    def cell(name: object, value: object) -> str:
         if name == "time":
             return show_time(value)
         if isinstance(value, bool | np.bool_):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -115,14 +113,14 @@ def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Fi
         axes.plot(cloud.real, cloud.imag, ".", color=BLUE, alpha=0.25, mew=0, label="draws", rasterized=True)
     # Of a complex pair, the upper one comes first.
     turning = (table["frequency"] > 0).to_numpy()
-    heights = table["frequency"] * np.where(np.cumsum(turning) % 2, 1, -1)
+    imaginary = table["frequency"] * np.where(np.cumsum(turning) % 2, 1, -1)
     name = "median" if isinstance(fit, Posterior) else "estimate"
-    axes.plot(table["rate"], heights, "D", color=canvas.ORANGE, mec=INK, label=name)
-    for mode, rate, height in zip(table.index, table["rate"], heights, strict=True):
-        axes.annotate(str(mode), (rate, height), xytext=(5, 6), textcoords="offset points", fontsize=9)
+    axes.plot(table["rate"], imaginary, "D", color=canvas.ORANGE, mec=INK, label=name)
+    for mode, rate, frequency in zip(table.index, table["rate"], imaginary, strict=True):
+        axes.annotate(str(mode), (rate, frequency), xytext=(5, 6), textcoords="offset points", fontsize=9)
     extent = [*np.quantile(cloud.real, [0.002, 0.998]), *table["rate"], slowest, fastest]
     canvas.log_scale(axes.xaxis, max(min(extent), 1e-9 * slowest) / 1.6, max(extent) * 1.6)
-    reach = 1.25 * max(np.quantile(np.abs(cloud.imag), 0.995), heights.max(), table["rate"].median() / 4)
+    reach = 1.25 * max(np.quantile(np.abs(cloud.imag), 0.995), imaginary.max(), table["rate"].median() / 4)
     whose = "" if subject is None else f", subject {label(subject)}"
     axes.set(ylim=(-reach, reach), xlabel=f"real part: rate per {unit(fit)}{whose}")
     axes.set_ylabel(f"imaginary part: radians per {unit(fit)}")
@@ -177,7 +175,7 @@ def loadings(fit: Fit, *, form: str = "canonical", level: float = 0.95, ax: Wher
     return figure
 
 
-def _mode_title(mode: Any, row: pd.Series) -> str:
+def _mode_title(mode: int, row: pd.Series) -> str:
     period = f"\nperiod {number(row['period'])}" if row["frequency"] > 0 else ""
     return f"mode {mode}: half-life {number(row['half_life'])}{period}"
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import matplotlib.dates as mdates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba
+from matplotlib.typing import LineStyleType
 
 from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.timeline import EVERYONE
 from bayes_oussm.results.fit import Fit
-from bayes_oussm.views.canvas import GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, positions
+from bayes_oussm.views.canvas import GREEN, GREY, ORANGE, PURPLE, RED, SKY, Style, label, positions
 
-# The colour, the hatching of a course and the dashes of a pulse. More names than these share the last.
-LOOKS: tuple[tuple[str, str | None, Any], ...] = (
+type Look = tuple[str, str | None, LineStyleType]  # the colour, a course's hatching and a pulse's dashes
+
+# More names than these share the last.
+LOOKS: tuple[Look, ...] = (
     (GREEN, None, "-"),
     (PURPLE, "///", "--"),
     (ORANGE, "\\\\\\", ":"),
@@ -26,24 +27,22 @@ LOOKS: tuple[tuple[str, str | None, Any], ...] = (
 )
 
 
-def look(drives: Drives, name: str) -> tuple[str, str | None, Any]:
+def look(drives: Drives, name: str) -> Look:
     """The style of an event, which is the same in every plot; grey for anything else."""
     return (
         LOOKS[min(drives.events.index(name), len(LOOKS) - 1)] if name in drives.events else (GREY, None, "-")
     )
 
 
-def shade(
-    ax: Axes, starts: np.ndarray, ends: np.ndarray, style: tuple[str, str | None, Any], name: str
-) -> None:
+def shade(ax: Axes, starts: np.ndarray, ends: np.ndarray, style: Look, name: str) -> None:
     """Courses as bands and pulses as lines, over the height of `ax` and without moving its limits."""
     colour, hatch, dashes = style
-    shared: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "zorder": 0.5}
+    shared: Style = {"transform": ax.get_xaxis_transform(), "zorder": 0.5}
     pulse = starts == ends
     if not pulse.all():
         boxes = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in zip(starts[~pulse], ends[~pulse], strict=True)]
         # In SVG, a hatch is only as opaque as the face that it is on, so each has a layer of its own.
-        layers: list[dict[str, Any]] = [{"facecolor": to_rgba(colour, 0.14)}]
+        layers: list[Style] = [{"facecolor": to_rgba(colour, 0.14)}]
         if hatch:
             layers.append(
                 {

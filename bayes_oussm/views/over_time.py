@@ -16,16 +16,21 @@ from bayes_oussm.data.names import as_list, find_all
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.events import read_events
+from bayes_oussm.results.alignment import Values
 from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.predicting import Later
+from bayes_oussm.results.requests import Events
+from bayes_oussm.results.times import Times
 from bayes_oussm.views import canvas
 from bayes_oussm.views.canvas import BLUE, GREY, MOST_PANELS, ORANGE, RED, Where, label, positions
-from bayes_oussm.views.cells import Scale, dots, sides
+from bayes_oussm.views.cells import SeriesAxis, dots, sides
 from bayes_oussm.views.events import shade_events
 from bayes_oussm.views.words import percent
 
 DRAWS = 200  # of a posterior: more would move a band by less than its line's width
 GRID = 300  # times added between the samples, so that a band widens over the gaps
 
+type Conversion = Callable[[np.ndarray], np.ndarray]
 type Names = str | Sequence[str] | None
 
 
@@ -37,10 +42,10 @@ class _Layout(NamedTuple):
 
 def _chosen(
     fit: Fit, series: Names, subject: Names, among: tuple[str, ...]
-) -> tuple[list[Any], list[str], str]:
+) -> tuple[Sequence[str | None], list[str], str]:
     """The subjects and series to draw, and a note if there were too many for all."""
     names = list(fit.data.series) if series is None else find_all(series, fit.data.series, "series")
-    subjects: list[Any] = list(among) or [None]
+    subjects: Sequence[str | None] = among or [None]
     if subject is not None:
         subjects = find_all(subject, among, "subject")
     if not names or not subjects:
@@ -55,7 +60,7 @@ def _chosen(
     return subjects, names, f"The first {' and '.join(cut)}" if cut else ""
 
 
-def _layout(fit: Fit, subjects: list[Any], names: list[str], note: str, ax: Where) -> _Layout:
+def _layout(fit: Fit, subjects: Sequence[str | None], names: list[str], note: str, ax: Where) -> _Layout:
     keys = list(itertools.product(subjects, names))
     columns = 1 if len(keys) <= 5 else 2 if len(keys) <= 12 else 3
     if len(keys) > 5 and len(subjects) > 1 and 1 < len(names) <= 5:
@@ -86,7 +91,7 @@ def _finished(layout: _Layout, given: Where) -> Figure:
     return layout.figure
 
 
-def _band(ax: Axes, cell: xr.Dataset, prefix: str, convert: Callable, **style: Any) -> None:
+def _band(ax: Axes, cell: xr.Dataset, prefix: str, convert: Conversion, **style: Any) -> None:
     lower, upper = (convert(cell[f"{prefix}_{end}"].to_numpy()) for end in ("lower", "upper"))
     times = positions(cell.indexes["time"])
     if len(times) == 1:
@@ -95,7 +100,7 @@ def _band(ax: Axes, cell: xr.Dataset, prefix: str, convert: Callable, **style: A
         ax.fill_between(times, lower, upper, linewidth=0, **style)
 
 
-def _line(ax: Axes, cell: xr.Dataset, variable: str, convert: Callable, **style: Any) -> None:
+def _line(ax: Axes, cell: xr.Dataset, variable: str, convert: Conversion, **style: Any) -> None:
     times = positions(cell.indexes["time"])
     values = convert(cell[variable].to_numpy())
     ax.plot(times, values, linewidth=1, marker="_" if len(times) == 1 else "", **style)
@@ -122,21 +127,21 @@ def _fine_times(fit: Fit, own: Observations) -> pd.Index | None:
 
 def _unrelated(fit: Fit) -> np.ndarray:
     """Which rows of the data are more likely than not unrelated to the state."""
-    strays = np.zeros(len(fit.data.index), bool)
+    outliers = np.zeros(len(fit.data.index), bool)
     if fit.model.options.outliers:
-        strays[fit.model.rows.observed] = fit.outliers(draws=DRAWS)["probability"] > 0.5
-    return strays
+        outliers[fit.model.rows.observed] = fit.outliers(draws=DRAWS)["probability"] > 0.5
+    return outliers
 
 
 def series(
     fit: Fit,
     *,
-    forecast: Any = None,
+    forecast: Times | None = None,
     series: Names = None,
     subject: Names = None,
-    covariates: Any = None,
-    events: Any = None,
-    inputs: Any = None,
+    covariates: Values | None = None,
+    events: Events | None = None,
+    inputs: Values | None = None,
     without: Names = None,
     level: float = 0.95,
     ax: Where = None,
@@ -163,7 +168,7 @@ def series(
     """
     canvas.check_fit(fit)
     subjects, names, note = _chosen(fit, series, subject, fit.model.subjects)
-    planned = {"covariates": covariates, "events": events, "inputs": inputs}
+    planned: dict[str, Any] = {"covariates": covariates, "events": events, "inputs": inputs}
     for name, given in planned.items():
         if given is not None and forecast is None:
             raise InputError(f"{name} are for the times of a forecast: give forecast too.")
@@ -181,49 +186,49 @@ def series(
         )
 
     layout = _layout(fit, subjects, names, note, ax)
-    strays = _unrelated(fit)
+    outliers = _unrelated(fit)
     exposure = fit.model.rows.exposure
     for (who, name), each in layout.axes.items():
         smoothed = results[who][0].sel(series=name)
         untreated, ahead = (None if x is None else x.sel(series=name) for x in results[who][1:])
-        scale = Scale.of(fit, name)
+        axis = SeriesAxis.of(fit, name)
         rows = slice(None) if who is None else fit.data.subject == who
-        effort = None if exposure is None else exposure[rows, scale.column]
-        dots(each, fit.data.take(rows), scale, layout.dot, exposure=effort, strays=strays[rows])
+        effort = None if exposure is None else exposure[rows, axis.column]
+        dots(each, fit.data.take(rows), axis, layout.dot, exposure=effort, outliers=outliers[rows])
         _band(
-            each, smoothed, "signal", scale.signal, color=BLUE, alpha=0.25, label=f"signal, {percent(level)}"
+            each, smoothed, "signal", axis.signal, color=BLUE, alpha=0.25, label=f"signal, {percent(level)}"
         )
-        _line(each, smoothed, "signal_mean", scale.signal, color=BLUE)
+        _line(each, smoothed, "signal_mean", axis.signal, color=BLUE)
         if untreated is not None:
             text = f"without {label(', '.join(map(str, as_list(without))), 24)}"
-            _band(each, untreated, "signal", scale.signal, color=GREY, alpha=0.2)
-            _line(each, untreated, "signal_mean", scale.signal, color=GREY, linestyle=":", label=text)
+            _band(each, untreated, "signal", axis.signal, color=GREY, alpha=0.2)
+            _line(each, untreated, "signal_mean", axis.signal, color=GREY, linestyle=":", label=text)
         if ahead is not None:
             _band(
-                each, ahead, "signal", scale.signal, color=ORANGE, alpha=0.45, label="forecast of the signal"
+                each, ahead, "signal", axis.signal, color=ORANGE, alpha=0.45, label="forecast of the signal"
             )
             _band(
                 each,
                 ahead,
                 "observation",
-                scale.samples,
+                axis.samples,
                 color=ORANGE,
                 alpha=0.2,
                 label="forecast of a sample",
             )
-            _line(each, ahead, "signal_mean", scale.signal, color=RED, linestyle="--")
-        scale.dress(each)
+            _line(each, ahead, "signal_mean", axis.signal, color=RED, linestyle="--")
+        axis.dress(each)
         shade_events(each, fit, who, drives)
     return _finished(layout, ax)
 
 
 def one_step(
     fit: Fit,
-    later_data: Any = None,
+    later_data: Later | None = None,
     *,
     series: Names = None,
     subject: Names = None,
-    events: Any = None,
+    events: Events | None = None,
     level: float = 0.95,
     ax: Where = None,
 ) -> Figure:
@@ -250,16 +255,16 @@ def one_step(
         steps = predicted if who is None else predicted.isel(time=predicted["subject"].to_numpy() == who)
         cell = steps.sel(series=name)
         own = _own(data, who)
-        scale = Scale.of(fit, name)._replace(usual_exposure=None)
+        axis = SeriesAxis.of(fit, name)._replace(usual_exposure=None)
         values = cell["observed"].to_numpy()
-        side = sides(own, scale.column)
+        side = sides(own, axis.column)
         # A limit is outside only if all that it allows is.
         low = (values < cell["observation_lower"].to_numpy()) & (side <= 0)
         high = (values > cell["observation_upper"].to_numpy()) & (side >= 0)
         text = f"prediction, {percent(level)}"
-        _band(each, cell, "observation", scale.samples, color=BLUE, alpha=0.25, label=text)
-        _line(each, cell, "observation_mean", scale.samples, color=BLUE)
-        dots(each, own, scale, layout.dot, outside=low | high)
-        scale.dress(each)
+        _band(each, cell, "observation", axis.samples, color=BLUE, alpha=0.25, label=text)
+        _line(each, cell, "observation_mean", axis.samples, color=BLUE)
+        dots(each, own, axis, layout.dot, outside=low | high)
+        axis.dress(each)
         shade_events(each, fit, who, drives)
     return _finished(layout, ax)

@@ -21,6 +21,7 @@ from bayes_oussm.errors import InputError, tails
 from bayes_oussm.results.checks.check import Check
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.results.predicting import Later
 from bayes_oussm.views import display, plot, sentences, tables, words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.methods import model_in_words
@@ -44,7 +45,7 @@ def report(
     path: str | Path,
     *,
     subject: str | None = None,
-    later_data: Any = None,
+    later_data: Later | None = None,
     comparison: Comparison | None = None,
     level: float = 0.95,
     overwrite: bool = False,

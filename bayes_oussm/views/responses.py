@@ -15,8 +15,9 @@ from matplotlib.ticker import MaxNLocator
 from bayes_oussm.data.names import as_list, find, find_all
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.times import Times
 from bayes_oussm.views import canvas, events, words
-from bayes_oussm.views.canvas import BLUE, GREY, INK, MOST_PANELS, RED, Where, label
+from bayes_oussm.views.canvas import BLUE, GREY, INK, MOST_PANELS, RED, Style, Where, label
 from bayes_oussm.views.words import number, percent, unit
 
 MOST_NUMBERED = 10  # series whose cells have room for numbers
@@ -56,7 +57,7 @@ def interactions(
     for (row, column), effect in np.ndenumerate(cells["effect"]):
         ends = [cells[f"effect_{end}"][row, column] for end in ("lower", "upper") if uncertain]
         clear = uncertain and ends[0] * ends[1] > 0
-        look: dict[str, Any] = {"ha": "center", "color": INK, "weight": "bold" if clear else "normal"}
+        look: Style = {"ha": "center", "color": INK, "weight": "bold" if clear else "normal"}
         if p > MOST_NUMBERED:
             axes.text(column, row, "+−"[int(effect < 0)] * int(clear or not uncertain), va="center", **look)
             continue
@@ -83,7 +84,7 @@ def interactions(
 def response(
     fit: Fit,
     name: str | Sequence[str] | None = None,
-    times: Any = None,
+    times: Times | None = None,
     *,
     series: str | Sequence[str] | None = None,
     dose: float | Mapping[str, float] | None = None,
@@ -110,11 +111,15 @@ def response(
     """
     canvas.check_fit(fit)
     causes, shown, note = _chosen(fit, name, series)
-    doses: dict[str, Any] = dict.fromkeys(causes, dose)
+    doses: Mapping[str, float | None]
     if isinstance(dose, Mapping):
-        doses = dict.fromkeys(causes) | {find(key, causes, "name"): value for key, value in dose.items()}
+        doses = {find(key, causes, "name"): value for key, value in dose.items()}
+    else:
+        doses = dict.fromkeys(causes, dose)
     options: dict[str, Any] = {"duration": duration, "level": level, "subject": subject}
-    results = [fit.response(cause, times, dose=doses[cause], **options).sortby("time") for cause in causes]
+    results = [
+        fit.response(cause, times, dose=doses.get(cause), **options).sortby("time") for cause in causes
+    ]
     columns = len(shown) if len(shown) <= MOST_COLUMNS else 3 if len(shown) in (6, 9) else 4
     count = len(causes) * len(shown)
     figure, axes = canvas.panels(ax, count, columns=columns, size=(max(9 / max(columns, 2), 2.1), 2.0))
@@ -154,7 +159,9 @@ def response(
     return figure
 
 
-def _chosen(fit: Fit, name: Any, series: Any) -> tuple[list[str], list[str], str]:
+def _chosen(
+    fit: Fit, name: str | Sequence[str] | None, series: str | Sequence[str] | None
+) -> tuple[list[str], list[str], str]:
     """The causes and the series to draw, and a note if there were too many for all."""
     drives = fit.model.drives
     shown = list(fit.data.series) if series is None else find_all(series, fit.data.series, "series")

@@ -34,7 +34,7 @@ def _on_cause(answers: Answers, name: str) -> Iterator[str]:
         yield f"No series responds clearly to {cause}, by its {percent(answers.level)} interval."
     else:
         when = "At the peak of the response to" if event else "Long after"
-        yield f"{when} {cause}, {_moves(clear, column, fold)}."
+        yield f"{when} {cause}, {_changes(clear, column, fold)}."
     if event and len(clear):
         row = clear.loc[clear["recovery_time"].idxmax()]
         who = row.name if len(clear) == 1 else f"The slowest of these, {row.name},"
@@ -47,8 +47,8 @@ def _on_cause(answers: Answers, name: str) -> Iterator[str]:
         else:
             yield f"{who} may never come back to {near}."
     if "shift" in table:
-        moves = _moves(_clear(table, "shift"), "shift", "shift_fold")
-        yield f"As a lasting shift, {moves}." if moves else "No series shows a clear lasting shift."
+        changes = _changes(_clear(table, "shift"), "shift", "shift_fold")
+        yield f"As a lasting shift, {changes}." if changes else "No series shows a clear lasting shift."
 
 
 def _on_interactions(answers: Answers) -> Iterator[str]:
@@ -102,7 +102,7 @@ def _clear(table: pd.DataFrame, name: str) -> pd.DataFrame:
     return table.loc[clarity.sort_values(ascending=False).index]
 
 
-def _moves(table: pd.DataFrame, column: str, fold: str) -> str:
+def _changes(table: pd.DataFrame, column: str, fold: str) -> str:
     """What each series does, as clauses; empty for no series."""
     clauses = []
     for series, row in table.iterrows():

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -69,7 +67,7 @@ def comparison(result: Comparison, *, ax: Where = None) -> Figure:
     return figure
 
 
-def _key(key: Any) -> str:
+def _key(key: verdicts.Key) -> str:
     return label(verdicts.label(key)) if isinstance(key, tuple) else str(key)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.results.predicting import Later
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,7 +72,7 @@ def states(smoothed: xr.Dataset) -> pd.DataFrame:
     )
 
 
-def _long(result: xr.Dataset, dim: str, arrays: dict[str, Any]) -> pd.DataFrame:
+def _long(result: xr.Dataset, dim: str, arrays: dict[str, np.ndarray]) -> pd.DataFrame:
     width = result.sizes[dim]
     who = {"subject": result["subject"].to_numpy().repeat(width)} if "subject" in result.coords else {}
     where = {
@@ -105,13 +106,13 @@ def histories(fit: Fit, drawn: xr.Dataset, request: dict[str, Any], *, noise: bo
     return pd.concat(parts, axis=1)
 
 
-def _qualifiers(fit: Fit, drawn: xr.Dataset, request: dict[str, Any]) -> dict[str, Any]:
+def _qualifiers(fit: Fit, drawn: xr.Dataset, request: dict[str, Any]) -> dict[str, object]:
     """The exposure and the inputs under which histories were drawn."""
     data = fit.data
     rows = fit.model.rows
     if request["subject"] in fit.model.subjects:
         rows = rows.take(rows.subject == fit.model.subject_number(request["subject"]))
-    columns: dict[str, Any] = {}
+    columns: dict[str, object] = {}
     own_times = request.get("times") is None
     if (usual := fit.model.measurement.usual_exposure) is not None:
         first = int(fit.model.measurement.counts.argmax())
@@ -132,7 +133,7 @@ def scores(predicted: xr.Dataset) -> dict[str, float]:
     }
 
 
-def holdout_scores(result: Comparison, later: Any, level: float) -> pd.DataFrame:
+def holdout_scores(result: Comparison, later: Later | None, level: float) -> pd.DataFrame:
     """`holdout_coverage` and `holdout_log_score`, with the index of the comparison's table."""
     rows = {m: scores(fit.one_step(later, level=level)) for m, fit in result.fits.items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(result.table.index.names)
@@ -142,7 +143,7 @@ def holdout_scores(result: Comparison, later: Any, level: float) -> pd.DataFrame
 def to_csv(table: pd.DataFrame) -> str:
     """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     columns = [column.map(inert) if column.dtype.kind == "O" else column for _, column in table.items()]

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from bayes_oussm.results.dynamics.disturbances import Cause
+    from bayes_oussm.results.fit import Fit
+    from bayes_oussm.results.times import Times
 
 
 class Dynamics:
@@ -39,7 +43,7 @@ class Dynamics:
         """
         from bayes_oussm.results.dynamics.system import interaction_table
 
-        return interaction_table(self, lag, level, subject)
+        return interaction_table(self._fit, lag, level, subject)
 
     def stability(
         self,
@@ -69,12 +73,12 @@ class Dynamics:
         """
         from bayes_oussm.results.dynamics.system import stability_table
 
-        return stability_table(self, lag, standardized, level, subject)
+        return stability_table(self._fit, lag, standardized, level, subject)
 
     def response(
         self,
         name: str,
-        times: Any = None,
+        times: Times | None = None,
         *,
         dose: float | None = None,
         duration: float | None = None,
@@ -103,7 +107,7 @@ class Dynamics:
         """
         from bayes_oussm.results.dynamics import disturbances
 
-        return disturbances.response(self, self._cause(name, dose, duration), times, level, subject)
+        return disturbances.response(self._fit, self._cause(name, dose, duration), times, level, subject)
 
     def recovery(
         self,
@@ -115,7 +119,7 @@ class Dynamics:
         level: float = 0.95,
         subject: str | None = None,
     ) -> pd.DataFrame:
-        """How far each series strays in the `response` to `name`, and how long it takes to come back.
+        """How far each series deviates in the `response` to `name`, and how long it takes to come back.
 
         Returns
         -------
@@ -128,7 +132,7 @@ class Dynamics:
         """
         from bayes_oussm.results.dynamics import disturbances
 
-        return disturbances.recovery(self, self._cause(name, dose, duration), share, level, subject)
+        return disturbances.recovery(self._fit, self._cause(name, dose, duration), share, level, subject)
 
     def equilibrium(self, name: str, *, dose: float | None = None, level: float = 0.95) -> pd.DataFrame:
         """Where the series would settle if a course never ended, or an input stayed raised by `dose`.
@@ -141,9 +145,13 @@ class Dynamics:
         """
         from bayes_oussm.results.dynamics import disturbances
 
-        return disturbances.equilibrium(self, self._cause(name, dose, None), level)
+        return disturbances.equilibrium(self._fit, self._cause(name, dose, None), level)
 
-    def _cause(self: Any, name: str, dose: float | None, duration: float | None) -> Any:
+    @property
+    def _fit(self) -> Fit:
+        return cast("Fit", self)
+
+    def _cause(self, name: str, dose: float | None, duration: float | None) -> Cause:
         from bayes_oussm.results.dynamics.disturbances import Cause
 
-        return Cause.of(self.model, name, dose, duration)
+        return Cause.of(self._fit.model, name, dose, duration)

@@ -55,7 +55,7 @@ def recovery(disturbance: Disturbance, share: float, usual: np.ndarray) -> dict[
         check_memory(32 * len(times) * usual.shape[1], "Following every swing of these series")
         deviations = disturbance.courses(times, slice(draw, draw + 1))[0]
         peak, when = _peak(times, deviations, kink=len(during))
-        # A series that only ever climbs towards its lasting shift has no last peak.
+        # A series that only ever rises towards its lasting shift has no last peak.
         when[(when > end) & (shifts[draw] >= np.abs(peak) * (1 - 1e-6))] = np.inf
         when[peak == 0] = 0.0
         sizes = np.abs(deviations[len(during) :])
@@ -89,12 +89,12 @@ def _peak(times: np.ndarray, deviations: np.ndarray, kink: int) -> tuple[np.ndar
     around = at.clip(1, len(times) - 2) + np.array([[-1], [0], [1]])
     t = times[around]
     with np.errstate(divide="ignore", invalid="ignore"):
-        slopes = np.diff(sizes[around, columns], axis=0) / np.diff(t, axis=0)
-        bend = (slopes[1] - slopes[0]) / (t[2] - t[0])
-        slope = slopes[0] + bend * (t[1] - t[0])
-        smooth = (around[1] == at) & (at != kink) & (slopes[0] > 0) & (slopes[1] < 0)
-        offset = np.where(smooth, -slope / (2 * bend), 0.0)
-        rise = np.where(smooth, slope * offset / 2, 0.0)
+        secants = np.diff(sizes[around, columns], axis=0) / np.diff(t, axis=0)
+        quadratic = (secants[1] - secants[0]) / (t[2] - t[0])
+        gradient = secants[0] + quadratic * (t[1] - t[0])
+        smooth = (around[1] == at) & (at != kink) & (secants[0] > 0) & (secants[1] < 0)
+        offset = np.where(smooth, -gradient / (2 * quadratic), 0.0)
+        rise = np.where(smooth, gradient * offset / 2, 0.0)
     return np.sign(deviations[at, columns]) * (sizes[at, columns] + rise), times[at] + offset
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,17 @@ from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import find
 from bayes_oussm.errors import InputError
 from bayes_oussm.model.drives import lasting_name
+from bayes_oussm.model.specification import Specification
 from bayes_oussm.results.dynamics import courses
 from bayes_oussm.results.dynamics.courses import Disturbance
-from bayes_oussm.results.dynamics.draws import Draws
+from bayes_oussm.results.dynamics.draws import DynamicsDraws
 from bayes_oussm.results.dynamics.scales import fold_changes, scales
+from bayes_oussm.results.times import Times
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from bayes_oussm.results.fit import Fit
 
 MAX_TIMES = 100_000
 DRAWS = 1000
@@ -34,7 +38,7 @@ class Cause(NamedTuple):
     duration: float
 
     @classmethod
-    def of(cls, model: Any, name: Any, dose: Any, duration: Any) -> Cause:
+    def of(cls, model: Specification, name: str, dose: float | None, duration: float | None) -> Cause:
         """The cause called `name`, with its typical dose and duration unless these are given."""
         drives = model.drives
         name = find(name, [*drives.names, *model.data.series], "event, input or series")
@@ -54,7 +58,7 @@ class Cause(NamedTuple):
             cause = cause._replace(duration=float(duration))
         return cause
 
-    def on(self, draws: Draws, model: Any) -> Disturbance:
+    def on(self, draws: DynamicsDraws, model: Specification) -> Disturbance:
         names = model.drives.names
         zero = np.zeros(draws.theta.shape[:2])
         if self.kind == "shock":
@@ -70,16 +74,16 @@ class Cause(NamedTuple):
         jump, push = (zero, pace * first) if self.duration else (first, zero)
         return Disturbance(draws.theta, draws.loadings, jump, push, pace * lasting, self.duration)
 
-    def lasts(self, model: Any) -> bool:
+    def lasts(self, model: Specification) -> bool:
         """Whether the model lets it leave a lasting shift."""
         return self.name in model.drives.events and lasting_name(self.name) in model.drives.names
 
 
-def response(fit: Any, cause: Cause, times: Any, level: float, subject: str | None) -> xr.Dataset:
+def response(fit: Fit, cause: Cause, times: Times | None, level: float, subject: str | None) -> xr.Dataset:
     import xarray as xr
 
     model = fit.model
-    draws = Draws.of(fit, DRAWS, level, subject)
+    draws = DynamicsDraws.of(fit, DRAWS, level, subject)
     times = _telling_times(cause, draws, model) if times is None else _elapsed(times, model.data.time_unit)
     cells = len(times) * len(model.data.series)
     check_memory(24 * len(draws.theta) * cells, f"A response at {len(times):,} times")
@@ -92,7 +96,7 @@ def response(fit: Any, cause: Cause, times: Any, level: float, subject: str | No
     )
 
 
-def recovery(fit: Any, cause: Cause, share: Any, level: float, subject: str | None) -> pd.DataFrame:
+def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | None) -> pd.DataFrame:
     if not _is_number(share) or not 1e-6 <= share < 1:
         raise InputError(f"share must lie between 0.000001 and 1, such as 0.1, not {share!r}.")
     if cause.duration == np.inf:
@@ -101,7 +105,7 @@ def recovery(fit: Any, cause: Cause, share: Any, level: float, subject: str | No
             "for its equilibrium()."
         )
     model = fit.model
-    draws = Draws.of(fit, DRAWS, level, subject)
+    draws = DynamicsDraws.of(fit, DRAWS, level, subject)
     disturbance = cause.on(draws, model)
     measured = courses.recovery(disturbance, float(share), draws.seen.signal_sd)
     found = draws.summary("peak", measured.pop("peak"), sign=True)
@@ -114,27 +118,29 @@ def recovery(fit: Any, cause: Cause, share: Any, level: float, subject: str | No
     return _by_series(found, model, cause._asdict() | {"share": float(share)})
 
 
-def equilibrium(fit: Any, cause: Cause, level: float) -> pd.DataFrame:
+def equilibrium(fit: Fit, cause: Cause, level: float) -> pd.DataFrame:
     if not cause.duration:
         raise InputError(f"{cause.name!r} is a {cause.kind}, which cannot be held. See its recovery().")
-    draws = Draws.of(fit, 4 * DRAWS, level, None)
+    draws = DynamicsDraws.of(fit, 4 * DRAWS, level, None)
     disturbance = cause.on(draws, fit.model)
     found = draws.summary("change", disturbance.equilibrium(disturbance.push), sign=True)
     found |= fold_changes(found, "change", fit.model, "fold_change")
     return _by_series(found, fit.model, cause._replace(duration=np.inf)._asdict())
 
 
-def _by_series(columns: dict[str, np.ndarray], model: Any, attrs: dict[str, Any]) -> pd.DataFrame:
+def _by_series(
+    columns: dict[str, np.ndarray], model: Specification, attrs: dict[str, object]
+) -> pd.DataFrame:
     table = pd.DataFrame(columns, pd.Index(model.data.series, name="series")).assign(scale=scales(model))
     table.attrs = attrs
     return table
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _elapsed(times: Any, unit: str | None) -> np.ndarray:
+def _elapsed(times: Times, unit: str | None) -> np.ndarray:
     if isinstance(times, range) and len(times) > MAX_TIMES:
         times = times[: MAX_TIMES + 1]
     index = time_index(times, unit)
@@ -147,7 +153,7 @@ def _elapsed(times: Any, unit: str | None) -> np.ndarray:
     return index.to_numpy()
 
 
-def _telling_times(cause: Cause, draws: Draws, model: Any) -> np.ndarray:
+def _telling_times(cause: Cause, draws: DynamicsDraws, model: Specification) -> np.ndarray:
     """Times over the cause and the return from it, closer together just after each change."""
     rates = np.linalg.eigvals(draws.theta if draws.sampled else draws.theta[:1]).real.min(axis=1)
     end = cause.duration if cause.duration < np.inf else 0.0

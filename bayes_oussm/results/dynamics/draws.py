@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_oussm.errors import tails
 from bayes_oussm.results.dynamics.basis import Seen
 
+if TYPE_CHECKING:
+    from bayes_oussm.results.fit import Fit
+
 FEWEST = 40  # draws of a normal approximation that make an interval
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class DynamicsDraws:
     """Draws on the clock of one subject or of the population. A point fit's estimate comes first."""
 
     theta: np.ndarray  # (draws, m, m)
@@ -28,7 +31,7 @@ class Draws:
     effects: np.ndarray = field(default_factory=lambda: np.empty(0))  # (draws, k, m), not scaled by `speed`
 
     @classmethod
-    def of(cls, fit: Any, count: int, level: float, subject: str | None) -> Draws:
+    def of(cls, fit: Fit, count: int, level: float, subject: str | None) -> DynamicsDraws:
         """At most `count` draws of `fit`, besides its estimate."""
         tails(level)
         which = None if subject is None else fit.model.subject_number(subject)

@@ -51,7 +51,7 @@ def _around_largest(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     step = 0.05 / np.linalg.norm(drift, axis=(1, 2))
     frequency = np.abs(np.linalg.eigvals(drift).imag).max(axis=1)
-    move = expm(drift * step[:, None, None])
+    transition = expm(drift * step[:, None, None])
     flow = np.broadcast_to(np.eye(drift.shape[1]), drift.shape).copy()
     now = np.zeros(len(drift))
     largest = np.ones(len(drift))
@@ -59,14 +59,14 @@ def _around_largest(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     reach = step.copy()
     active = np.arange(len(drift))
     for count in itertools.count(1):
-        flow[active] = flow[active] @ move[active]
+        flow[active] = flow[active] @ transition[active]
         now[active] += step[active]
         norms = np.linalg.norm(flow[active], ord=2, axis=(1, 2))
         better = active[norms > largest[active]]
         largest[active] = np.maximum(largest[active], norms)
         if count % STEPS == 0:
             longer = active[(step[active] * frequency[active] < 0.05) | (count > PATIENCE)]
-            move[longer] = move[longer] @ move[longer]
+            transition[longer] = transition[longer] @ transition[longer]
             step[longer] *= 2
         when[better] = now[better]
         reach[better] = step[better]

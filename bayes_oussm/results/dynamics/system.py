@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,17 @@ import pandas as pd
 from bayes_oussm.data.describe import count
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.dynamics import basis, stability
-from bayes_oussm.results.dynamics.draws import Draws
+from bayes_oussm.results.dynamics.draws import DynamicsDraws
 from bayes_oussm.results.dynamics.scales import scales
 
+if TYPE_CHECKING:
+    from bayes_oussm.results.fit import Fit
 
-def interaction_table(fit: Any, lag: Any, level: float, subject: str | None) -> pd.DataFrame:
+
+def interaction_table(fit: Fit, lag: float | None, level: float, subject: str | None) -> pd.DataFrame:
     lag = None if lag is None else _checked_lag(lag)
     series = fit.model.data.series
-    draws = Draws.of(fit, 4000, level, subject)
+    draws = DynamicsDraws.of(fit, 4000, level, subject)
     if len(series) != fit.model.factors:
         problem = f"this fit has {count(fit.model.factors, 'factor')} for {len(series)} series"
     else:
@@ -36,10 +39,10 @@ def interaction_table(fit: Any, lag: Any, level: float, subject: str | None) -> 
 
 
 def stability_table(
-    fit: Any, lag: Any, standardized: bool, level: float, subject: str | None
+    fit: Fit, lag: float | None, standardized: bool, level: float, subject: str | None
 ) -> pd.DataFrame:
     lag = fit.model.sampling.gap if lag is None else _checked_lag(lag)
-    draws = Draws.of(fit, 1000, level, subject)
+    draws = DynamicsDraws.of(fit, 1000, level, subject)
     unit = fit.model.data.time_unit or "time unit"
     measures = {"slowest_rate": (stability.slowest_rate(-draws.theta), f"per {unit}")}
     if not (problem := _hidden(draws)):
@@ -65,7 +68,7 @@ def stability_table(
     return table
 
 
-def _hidden(draws: Draws) -> str:
+def _hidden(draws: DynamicsDraws) -> str:
     """Why the series do not tell the state, as a clause; empty if they do."""
     p, m = draws.loadings.shape[1:]
     if m > p:
@@ -75,7 +78,7 @@ def _hidden(draws: Draws) -> str:
     return ""
 
 
-def _checked_lag(lag: Any) -> float:
+def _checked_lag(lag: object) -> float:
     if isinstance(lag, bool) or not isinstance(lag, Real) or not 0 < float(lag) < 1e30:
         raise InputError(f"lag must be a positive number in the data's unit of time, not {lag!r}.")
     return float(lag)
