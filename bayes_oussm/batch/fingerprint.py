@@ -82,11 +82,10 @@ def _parts(value: Any) -> Any:
             return (_name(value),)
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
-    if (graph := sys.modules.get("pytensor.graph.basic")) and isinstance(value, graph.Variable):
-        # A prior. Its random generator differs from run to run, and is no constant.
-        if value.owner is not None:
-            return str(value.owner.op), value.owner.inputs
-        return (value.data if isinstance(value, graph.Constant) else str(value.type),)
+    if (graph := sys.modules.get("pytensor.graph")) and isinstance(value, graph.Variable | graph.Op):
+        from bayes_oussm.batch.graphs import op_parts, variable_parts  # It imports PyMC.
+
+        return op_parts(value) if isinstance(value, graph.Op) else variable_parts(value)
     return _reduced(value)
 
 

@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -124,6 +125,48 @@ def test_priors_are_known_by_their_parameters():
     priors = [pm.Normal.dist(0, 1), pm.Normal.dist(0, 1), pm.Normal.dist(0, 2), pm.Laplace.dist(0, 1)]
     first, same, *others = map(fingerprint, priors)
     assert first == same and len({first, *others}) == 3
+
+
+def test_any_two_different_priors_are_told_apart():
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+    from pytensor.compile.ops import wrap_py
+
+    elsewhere = ModuleType("elsewhere")
+
+    def from_another_module(k):
+        elsewhere.centre = k
+        return pm.CustomDist.dist(logp=lambda v: -((v - elsewhere.centre) ** 2))
+
+    def own_op(k):
+        class Shift(pytensor.graph.Op):
+            __props__, itypes, otypes = (), [pt.dscalar], [pt.dscalar]
+
+            def perform(self, node, inputs, outputs):
+                outputs[0][0] = inputs[0] + k
+
+        return Shift()
+
+    grid, kinds = np.linspace(0, 1, 2000), (pm.LogNormal, pm.Gumbel)
+    makers = [
+        lambda k: pm.Truncated.dist(kinds[k].dist(1.0, 0.5), upper=5.0),
+        lambda k: pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(), kinds[k].dist(1.0, 0.5)]),
+        lambda k: pm.CustomDist.dist(logp=lambda v: -((v - k) ** 2)),
+        lambda k: pm.CustomDist.dist(logp=lambda v: -((v[1] - k) ** 2)),
+        lambda k: pm.CustomDist.dist(dist=lambda size: pm.Normal.dist(k, size=size)),
+        lambda k: pm.CustomDist.dist(random=lambda rng, size: rng.normal(k, size=size)),
+        lambda k: pm.Interpolated.dist(grid, 1 + k * (np.arange(2000) == 1000)),
+        lambda k: pm.Normal.dist(pytensor.shared(float(k))),
+        lambda k: pm.Normal.dist(pt.linalg.qr(np.ones((2, 2)))[k]),
+        lambda k: pm.Normal.dist(
+            wrap_py([pt.dscalar], [pt.dscalar])(lambda x: x + k)(pt.constant(0, dtype="float64"))
+        ),
+        lambda k: pm.Normal.dist(own_op(k)(pt.constant(0, dtype="float64"))),
+        from_another_module,
+    ]
+    digests = [[fingerprint(make(k)) for make in makers for k in (0, 1)] for _ in range(2)]
+    assert digests[0] == digests[1] and len(set(digests[0])) == 2 * len(makers)
 
 
 SCRIPT = """
