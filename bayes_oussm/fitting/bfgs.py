@@ -45,7 +45,7 @@ def line_search(
     memory: np.ndarray,
     x: np.ndarray,
     value: float,
-    slope: float,
+    derivative: float,
     direction: np.ndarray,
     at: np.ndarray,
     gradient: np.ndarray,
@@ -59,15 +59,15 @@ def line_search(
         for k in range(len(x)):
             at[k] = x[k] + length * direction[k]
         new = call_function(density, (code, memory, at, gradient))
-        if new > value + 1e-4 * length * slope:
-            if dot(gradient, direction) < 0.9 * slope or trial > 20:
+        if new > value + 1e-4 * length * derivative:
+            if dot(gradient, direction) < 0.9 * derivative or trial > 20:
                 return length, new
             low = length
             length = min(4.0 * length, (low + high) / 2)
-        elif length * slope < 1e-13:
+        elif length * derivative < 1e-13:
             break
         else:
-            parabola = 0.5 * slope * length**2 / (value + length * slope - new)
+            parabola = 0.5 * derivative * length**2 / (value + length * derivative - new)
             high = length
             length = (low + high) / 2 if low else max(0.1 * length, min(parabola, 0.5 * length))
     return 0.0, value
@@ -75,7 +75,7 @@ def line_search(
 
 @step
 def update_inverse(inverse: np.ndarray, move: np.ndarray, fall: np.ndarray, scratch: np.ndarray) -> None:
-    """The BFGS update of the inverse curvature, for a `move` over which the gradient fell by `fall`."""
+    """The BFGS update of the inverse Hessian, for a `move` over which the gradient fell by `fall`."""
     curvature = dot(move, fall)
     if curvature > 0:
         combine(fall, inverse, scratch)
@@ -88,7 +88,7 @@ def update_inverse(inverse: np.ndarray, move: np.ndarray, fall: np.ndarray, scra
                 inverse[j, k] += a * scratch[k] + b * move[k]
 
 
-def climb(
+def optimise(
     density: int,
     code: np.ndarray,
     memory: np.ndarray,
@@ -97,7 +97,7 @@ def climb(
     steps: int,
     tolerance: float,
 ) -> tuple[float, int]:
-    """Up to `steps` of BFGS, updating `x` and the `inverse` curvature in place: the value, and a status."""
+    """Up to `steps` of BFGS, updating `x` and the `inverse` Hessian in place: the value, and a status."""
     size, calm = len(x), 0
     gradient, new_gradient, at = np.empty(size), np.empty(size), np.empty(size)
     direction, scratch = np.empty(size), np.empty(size)
@@ -106,15 +106,15 @@ def climb(
         return value, STUCK
     for _ in range(steps):
         combine(gradient, inverse, direction)
-        slope = dot(gradient, direction)
+        derivative = dot(gradient, direction)
         length, new = (
-            line_search(density, code, memory, x, value, slope, direction, at, new_gradient)
-            if slope > 0
+            line_search(density, code, memory, x, value, derivative, direction, at, new_gradient)
+            if derivative > 0
             else (0.0, value)
         )
         if length == 0.0:
             # Rounding stops the last steps of a large problem before the tolerance does.
-            return value, CONVERGED if 0 <= slope < 1e-4 else STUCK
+            return value, CONVERGED if 0 <= derivative < 1e-4 else STUCK
         for k in range(size):
             direction[k], gradient[k] = at[k] - x[k], gradient[k] - new_gradient[k]
         update_inverse(inverse, direction, gradient, scratch)
@@ -128,5 +128,5 @@ def climb(
 
 @cache
 def climber() -> Callable:
-    """The compiled `climb`. It trusts its caller to pass C-contiguous arrays."""
-    return unchecked(entry(climb, types.intp, CODE, VECTOR, VECTOR, MATRIX, types.intp, types.float64))
+    """The compiled `optimise`. It trusts its caller to pass C-contiguous arrays."""
+    return unchecked(entry(optimise, types.intp, CODE, VECTOR, VECTOR, MATRIX, types.intp, types.float64))

@@ -14,6 +14,7 @@ import pyarrow
 from numba import carray, types
 from numba.core.ccallback import CFunc
 from nutpie.compile_pymc import CompiledPyMCModel
+from nutpie.compiled_pyfunc import PyFuncModel, from_pyfunc
 
 from bayes_oussm.graph.machine import Function, call_function
 from bayes_oussm.kalman.calling import pointer
@@ -32,14 +33,14 @@ STATISTICS = {
 _DOUBLES = types.CPointer(types.float64)
 
 
-def log_density(size: int, position: Any, slope: Any, height: Any, data: Any) -> int:
+def log_density(size: int, position: Any, gradient: Any, value: Any, data: Any) -> int:
     table = carray(data, 5, np.intp)
     code, memory = (
         carray(pointer(table[1]), table[2], np.intp),
         carray(pointer(table[3]), table[4], np.float64),
     )
-    height[0] = call_function(table[0], (code, memory, carray(position, size), carray(slope, size)))
-    return OK if math.isfinite(height[0]) else DIVERGED
+    value[0] = call_function(table[0], (code, memory, carray(position, size), carray(gradient, size)))
+    return OK if math.isfinite(value[0]) else DIVERGED
 
 
 def keep_position(size: int, _: int, position: Any, draw: Any, data: Any) -> int:
@@ -56,9 +57,27 @@ def _c_function(function: Callable, *arguments: Any) -> Any:
     return callback
 
 
-def nutpie_model(density: Function, start: np.ndarray) -> CompiledPyMCModel:
-    """What ``nutpie.compile_pymc_model`` would return for a model of one vector, and for one chain."""
+def nutpie_model(
+    density: Function, start: np.ndarray, errors: list[BaseException]
+) -> CompiledPyMCModel | PyFuncModel:
+    """A model of one vector, for one chain. If it adds to `errors`, the draws are void."""
     density, size = density.copy(), len(start)
+
+    def in_python(position: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            if not errors:
+                return density(position)
+        except BaseException as error:
+            errors.append(error)
+        # nutpie panics at an error, or if its last point loses its density. This lasts until it is stopped.
+        return -position @ position / 2, -position
+
+    def keeper(*_: int) -> Callable:
+        return lambda position: {"position": position.copy()}
+
+    if density.callbacks:
+        variables = [np.dtype(float)], [(size,)], ["position"]
+        return from_pyfunc(size, lambda: in_python, keeper, *variables, make_initial_point_fn=lambda _: start)
     places = [
         number for array in (density.code, density.memory) for number in (array.ctypes.data, len(array))
     ]

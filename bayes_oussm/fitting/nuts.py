@@ -35,7 +35,7 @@ def run_chains(
     progress: bool,
     shared: int = 0,
 ) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
-    """For each density and start, the draws and their statistics. An interrupt stops all the chains.
+    """For each density and start, the draws and their statistics. An error or Ctrl-C stops all the chains.
 
     `shared` counts the entries of Θ and Z.
     """
@@ -50,6 +50,7 @@ def run_chains(
     waiting, done = list(range(len(chains))), [0] * len(chains)
     running: dict[int, Any] = {}
     traces: dict[int, Any] = {}
+    errors: list[BaseException] = []
 
     def note(number: int, states: list[Any]) -> None:
         done[number] = states[0].finished_draws
@@ -58,12 +59,12 @@ def run_chains(
     with Progress(*columns, console=console, disable=not progress, redirect_stdout=False) as bar:
         task = bar.add_task(f"Sampling {len(chains)} chains", total=len(chains) * (tune + draws))
         try:
-            while waiting or running:
+            while (waiting or running) and not errors:
                 while waiting and len(running) < cores:
                     number = waiting.pop(0)
                     large = len(chains[number][1]) > LARGE
                     running[number] = nutpie.sample(
-                        nutpie_model(*chains[number]),
+                        nutpie_model(*chains[number], errors),
                         draws=draws,
                         tune=tune,
                         chains=1,
@@ -85,5 +86,8 @@ def run_chains(
                 bar.update(task, completed=sum(done))
         finally:
             for sampler in running.values():
-                sampler.cancel()
+                with suppress(RuntimeError):  # It has failed already.
+                    sampler.cancel()
+            if errors:
+                raise errors[0] from None
     return [read_trace(traces[number], draws) for number in range(len(chains))]

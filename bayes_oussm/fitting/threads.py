@@ -31,7 +31,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def in_threads[T, R](function: Callable[[T], R], items: Iterable[T], cores: int | None = None) -> list[R]:
-    """`function` of each item, in order. An interrupt drops the items that have not begun."""
+    """`function` of each item, in order. An error or an interrupt drops the items that have not begun."""
     if core_count(cores) == 1:
         return list(map(function, items))
     pool = ThreadPoolExecutor(core_count(cores))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,18 @@ def own_transform(variable: TensorVariable, *, positive: bool = False) -> Any:
     return None if positive and isinstance(transform, LogTransform) else transform
 
 
-def log_densities(model: pm.Model, values: Mapping[TensorVariable, Any]) -> tuple[Any, Any]:
+def log_densities(
+    model: pm.Model, values: Mapping[TensorVariable, TensorVariable]
+) -> tuple[TensorVariable, TensorVariable]:
     """The log-prior at the `values` of the free variables, and the log-likelihood.
 
-    Where one variable is a parameter of another, it still stands for its value.
+    Where one variable is a parameter of another, it still stands for its value. A prior that a user wrote
+    brings its own `UserDensity`.
     """
-    prior = sum(pm.logp(variable, values[variable]).sum() for variable in model.free_RVs)
+    prior = sum(
+        rv.tag.density(values[rv]) if hasattr(rv.tag, "density") else pm.logp(rv, values[rv]).sum()
+        for rv in model.free_RVs
+    )
     (observed,) = model.observed_RVs
     data = model.rvs_to_values[observed]
     likelihood = _logprob(observed.owner.op, [data], *observed.owner.inputs)
@@ -57,15 +63,22 @@ def _compiled_apart(value: TensorVariable, inputs: list[Any]) -> TensorVariable:
     compiled = pytensor.function(fresh, outputs, on_unused_input="ignore")
 
     @wrap_py([x.type for x in fresh], [x.type for x in outputs])
-    def with_gradient(*arrays: np.ndarray) -> Any:
-        # Numba would compile anew for another layout, or for an array that is read-only.
-        return compiled(*(np.array(x, order="C") for x in arrays))
+    def by_pytensor(*arrays: np.ndarray) -> list[np.ndarray]:
+        try:  # Numba would compile anew for another layout, or for an array that is read-only.
+            return list(compiled(*(np.array(x, order="C") for x in arrays)))
+        except (ArithmeticError, ValueError):  # A failed filter gives -inf.
+            return [np.array(-np.inf), *(np.zeros_like(arrays[k]) for k in floats)]
 
-    height, *slopes = map(disconnected_grad, with_gradient(*inputs))
-    # Zero, but with the gradient of `value`.
-    return height + sum((slope * _moved(inputs[k])).sum() for slope, k in zip(slopes, floats, strict=True))
+    total, *gradients = by_pytensor(*inputs)
+    return with_gradient(total, gradients, [inputs[k] for k in floats])
 
 
-def _moved(x: TensorVariable) -> TensorVariable:
-    finite = pm.math.where(abs(x) < float("inf"), x, 0.0)
-    return finite - disconnected_grad(finite)
+def with_gradient(
+    value: TensorVariable, gradients: Sequence[TensorVariable], inputs: Sequence[TensorVariable]
+) -> TensorVariable:
+    """`value`, whose `gradients` in the `inputs` PyTensor then takes as given."""
+    value = disconnected_grad(value)
+    for gradient, x in zip(gradients, inputs, strict=True):
+        finite = pm.math.where(abs(x) < np.inf, x, 0.0)
+        value += (disconnected_grad(gradient) * (finite - disconnected_grad(finite))).sum()
+    return value

@@ -1,7 +1,7 @@
 """From a PyTensor graph to a `machine.Function`, for known shapes.
 
-What does not depend on the input is computed at once. An op that the machine lacks runs in Python, so that
-any prior can be used.
+What does not depend on the input is computed at once. An op that the machine lacks runs in Python. The
+machine rewrites nothing, so a graph that a user wrote comes here only through `user_density`.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import unflatten_index_variables
 
-from bayes_oussm.graph.machine import BINARY, UNARY, Function
+from bayes_oussm.graph.machine import BINARY, UNARY, UNARY_SPECIAL, Function
 from bayes_oussm.graph.program import Program, Slots, Value
 
 # Ops that only move elements: what they do to the addresses of their first input, given the other inputs.
@@ -36,8 +36,13 @@ _MOVES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(
         ("Subtensor", "AdvancedSubtensor"), lambda op, x, *at: x[unflatten_index_variables(at, op.idx_list)]
     ),
-    **dict.fromkeys(("SpecifyShape", "ScalarFromTensor", "TensorFromScalar"), lambda op, x, *_: x),
+    **dict.fromkeys(
+        ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DisconnectedGrad", "DeepCopyOp"),
+        lambda op, x, *_: x,
+    ),
 }
+# The machine computes in doubles, which neither round nor overflow as narrower types do.
+_WIDE = ("float64", "int64")
 
 
 def lower(x: Variable, size: int, results: Sequence[Any], givens: Mapping[Variable, Any] = {}) -> Function:
@@ -98,30 +103,37 @@ def _node(program: Program, node: Apply, inputs: list[Any]) -> Sequence[Value]:
 
 def _elementwise(program: Program, node: Apply, inputs: list[Value]) -> list[Value] | None:
     name, apply = type(node.op.scalar_op).__name__.lower(), program.elementwise
-    first, last, logical = inputs[0], inputs[-1], node.outputs[0].dtype == "bool"
-    name = "true_div" if name == "truediv" else "mul" if name == "and" and logical else name
+    first, last, dtype = inputs[0], inputs[-1], node.outputs[0].dtype
     if name == "second":
         shape = np.broadcast_shapes(first.shape, last.shape)
         if isinstance(last, Slots):
             return [Slots(np.broadcast_to(last.addresses, shape))]
         return [np.broadcast_to(last, shape)]
-    if name in ("identity", "conj") or (name == "cast" and node.outputs[0].dtype.startswith("float")):
+    if name in ("identity", "conj") or (name == "cast" and np.can_cast(node.inputs[0].dtype, dtype)):
         return [first]
-    if name == "sqr" or (name == "pow" and isinstance(last, np.ndarray) and last.size == 1 and last == 2):
-        return [apply("mul", first, first)]
-    if name == "reciprocal":
-        return [apply("true_div", np.ones(()), first)]
+    if name in ("lt", "le", "eq", "switch"):
+        return [apply(name, *inputs)]
     if name in ("gt", "ge"):
         return [apply(name.replace("g", "l"), last, first)]
     if name == "isinf":
         return [apply("eq", apply("abs", first), np.array(np.inf))]
     if name in ("neq", "isnan"):
         return [apply("eq", apply("eq", first, last), np.zeros(()))]
-    if name == "or" and logical:
+    if dtype == "bool" and name in ("and", "mul"):
+        return [reduce(partial(apply, "mul"), inputs)]
+    if dtype == "bool" and name == "or":
         return [apply("sign", reduce(partial(apply, "add"), inputs))]
+    if dtype == "bool" and name == "invert":
+        return [apply("eq", first, np.zeros(()))]
+    if dtype not in _WIDE:
+        return None
+    if name == "sqr" or (name == "pow" and isinstance(last, np.ndarray) and last.size == 1 and last == 2):
+        return [apply("mul", first, first)]
+    if name in ("reciprocal", "truediv"):
+        return [apply("true_div", first if name == "truediv" else np.ones(()), last)]
     if name in BINARY:
         return [reduce(partial(apply, name), inputs)]
-    return [apply(name, *inputs)] if name in (*UNARY, "switch") else None
+    return [apply(name, *inputs)] if name in (*UNARY, *UNARY_SPECIAL) else None
 
 
 def _arithmetic(program: Program, name: str, node: Apply, inputs: list[Any]) -> list[Value] | None:
@@ -131,11 +143,15 @@ def _arithmetic(program: Program, name: str, node: Apply, inputs: list[Any]) -> 
         return [Slots(np.concatenate(parts, op.axis) if name == "Join" else np.array(parts))]
     if name == "Split" and not isinstance(inputs[-1], Slots):
         return [*map(Slots, np.split(first.addresses, np.cumsum(inputs[-1])[:-1], op.axis))]
+    if name not in ("All", "Any") and getattr(node.outputs[0], "dtype", None) not in _WIDE:
+        return None
     if name in ("IncSubtensor", "AdvancedIncSubtensor") and not any(isinstance(x, Slots) for x in inputs[2:]):
         at, out = unflatten_index_variables(inputs[2:], op.idx_list), program.addresses(first).copy()
         if op.set_instead_of_inc:
             out[at] = program.addresses(inputs[1])
             return [Slots(out)]
+        if getattr(op, "ignore_duplicates", False):
+            return None
         added = program.scatter(inputs[1], np.arange(out.size).reshape(out.shape)[at], out.shape)
         return [program.elementwise("add", first, added)]
     if name in ("Sum", "All", "Any"):
@@ -151,10 +167,9 @@ def _arithmetic(program: Program, name: str, node: Apply, inputs: list[Any]) -> 
     if name == "Dot":
         return [program.matmul(*inputs)]
     if name == "MatrixInverse":
-        return [program.decompose("inverse", first)]
+        return [program.inverse(first)]
     if name == "Eigh" and len(inputs) == 1 and op.lower:
-        both = program.decompose("eigh", first).addresses
-        return [Slots(both[0]), Slots(both[1:])]
+        return [*program.eigh(first)]
     if name == "CheckParameterValue":  # As PyMC compiles it.
         holds = reduce(partial(program.elementwise, "mul"), inputs[1:])
         return [program.elementwise("switch", holds, first, np.array(-np.inf))]
@@ -162,7 +177,7 @@ def _arithmetic(program: Program, name: str, node: Apply, inputs: list[Any]) -> 
 
 
 def _perform(node: Apply, *inputs: Any) -> list[Any]:
-    """The node's outputs by NumPy."""
+    """The node's outputs by PyTensor, or by NumPy where that is quicker."""
     op = node.op
     typed = [
         np.asarray(x, dtype=variable.type.dtype) if hasattr(variable.type, "dtype") else x
@@ -170,13 +185,12 @@ def _perform(node: Apply, *inputs: Any) -> list[Any]:
     ]
     if isinstance(op, Elemwise):
         name, arity, _ = getattr(op.scalar_op, "nfunc_spec", None) or ("", 0, 0)
-        if hasattr(np, name):
-            result = reduce(getattr(np, name), typed) if arity == 2 else getattr(np, name)(*typed)
-        elif type(op.scalar_op).__name__ in ("Second", "Cast", "Identity"):
-            result = np.broadcast_arrays(*typed)[-1]
-        else:
-            result = np.vectorize(op.scalar_op.impl, [node.outputs[0].dtype])(*typed)
-        return [np.asarray(result, dtype=node.outputs[0].dtype)]
+        if hasattr(np, name):  # NumPy would take the reciprocal of an integer as an integer.
+            wide = [x.astype(np.promote_types(x.dtype, node.outputs[0].dtype), copy=False) for x in typed]
+            result = reduce(getattr(np, name), wide) if arity == 2 else getattr(np, name)(*wide)
+            return [np.asarray(result, dtype=node.outputs[0].dtype)]
+        if type(op.scalar_op).__name__ in ("Second", "Cast", "Identity"):
+            return [np.asarray(np.broadcast_arrays(*typed)[-1], dtype=node.outputs[0].dtype)]
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     op.perform(node, typed, storage)
     return [np.asarray(cell[0]) for cell in storage]

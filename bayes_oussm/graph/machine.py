@@ -7,6 +7,7 @@ compiled once for all models, and its few microseconds a gradient vanish beside 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -14,32 +15,17 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from bayes_oussm.kalman.calling import call_python, call_with_table
+from bayes_oussm.graph.foreign import call_lapack, call_python
+from bayes_oussm.kalman.calling import call_with_table
 from bayes_oussm.kalman.compiling import address_of, caller, entry, inlined, step, unchecked
 
-UNARY = (
-    "copy",
-    "neg",
-    "abs",
-    "sign",
-    "sqrt",
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "softplus",
-    "sigmoid",
-    "log1mexp",
-    "sinh",
-    "cosh",
-    "gammaln",
-)
+UNARY = ("copy", "neg", "abs", "sign", "sqrt", "exp", "expm1", "log", "log1p")
+UNARY_SPECIAL = ("softplus", "sigmoid", "log1mexp", "sinh", "cosh", "gammaln")
 BINARY = ("add", "sub", "mul", "true_div", "pow", "lt", "le", "eq")
-OPERATIONS = (*UNARY, *BINARY, "switch", "scatter", "matmul", "eigh", "inverse", "call", "python")
-(COPY, NEG, ABS, SIGN, SQRT, EXP, EXPM1, LOG, LOG1P, SOFTPLUS, SIGMOID, LOG1MEXP, SINH, COSH, GAMMALN) = (
-    range(15)
-)
-ADD, SUB, MUL, DIV, POW, LT, LE, EQ, SWITCH, SCATTER, MATMUL, EIGH, INVERSE, CALL, PYTHON = range(15, 30)
+OPERATIONS = (*UNARY, *UNARY_SPECIAL, *BINARY, "switch", "scatter", "matmul", "lapack", "call", "python")
+COPY, NEG, ABS, SIGN, SQRT, EXP, EXPM1, LOG, LOG1P = range(9)
+SOFTPLUS, SIGMOID, LOG1MEXP, SINH, COSH, GAMMALN = range(9, 15)
+ADD, SUB, MUL, DIV, POW, LT, LE, EQ, SWITCH, SCATTER, MATMUL, LAPACK, CALL, PYTHON = range(15, 29)
 # The code starts with the number of instructions, and where the list of the results' addresses is. An
 # instruction is its operation, a count, its first result's address, and three operands.
 HEAD, WIDTH = 2, 6
@@ -106,35 +92,6 @@ def matmul(memory: np.ndarray, rows: int, inner: int, columns: int, a: int, b: i
                 result[j] += weight * row[j]
 
 
-@step
-def decompose(operation: int, memory: np.ndarray, m: int, a: int, out: int) -> bool:
-    """The inverse of a matrix, or its eigenvalues and eigenvectors. False where LAPACK would fail."""
-    matrix = memory[a : a + m * m].reshape(m, m)
-    for k in range(m * m):
-        if not abs(memory[a + k]) < 1e150:
-            return False
-    if m == 1:
-        memory[out] = matrix[0, 0] if operation == EIGH else 1.0 / matrix[0, 0]
-        if operation == EIGH:
-            memory[out + 1] = 1.0
-        return True
-    try:
-        if operation == EIGH:
-            values, vectors = np.linalg.eigh(matrix)
-            for j in range(m):
-                memory[out + j] = values[j]
-                for k in range(m):
-                    memory[out + m * (j + 1) + k] = vectors[j, k]
-        else:
-            inverse = np.linalg.inv(matrix)
-            for j in range(m):
-                for k in range(m):
-                    memory[out + m * j + k] = inverse[j, k]
-    except Exception:
-        return False
-    return True
-
-
 def run(code: np.ndarray, memory: np.ndarray, x: np.ndarray, results: np.ndarray) -> float:
     """The first result at `x`, with the rest written to `results`; -inf unless all are finite."""
     for k in range(len(x)):
@@ -171,9 +128,12 @@ def run(code: np.ndarray, memory: np.ndarray, x: np.ndarray, results: np.ndarray
         elif operation == CALL:
             call_with_table(a, (b, code[c:], memory))
         elif operation == PYTHON:
-            sound &= call_python(a, memory.ctypes.data) == 0
-        else:
-            sound &= decompose(operation, memory, count, a, out)
+            call_python(a, memory.ctypes.data)
+        else:  # LAPACK works in place, and complains aloud of numbers whose squares overflow.
+            for k in range(count):
+                memory[np.uintp(out + k)] = number = fetch(code, memory, a + k)
+                sound &= abs(number) < 1e150
+            sound = sound and call_lapack(b, memory, code[c:]) == 0
     value = check = fetch(code, memory, code[1])
     for k in range(len(results)):
         results[k] = fetch(code, memory, code[1] + 1 + k)
@@ -200,7 +160,7 @@ def runner() -> int:
 
 
 @cache
-def _each() -> Any:
+def _each() -> Callable:
     return unchecked(entry(run_each, types.intp, CODE, VECTOR, MATRIX, VECTOR, MATRIX))
 
 
@@ -217,7 +177,7 @@ class Function:
     inputs: int
     results: int
     shapes: tuple[tuple[int, ...], ...] = ()  # of the number, and of the arrays that make up the vector
-    callbacks: tuple[Any, ...] = ()  # The code holds only their addresses.
+    callbacks: tuple[Callable, ...] = ()  # The code holds only their addresses.
 
     def copy(self) -> Function:
         return replace(self, memory=self.memory.copy())

@@ -13,8 +13,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import get_cython_function_address
+from numpy.typing import ArrayLike
 
 from bayes_oussm.graph import machine
+from bayes_oussm.graph.foreign import POINTERS
 from bayes_oussm.graph.machine import INPUT, ONE, ZERO, Function
 from bayes_oussm.kalman.calling import adapter
 from bayes_oussm.kalman.compiling import address_of
@@ -36,9 +39,7 @@ Value = np.ndarray | Slots
 class Instruction(NamedTuple):
     operation: str
     count_: int
-    operands: tuple[
-        int | np.ndarray, ...
-    ]  # An array is appended to the code, and stands for its place there.
+    operands: tuple[int | np.ndarray, ...]  # An array is appended to the code, and stands for its place.
     reads: tuple[np.ndarray, ...]
     writes: slice
 
@@ -51,7 +52,7 @@ class Program:
         self._instructions: list[Instruction] = []
         self._constants: list[tuple[int, np.ndarray]] = []
         self._known: dict[bytes, int] = {}
-        self._callbacks: list[Any] = []
+        self._callbacks: list[Callable] = []
 
     def addresses(self, value: Value) -> np.ndarray:
         if isinstance(value, Slots):
@@ -99,18 +100,44 @@ class Program:
         if inner == 1:
             return self.elementwise("mul", a, b)
         if rows > columns:  # The innermost loop runs along the result's rows, and is quick if they are long.
-            return _transposed(self.matmul(_transposed(b), _transposed(a)))
-        reads = self._dense(a), self._dense(b)
+            return Slots(self.matmul(_transposed(b), _transposed(a)).addresses.T)
+        reads = tuple(self._dense(x if isinstance(x, Slots) else x.astype(float)) for x in (a, b))
         operands = (*map(_start, reads), np.array([inner, columns]))
         return Slots(self._emit("matmul", rows, operands, reads, (rows, columns)))
 
-    def decompose(self, operation: str, matrix: Value) -> Slots:
-        """The inverse; or for "eigh" the eigenvalues, as a row above the eigenvectors."""
-        m, read = matrix.shape[0], self._dense(matrix)
-        return Slots(self._emit(operation, m, (_start(read),), (read,), (m + (operation == "eigh"), m)))
+    def inverse(self, matrix: Value) -> Slots:
+        if (m := matrix.shape[0]) == 1:
+            return self.elementwise("true_div", np.ones(()), matrix)
+        factors, pivots = self._lapack("dgetrf", matrix, [m], lambda a, pivots: (m, m, a, m, pivots))
+        return self._lapack("dgetri", factors, [m], lambda a, work: (m, a, m, pivots, work, m))[0]
+
+    def eigh(self, matrix: Value) -> list[Slots]:
+        """The eigenvalues and the eigenvectors, from the lower triangle."""
+        if (m := matrix.shape[0]) == 1:
+            return [Slots(self.addresses(matrix)[0]), Slots(np.array([[ONE]]))]
+        sizes = [m, 1 + 6 * m + 2 * m * m, 3 + 5 * m]
+        vectors, values, *_ = self._lapack(
+            "dsyevd", matrix, sizes, lambda a, w, x, y: (*b"VL", m, a, m, w, x, sizes[1], y, sizes[2])
+        )
+        return [values, vectors]
+
+    def _lapack(self, name: str, matrix: Value, sizes: list[int], arguments: Callable) -> list[Slots]:
+        """What a routine leaves in a copy of the `matrix`, and in vectors of these `sizes`.
+
+        From those, `arguments` gives all that it takes but the status.
+        """
+        source = self.addresses(matrix).T.ravel()
+        start, new = self._allot(_digest(list(name.encode()), source), size := source.size + sum(sizes) + 1)
+        copy, *vectors, status = self._split(start, [(length,) for length in (source.size, *sizes, 1)])
+        given = [np.array(x) if isinstance(x, int) else x for x in arguments(copy, *vectors)]
+        reads = [*map(self._dense, given), *[status.addresses] * (POINTERS - len(given))]
+        routine = get_cython_function_address("scipy.linalg.cython_lapack", name)
+        operands, writes = (source, routine, np.array([*map(_start, reads)])), slice(start, start + size)
+        self._instructions += [Instruction("lapack", source.size, operands, (source, *reads), writes)] * new
+        return [Slots(copy.addresses.reshape(matrix.shape).T), *vectors]
 
     def call(
-        self, compiled: Any, values: Sequence[Value], extra: Sequence[Any], shapes: list[Shape]
+        self, compiled: Any, values: Sequence[Value], extra: Sequence[int], shapes: list[Shape]
     ) -> list[Slots]:
         """The results, of these `shapes`, of an entry that takes the arrays `values` and then `extra`."""
         reads = tuple(self._dense(value) for value in values)
@@ -124,24 +151,19 @@ class Program:
         return results
 
     def python(self, function: Callable, values: Sequence[Value], shapes: list[Shape]) -> list[Slots]:
-        """The results, of these `shapes`, of any `function` of arrays. It holds the GIL as it runs."""
+        """The results, of these `shapes`, of any `function` of arrays. It holds the GIL, and may raise."""
         reads = [value.addresses if isinstance(value, Slots) else None for value in values]
         results, end = self._split(self._end, shapes), self._end + sum(map(math.prod, shapes))
 
-        def callback(address: int) -> int:
+        def callback(address: int) -> None:
             memory = np.frombuffer((ctypes.c_double * end).from_address(address))
             arguments = [x if read is None else memory[read] for x, read in zip(values, reads, strict=True)]
-            try:
-                with np.errstate(all="ignore"):
-                    for result, array in zip(results, function(*arguments), strict=True):
-                        memory[result.addresses] = array
-            except Exception:  # No error can cross compiled code. The point then has no density.
-                return 1
-            return 0
+            with np.errstate(all="ignore"):
+                for result, array in zip(results, function(*arguments), strict=True):
+                    memory[result.addresses] = array.reshape(result.shape)
 
-        self._callbacks.append(ctypes.CFUNCTYPE(ctypes.c_ssize_t, ctypes.c_ssize_t)(callback))
-        address = ctypes.cast(self._callbacks[-1], ctypes.c_void_p).value or 0
-        self._emit("python", 0, (address,), tuple(x for x in reads if x is not None), (end - self._end,))
+        self._callbacks.append(callback)
+        self._emit("python", 0, (id(callback),), tuple(x for x in reads if x is not None), (end - self._end,))
         return results
 
     def finished(self, results: Sequence[Value]) -> Function:
@@ -211,11 +233,11 @@ def _start(addresses: np.ndarray) -> int:
     return int(addresses.flat[0]) if addresses.size else 0
 
 
-def _transposed(value: Any) -> Any:
+def _transposed(value: Value) -> Value:
     return Slots(value.addresses.T) if isinstance(value, Slots) else value.T
 
 
-def _digest(*parts: Any) -> bytes:
+def _digest(*parts: ArrayLike) -> bytes:
     digest = hashlib.blake2b()
     for part in map(np.ascontiguousarray, parts):
         digest.update(f"{part.dtype.kind}{part.size}".encode() + part.tobytes())

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile import Mode
 
 from bayes_oussm.graph.lowering import evaluate, lower
 from bayes_oussm.graph.machine import HEAD, PYTHON, WIDTH
@@ -86,3 +87,73 @@ def test_a_failure_is_minus_infinity(graph):
 
 def test_constants_are_evaluated():
     np.testing.assert_allclose(evaluate(pt.softplus(pt.as_tensor(TABLE)).T), np.logaddexp(0, TABLE).T)
+
+
+DTYPES = ("bool", "int8", "uint8", "int16", "int64", "float32", "float64")
+SMOOTH = (pt.neg, abs, pt.sqr, pt.reciprocal, pt.sqrt, pt.exp, pt.log1p, pt.sigmoid, pt.softplus, pt.tanh)
+STEPS = (pt.sign, pt.floor, pt.isnan, pt.isinf)
+PAIRS = (pt.add, pt.sub, pt.mul, pt.true_div, pt.maximum, pt.lt, pt.ge, pt.eq, pt.neq, pt.dot)
+
+
+def random_graph(x, rng):
+    """Twelve random ops on 3 × 3 matrices of every type, of which some depend on `x`."""
+
+    def pick(options):
+        return options[rng.integers(len(options))]
+
+    def constant():
+        dtype = pick(DTYPES)
+        numbers = rng.normal(size=(3, 3)) if "float" in dtype else rng.integers(0, 4, (3, 3))
+        return pt.constant(numbers.astype(dtype))
+
+    def signed(a):
+        return a.astype("int8") if a.dtype == "bool" else a
+
+    moves = (
+        lambda a, b: pick(SMOOTH)(signed(a)),
+        lambda a, b: pick(STEPS)(signed(a)),
+        lambda a, b: pick(PAIRS)(signed(a), b),
+        lambda a, b: pick(PAIRS)(b, signed(a)),
+        lambda a, b: signed(a) * np.int8(100) + b,
+        lambda a, b: signed(a) ** pick((2, 3, 2.0)),
+        lambda a, b: pt.clip(a, 0, 100).astype(pick(DTYPES)),
+        lambda a, b: pt.where(~(a > 1) | (b > 0) & (a < 2), a, b),
+        lambda a, b: pick((pt.sum, pt.any, pt.all, pt.max))(a, axis=pick((0, 1)), keepdims=True) * signed(b),
+        lambda a, b: a.T[rng.integers(3, size=3)],
+        lambda a, b: signed(a)[rng.integers(3, size=2)].inc(b[:2].astype(signed(a).dtype)),
+        lambda a, b: pt.concatenate([a[:1], b[1:]]),
+    )
+    nodes = [square(x), x[3:].reshape((3, 3)), constant(), constant()]
+    for _ in range(12):
+        nodes.append(pick(moves)(pick(nodes), pick([*nodes, constant()])))
+    return sum((pt.where(abs(1.0 * node) < 1e6, node, 0) * square(x)).sum() for node in nodes)
+
+
+@pytest.mark.parametrize(
+    "seed", [seed if seed < 4 else pytest.param(seed, marks=pytest.mark.lengthy) for seed in range(60)]
+)
+def test_a_random_graph_of_any_types_has_pytensors_value_and_gradient(seed):
+    x, rng = pt.vector(shape=(12,)), np.random.default_rng(seed)
+    value = random_graph(x, rng)
+    outputs = [value, pt.grad(value, x)]
+    reference = pytensor.function([x], outputs, mode=Mode("py", None))
+    # The value apart, since a gradient through the branch that is not taken may be NaN.
+    alone, both = lower(x, 12, [value]), lower(x, 12, outputs)
+    for point in rng.normal(size=(4, 12)):
+        with np.errstate(all="ignore"):
+            expected = np.hstack(reference(point))
+        found = np.append(alone(point)[0], both(point)[1])
+        finite = np.isfinite(expected)
+        assert finite[0]
+        np.testing.assert_allclose(found[finite], expected[finite], rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("m", [1, 2, 7, 24])
+def test_decompositions_are_numpys(m):
+    x, matrix = pt.vector(shape=(m * m,)), np.random.default_rng(m).normal(size=(m, m))
+    given = x.reshape((m, m))
+    results = lower(x, m * m, [0.0, pt.linalg.inv(given), *pt.linalg.eigh(given)])(matrix.ravel())[1]
+    inverse, values, vectors = np.split(results, [m * m, m * m + m])
+    np.testing.assert_allclose(inverse.reshape(m, m), np.linalg.inv(matrix), rtol=1e-9)
+    np.testing.assert_allclose(values, np.linalg.eigh(matrix)[0], rtol=1e-9)
+    np.testing.assert_allclose(abs(vectors.reshape(m, m)), abs(np.linalg.eigh(matrix)[1]), atol=1e-9)
