@@ -145,8 +145,11 @@ def cell_columns(
     keys = list(given.keys()) if isinstance(given, Mapping | pd.Series) else []
     by_name = any(isinstance(key, str) and key in (*data.series, *aliases.values(), what) for key in keys)
     if not (by_name or isinstance(given, pd.DataFrame)):
+        labelled = isinstance(given, Mapping) or (
+            isinstance(given, pd.Series) and not _counts_rows(given.index)
+        )
         try:
-            matrix = np.asarray([] if keys else given, float)
+            matrix = np.asarray([] if labelled else given, float)
         except (TypeError, ValueError):
             raise InputError(f"{what} must be a number, or one for each time.") from None
         if matrix.ndim != 2:

@@ -155,6 +155,12 @@ def test_exposure_and_known_errors_go_by_their_times(full, argument, series, col
         forecast(TIMED.drop(62.0))
 
 
+@pytest.mark.parametrize("single", [[50], pd.Series([50]), np.array([[1, 50]])])
+def test_one_exposure_without_a_time_holds_at_all_times(full, single):
+    found, expected = (full.forecast([61, 62], covariates={"wind": 0}, exposure=x) for x in (single, 50))
+    xr.testing.assert_identical(found, expected)
+
+
 def test_a_known_error_adds_its_square(full):
     plain, wider = (
         full.forecast([61], covariates={"wind": 0}, known_sd=sd)["observation_sd"].sel(series="level")
