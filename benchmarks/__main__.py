@@ -8,11 +8,16 @@ PARTS = ("gradients", "sampling", "startup", "scaling", "options", "families", "
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", choices=PARTS)
-chosen = parser.parse_args().parts or PARTS
+parser.add_argument("--against", metavar="COMMIT", help="time this commit too, in the part startup")
+arguments = parser.parse_args()
+chosen = arguments.parts or PARTS
+if arguments.against and "startup" not in chosen:
+    parser.error("--against applies only to the part startup")
 
 # One thread for every contestant. These are read when the libraries load.
 os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "JAX_ENABLE_X64": "1"}
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 for part in chosen:
-    table = importlib.import_module(f"benchmarks.{part}").run()
+    options = {"against": arguments.against} if part == "startup" else {}
+    table = importlib.import_module(f"benchmarks.{part}").run(**options)
     print(f"\n{part}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}", flush=True)

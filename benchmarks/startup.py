@@ -1,4 +1,4 @@
-"""Whole runs in new processes, beside those of an earlier commit, which `git archive` unpacks."""
+"""Whole runs in new processes, beside the time to import PyMC and, on request, beside another commit."""
 
 import os
 import subprocess
@@ -11,7 +11,7 @@ import pandas as pd
 
 import bayes_oussm as bo
 
-ROOT, EARLIER, ROUNDS = Path(__file__).parents[1], "d13a911", 3
+ROOT, ROUNDS = Path(__file__).parents[1], 3
 PANEL = (
     str(ROOT.parent / "shared" / "data" / "published" / "ctsem_AnomAuth.csv"),
     *("--time", "time", "--subject", "id", "--columns", "Y1,Y2", "--means", "shared", "--method", "mle"),
@@ -82,16 +82,20 @@ def one_round(release: Path, cache: Path, table: str, seed: int) -> dict[str, fl
     }
 
 
-def run() -> pd.DataFrame:
-    """Medians of rounds in which the two take turns. Each round's data are new to both."""
+def unpacked(commit: str, folder: Path) -> Path:
+    folder.mkdir()
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+    subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
+    return folder
+
+
+def run(against: str | None = None) -> pd.DataFrame:
+    """Medians of rounds, each on new data. The commit `against` takes turns with the working tree."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        releases = {EARLIER: folder / EARLIER, "now": ROOT}
-        releases[EARLIER].mkdir()
-        archive = subprocess.run(
-            ["git", "archive", EARLIER], cwd=ROOT, check=True, capture_output=True
-        ).stdout
-        subprocess.run(["tar", "x"], cwd=releases[EARLIER], input=archive, check=True)
+        releases = {"now": ROOT}
+        if against:
+            releases["against"] = unpacked(against, folder / "against")
         frame, tables = bo.datasets.gut("eubacterium_clostridium").to_frame(), []
         for k in range(ROUNDS + 1):
             tables.append(str(folder / f"{k}.csv"))
@@ -116,4 +120,6 @@ def run() -> pd.DataFrame:
     table = pd.DataFrame(medians)
     table.loc["NUTS with empty caches"] = pd.Series(first)
     table.loc["MLE of a panel of 2722 people", "now"] = panel[-1]
-    return table.assign(ratio=table["now"] / table[EARLIER])
+    if against:
+        return table.assign(ratio=table["now"] / table["against"]).rename(columns={"against": against})
+    return table
