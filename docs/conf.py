@@ -44,6 +44,7 @@ html_css_files = ["manual.css"]
 html_extra_path = ["_root"]
 html_show_copyright = False
 html_show_sourcelink = False
+html_show_search_summary = False  # A browser does not let a page in a folder fetch the excerpts.
 html_sidebars = {f"docs/{page}": [] for page in ("index", "installation", "tutorial", "glossary")}
 html_theme_options = {"header_links_before_dropdown": 7, "navbar_align": "left", "footer_end": []}
 copybutton_exclude = ".linenos, .gp, .go"
