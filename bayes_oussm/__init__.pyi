@@ -9,8 +9,8 @@ from .criticism.comparison import compare as compare
 from .criticism.future import leave_future_out as leave_future_out
 from .criticism.prior import prior_predictive as prior_predictive
 from .data.observations import Observations as Observations
+from .distribution.ou_state_space import OUStateSpace as OUStateSpace
 from .errors import InputError as InputError
-from .graph.distribution import OUStateSpace as OUStateSpace
 from .kalman.parameters import Parameters as Parameters
 from .loading import load as load
 from .oussm import OUSSM as OUSSM

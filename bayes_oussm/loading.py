@@ -13,7 +13,7 @@ from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.point_fit import PointFit
 from bayes_oussm.results.posterior import Posterior
-from bayes_oussm.results.saving import FORMAT, FORMAT_VERSION, model_parts
+from bayes_oussm.results.saving import FORMAT, FORMAT_VERSION, saved_specification
 
 
 def load(path: str | Path) -> Fit:
@@ -44,7 +44,7 @@ def load(path: str | Path) -> Fit:
 
 
 def _restored(tree: xr.DataTree) -> Fit:
-    model, facts = OUSSM.from_parts(*model_parts(tree)), json.loads(tree.attrs["fit"])
+    model, facts = OUSSM.holding(saved_specification(tree)), json.loads(tree.attrs["fit"])
     if facts["method"] == "nuts":
         groups = {name: group.to_dataset() for name, group in tree.children.items() if name != "observations"}
         if "log_likelihood" in groups:
@@ -54,7 +54,7 @@ def _restored(tree: xr.DataTree) -> Fit:
     errors = tree["standard_error"].data_vars if "standard_error" in tree else {}
     return PointFit(
         model,
-        from_variables(model, estimate).at(0),
+        from_variables(model.specification, estimate).at(0),
         {str(name): se.to_numpy() for name, se in errors.items()},
         facts,
     )

@@ -4,33 +4,47 @@ from __future__ import annotations
 
 import logging
 import secrets
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayes_oussm import __version__
+from bayes_oussm.data.limits import MAX_FACTORS
+from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.modes import central_point, default_starts
 from bayes_oussm.fitting.optimum import maximise
+from bayes_oussm.fitting.refinement import with_needed_sweeps
 from bayes_oussm.fitting.sampling import sample
-from bayes_oussm.fitting.sweeping import with_needed_sweeps
 from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.kalman.parameters import Parameters
+from bayes_oussm.model.arguments import specify
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.refusals import check_series
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.readers.events import read_events
 from bayes_oussm.results.assembly import point_facts, posterior_parts
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.known_parameters import as_point
 from bayes_oussm.results.point_fit import PointFit
 from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.unlisted import Unlisting
 
 if TYPE_CHECKING:
+    import pandas as pd
     import pymc as pm
+    import xarray as xr
 
 log = logging.getLogger("bayes_oussm")
 
+# The keywords that say how to take the data. The others say what to fit.
+_OF_DATA = ("subject", "group", "covariates", "time_unit", "exposure", "known_sd", "censored", "inputs")
 
-class OUSSM(Specification):
+
+class OUSSM(Unlisting):
     """The factor Ornstein-Uhlenbeck state-space model of a set of data.
 
     The latent state follows dx = (-Θ x + B u) dt + dW, for known pushes u. Each value follows its family
@@ -55,10 +69,10 @@ class OUSSM(Specification):
     outliers : bool
         Whether each row may be unrelated to the state, as a mislabelled sample is. See `Fit.outliers`.
     sweeps : bool, optional
-        Match each count given all other cells, not only the earlier ones: far closer to the true likelihood,
-        and several times slower. By default a fit turns to them where one pass errs by more than 2 at its
-        maximum, and its `model` then has them. Where all series are Student t, True gives a closer filter of
-        their own, which is never chosen by default. Not with `outliers`.
+        Take a slower filter that is far closer to the true likelihood. For counts that is expectation
+        propagation, in place of assumed-density filtering. By default a fit turns to it where the faster
+        one errs by more than 2 at its maximum, and its `model` then has it. Where all series are Student t,
+        True gives a Gaussian-sum filter, which is never chosen by default. Not with `outliers`.
     fixed : dict, optional
         Values of `noise_sd`, `mean`, `df`, `size` or `outlier_probability` that are not estimated: one for
         all series, or a dict by series.
@@ -68,7 +82,7 @@ class OUSSM(Specification):
         "free" gives the state at each subject's first time a mean and covariance of its own.
     events : DataFrame or path, optional
         Courses and pulses that push the state: `name`, `start`, and optionally `end`, `dose`, `subject` and
-        `lasting`. See docs/events.md.
+        `lasting`. See docs/guides/events.md.
     inputs : sequence of str, optional
         Columns that drive the state, each held from its row to the next.
     subject : str, optional
@@ -93,7 +107,7 @@ class OUSSM(Specification):
         Whether the mean has a linear trend.
     priors : dict or "flat", optional
         Unnamed PyMC distributions in the data's units, by the names in `prior_names`; or numbers that rescale
-        the default priors, as `series_mean`, `series_sd` and `rate_range`. See docs/priors.md.
+        the default priors, as `series_mean`, `series_sd` and `rate_range`. See docs/guides/priors.md.
     engine : {"kernel", "scan"}
         What evaluates the likelihood in MAP, NUTS and `to_pymc`. The search for maxima always uses the
         kernel.
@@ -109,12 +123,124 @@ class OUSSM(Specification):
     0.3
     """
 
+    _unlisted = ("specification", "holding", "variant")
+
+    def __init__(
+        self,
+        data: Observations | pd.DataFrame | pd.Series | xr.DataArray,
+        factors: int = 2,
+        *,
+        family: str | Mapping[str, str] = "gaussian",
+        exposure: str | None = None,
+        known_sd: Mapping[str, str | float] | None = None,
+        censored: Mapping[str, str] | None = None,
+        outliers: bool = False,
+        sweeps: bool | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        dynamics: str = "paper",
+        initial: str = "stationary",
+        events: pd.DataFrame | str | PathLike[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        subject: str | None = None,
+        means: str = "separate",
+        pooling: str = "shared",
+        varying: Sequence[str] = ("speed", "amplitude", "noise"),
+        group: str | None = None,
+        reference_group: str | None = None,
+        covariates: Sequence[str] | None = None,
+        period: float | Sequence[float] | None = None,
+        harmonics: int | None = None,
+        trend: bool = False,
+        priors: Mapping[str, Any] | str | None = None,
+        engine: str = "kernel",
+        time_unit: str | None = None,
+    ) -> None:
+        choices = {name: value for name, value in locals().items() if name not in ("self", "data")}
+        whole_number("factors", factors, most=MAX_FACTORS)
+        taken = as_observations(data, **{name: choices.pop(name) for name in _OF_DATA})
+        choices["events"] = None if events is None else read_events(events, taken)
+        self.specification = specify(taken, **choices)
+
+    @classmethod
+    def holding(cls, specification: Specification) -> OUSSM:
+        model = cls.__new__(cls)
+        model.specification = specification
+        return model
+
+    def __getattr__(self, name: str) -> Any:
+        """All else that the specification knows."""
+        if name == "specification" or name.startswith("_") or not hasattr(self.specification, name):
+            raise AttributeError(f"'OUSSM' object has no attribute {name!r}", name=name, obj=self)
+        return getattr(self.specification, name)
+
+    @property
+    def data(self) -> Observations:
+        """The data, checked and sorted."""
+        return self.specification.data
+
+    @property
+    def factors(self) -> int:
+        """m, the dimension of the state."""
+        return self.specification.factors
+
+    @property
+    def families(self) -> tuple[str, ...]:
+        """The family of each series."""
+        return self.specification.families
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        """The names of the subjects, if there are any."""
+        return self.specification.subjects
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of the groups, with the reference first."""
+        return self.specification.groups
+
+    @property
+    def n_times(self) -> int:
+        """The rows in which anything was observed: n in the BIC."""
+        return self.specification.n_times
+
+    @property
+    def n_cells(self) -> int:
+        """The values observed."""
+        return self.specification.n_cells
+
+    @property
+    def n_parameters(self) -> int:
+        """k: the paper's p(m + 2) + m(m + 1)/2, plus what the options add and less what is fixed."""
+        return self.specification.n_parameters
+
+    @property
+    def prior_names(self) -> list[str]:
+        """The priors that this model has, each replaceable by name."""
+        return self.specification.prior_names
+
+    def variant(self, *, data: Observations | None = None, factors: int | None = None) -> OUSSM:
+        """The model with the same priors and terms, on other values or earlier rows, or with other factors.
+
+        The data must hold the same series and subjects, and start at the same time.
+        """
+        own, data = self.specification, self.data if data is None else data
+        if data.series != own.data.series or data.subjects != own.subjects:
+            raise InputError("A refit needs rows of every series and every subject.")
+        check_series(data, own.measurement)
+        return self.holding(own.changed(data=data, factors=own.factors if factors is None else factors))
+
+    def __repr__(self) -> str:
+        subjects = f", {len(self.subjects)} subjects ({self.pooling})" if self.subjects else ""
+        return (
+            f"<OUSSM: {self.n_times} times, {len(self.data.series)} series, {self.factors} factors{subjects}>"
+        )
+
     def to_pymc(self) -> pm.Model:
         """A plain PyMC model with named dims, whose initial point is a mode of the posterior."""
         from bayes_oussm.model.pymc_model import build
 
         with one_blas_thread():
-            return build(self, start=central_point(self)).model
+            return build(self.specification, start=central_point(self.specification)).model
 
     def fit_mle(
         self,
@@ -195,7 +321,7 @@ class OUSSM(Specification):
         }
         with one_blas_thread():
             model, drawn = sample(
-                self,
+                self.specification,
                 **settings,
                 start=self._given(start),
                 seed=seed,
@@ -204,17 +330,21 @@ class OUSSM(Specification):
                 leave_one_out=leave_one_out,
             )
             idata, facts = posterior_parts(model, drawn, leave_one_out, seed, cores)
-        return Posterior(model, idata, self._recorded("nuts", seed, settings, facts))
+        return Posterior(
+            self if model is self.specification else self.holding(model),
+            idata,
+            self._recorded("nuts", seed, settings, facts),
+        )
 
     def _maximised(
         self, method: str, starts: int | None, start: Fit | Parameters | None, seed: int, cores: int | None
     ) -> PointFit:
-        seed = whole_number("seed", seed, least=0)
+        model, seed = self.specification, whole_number("seed", seed, least=0)
         with one_blas_thread():
-            optimum = maximise(self, method, starts, seed, cores, self._given(start))
-            if swept := with_needed_sweeps(self, self.rows, optimum.point):
-                return swept._maximised(method, starts, start, seed, cores)
-            facts = point_facts(self, optimum, method, seed)
+            optimum = maximise(model, method, starts, seed, cores, self._given(start))
+            if swept := with_needed_sweeps(model, model.rows, optimum.point):
+                return self.holding(swept)._maximised(method, starts, start, seed, cores)
+            facts = point_facts(model, optimum, method, seed)
         return PointFit(
             self,
             optimum.point,
@@ -229,15 +359,15 @@ class OUSSM(Specification):
         for warning in facts["warnings"]:
             log.warning(warning)
         settings = settings | {
-            "starts": default_starts(self) if settings["starts"] is None else settings["starts"]
+            "starts": default_starts(self.specification) if settings["starts"] is None else settings["starts"]
         }
-        packages = ("bayes-oussm", "numpy", "numba", "pymc", "pytensor", "nutpie", "arviz")
+        packages = ("numpy", "numba", "pymc", "pytensor", "nutpie", "arviz")
         plain = {name: np.asarray(value).item() for name, value in settings.items()}
         return facts | {
             "method": method,
             "seed": seed,
             "settings": plain,
-            "versions": {name: version(name) for name in packages},
+            "versions": {"bayes-oussm": __version__} | {name: version(name) for name in packages},
         }
 
     def _given(self, start: Fit | Parameters | None) -> Point | None:

@@ -15,6 +15,7 @@ import pandas as pd
 import bayes_oussm as bo
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.kalman import general
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results.known_parameters import as_point
 from benchmarks.workloads import uneven, workload
 
@@ -37,7 +38,7 @@ def seconds(call: Callable[[], object]) -> float:
 
 def ours(frame: pd.DataFrame) -> tuple[float, float]:
     model = bo.OUSSM(frame, 1, family="poisson", covariates=list(frame.columns[1:]), fixed={"noise_sd": 0})
-    fit, space = model.fit_mle(), LikelihoodSpace(model)
+    fit, space = model.fit_mle(), LikelihoodSpace(model.specification)
     xs = space.encode(fit.best_point) + np.random.default_rng(0).normal(0, STEP, (CALLS, space.size))
     return seconds(lambda: [space.density(x) for x in xs]) / CALLS, fit.log_likelihood
 
@@ -74,10 +75,10 @@ def growth(n: int) -> dict[str, float]:
     params, times, values = workload(uneven(n), 2, 2)
     counts = pd.DataFrame(np.random.default_rng(0).poisson(np.exp(values)), times, ["a", "b"])
     rows = bo.OUSSM(counts, 2, family="poisson").rows
-    system = rows.arrays(as_point(params))
-    time = seconds(lambda: general.value_and_gradient(system, rows.cells))
+    system = StateSpace(rows, as_point(params)).system
+    time = seconds(lambda: general.value_and_gradient(system, rows.cells, rows.method))
     tracemalloc.start()
-    general.value_and_gradient(system, rows.cells)
+    general.value_and_gradient(system, rows.cells, rows.method)
     allocated = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return {

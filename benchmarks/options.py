@@ -20,7 +20,7 @@ EVENTS = pd.DataFrame({"name": ["a", "b", "c"], "start": [50.5, 150.5, 300.5], "
 
 def posterior(data: Any, factors: int, **options: Any) -> tuple[Function, np.ndarray]:
     """The sampler's density, and points at which it is finite."""
-    space = PosteriorSpace(bo.OUSSM(data, factors, **options), sampled=True)
+    space = PosteriorSpace(bo.OUSSM(data, factors, **options).specification, sampled=True)
     return space.posterior, 0.3 * np.random.default_rng(0).normal(size=(20, space.size))
 
 

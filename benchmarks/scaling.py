@@ -40,10 +40,10 @@ def after_sampling(draws: int) -> dict[str, float]:
     logging.getLogger("bayes_oussm").setLevel(logging.ERROR)  # Any point will do, converged or not.
     model = bo.OUSSM(bo.transforms.anomalies(bo.datasets.sea_temperatures()), 11)
     points = model.fit_mle(starts=1).points.at(np.zeros(draws, int))
-    points = points._replace(noise_var=points.noise_var + np.linspace(1e-4, 1e-3, draws)[:, None])
+    points = points.replace(noise_var=points.noise_var + np.linspace(1e-4, 1e-3, draws)[:, None])
     start = time.perf_counter()
-    _kept = assembly.leave_one_out_terms(model, points, 2)
-    prediction.smooth(points, requests.request(model), 0.95)
+    _kept = assembly.leave_one_out_terms(model.specification, points, 2)
+    prediction.smooth(points, requests.request(model.specification), 0.95)
     return {"seconds": time.perf_counter() - start, "process_mb": megabytes("VmHWM")}
 
 

@@ -5,7 +5,6 @@ Run it with ``python -m models.approximation``. A run that is stopped resumes fr
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,8 @@ import pandas as pd
 from scipy.special import expit
 
 import bayes_oussm as bo
-from bayes_oussm.kalman import general
-from bayes_oussm.kalman.system import Cells, System
+from bayes_oussm.kalman.particles import unbiased
+from bayes_oussm.model.state_space import StateSpace
 from models import outputs
 from models.grid_filter import grid_filter
 from models.mixture_filter import mixture_filter
@@ -72,14 +71,13 @@ def gut(name: str, kind: str, factors: int) -> bo.OUSSM:
     return bo.OUSSM(logs if kind == "student_t" else counts, factors, family=kind)
 
 
-def reference(
-    kind: str, system: System, cells: Cells, rng: np.random.Generator, runs: int
-) -> tuple[float, float]:
+def reference(kind: str, space: StateSpace, rng: np.random.Generator, runs: int) -> tuple[float, float]:
     """The true log-likelihood, and its standard error."""
-    if len(system.theta) == 1:
+    system, cells = space.system, space.rows.cells
+    if system.loadings.shape[1] == 1:
         return grid_filter(system, cells).log_likelihood, 0.0
     if kind != "student_t":
-        return general.unbiased(system, cells, rng, particles=PARTICLES)
+        return unbiased(system, cells, space.rows.method, rng, particles=PARTICLES)
     values = pd.Series([mixture_filter(system, cells, rng, PARTICLES) for _ in range(runs)])
     return values.mean(), values.sem()
 
@@ -92,18 +90,16 @@ def errors(data: str, kind: str, factors: int, sweeps: bool, runs: int, seed: in
     rng = np.random.default_rng([*kind.encode(), factors])  # The same data with sweeps and without.
     model = simulated(kind, factors, rng) if data == "simulated" else gut(data, kind, factors)
     filters = {"": sweeps} | ({"closer_": True} if kind == "student_t" else {})
-    models = {name: model.with_options(replace(model.options, sweeps=own)) for name, own in filters.items()}
+    models = {name: model.holding(model.specification.changed(sweeps=own)) for name, own in filters.items()}
     post = models[""].sample(
         draws=150, tune=250, chains=2, starts=6, seed=seed, cores=1, progress=False, leave_one_out=False
     )
     stack, rows = post.some_points(DRAWS), post.model.rows
     points = [stack.at(k) for k in range(stack.size)]
-    true, noise = np.transpose(
-        [reference(kind, rows.arrays(point), rows.cells, rng, runs) for point in points]
-    )
+    true, noise = np.transpose([reference(kind, StateSpace(rows, point), rng, runs) for point in points])
     out = {"reference_se": np.sqrt(np.mean(noise**2))}
     for name, each in models.items():
-        gaps = np.array([each.rows.log_likelihood(point) for point in points]) - true
+        gaps = np.array([StateSpace(each.rows, point).log_likelihood() for point in points]) - true
         out[f"{name}mean"], out[f"{name}raw_sd"] = gaps.mean(), gaps.std(ddof=1)
         out[f"{name}sd"] = np.sqrt(max(gaps.var(ddof=1) - np.mean(noise**2), 0.0))
     return out

@@ -1,15 +1,14 @@
-"""Reference likelihoods that share no arithmetic with the package: a grid and a plain particle filter.
+"""Reference likelihoods that share only the system's matrices with the package's filters.
 
-Both take a system without levels or a free start.
+One is a grid filter, and the other a plain particle filter.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import special, stats
 
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.system import Cells, System
@@ -45,9 +44,8 @@ def given_signal(
 def cell_density(system: System, cells: Cells, t: int, i: Any, signal: np.ndarray) -> np.ndarray:
     """The log-probability of a cell at each `signal`, with a count's normal noise integrated out."""
     family, y, noise_var = list(FAMILIES)[cells.family[i]], cells.values[t, i], system.noise_var[t, i]
-    trials = cells.trials[t, i] if len(cells.trials) else np.nan
-    side = cells.censored[t, i] if len(cells.censored) else 0
-    rest = np.sqrt(noise_var), system.shape[i], trials, side
+    trials, side = cells.trials[t, i], cells.censored[t, i]
+    rest = np.sqrt(noise_var), system.family_shape[i], trials, side
     if not FAMILIES[family].counts or noise_var == 0:
         return given_signal(family, y, signal, *rest)
     # Gauss and Hermite's rule, centred between the signal and the count, and wider than their product.
@@ -62,25 +60,17 @@ def cell_density(system: System, cells: Cells, t: int, i: Any, signal: np.ndarra
     return special.logsumexp(given_signal(family, y, nodes, *rest) + noise + NODES**2 / 2, axis=1, b=WEIGHTS)
 
 
-def or_stray(system: System, cells: Cells, t: int, density: np.ndarray) -> tuple[np.ndarray, float]:
+def or_outlier(system: System, cells: Cells, t: int, density: np.ndarray) -> tuple[np.ndarray, float]:
     """A row's log-density with the chance that it is an outlier, and that part of it."""
-    if not len(system.outlier_probability) or np.isnan(cells.values[t]).all():
+    if not system.outlier_probability[0] or np.isnan(cells.values[t]).all():
         return density, -np.inf
-    stray = np.log(system.outlier_probability[0]) + cells.stray[t]
-    return np.logaddexp(np.log1p(-system.outlier_probability[0]) + density, stray), stray
-
-
-def moves(system: System) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """C and Q for each gap."""
-    stationary = linalg.solve_continuous_lyapunov(system.theta, system.diffusion)
-    for gap, shock_var in zip(system.gaps, system.shock_var, strict=True):
-        transition = linalg.expm(-system.theta * gap) if gap < np.inf else np.zeros_like(stationary)
-        yield transition, shock_var * (stationary - transition @ stationary @ transition.T)
+    unrelated = np.log(system.outlier_probability[0]) + cells.outlier_density[t]
+    return np.logaddexp(np.log1p(-system.outlier_probability[0]) + density, unrelated), unrelated
 
 
 def grid_filter(system: System, cells: Cells, size: int = 801) -> Exact:
     """For one factor, on `size` states within eight stationary standard deviations."""
-    steps, n = [(c.item(), q.item()) for c, q in moves(system)], len(cells.values)
+    steps, n = [(c.item(), q.item()) for c, q in zip(*system[:2], strict=True)], len(cells.values)
     states = np.linspace(-8, 8, size) * np.sqrt(max(q for _, q in steps))
     kernels = []
     for transition, variance in steps:
@@ -90,13 +80,13 @@ def grid_filter(system: System, cells: Cells, size: int = 801) -> Exact:
             else np.eye(size)
         )
         kernels.append(kernel / kernel.sum(axis=1, keepdims=True))
-    predicted, fits, tops, strays = np.empty((n, size)), np.empty((n, size)), np.empty(n), np.empty(n)
+    predicted, fits, tops, unrelated = np.empty((n, size)), np.empty((n, size)), np.empty(n), np.empty(n)
     belief, total = np.full(size, 1 / size), 0.0
     for t in range(n):
         density = np.zeros(size)
         for i in np.flatnonzero(~np.isnan(cells.values[t])):
-            density += cell_density(system, cells, t, i, system.mean[t, i] + system.loadings[i, 0] * states)
-        density, strays[t] = or_stray(system, cells, t, density)
+            density += cell_density(system, cells, t, i, system.offset[t, i] + system.loadings[i, 0] * states)
+        density, unrelated[t] = or_outlier(system, cells, t, density)
         predicted[t], tops[t] = belief @ kernels[cells.gap_index[t]], density.max()
         fits[t] = np.exp(density - tops[t])
         total += np.log(predicted[t] @ fits[t]) + tops[t]
@@ -109,12 +99,16 @@ def grid_filter(system: System, cells: Cells, size: int = 801) -> Exact:
     masses = (others * fits).sum(axis=1)
     smoothed, left_out = others * fits / masses[:, None], np.log(masses) + tops
     mean = smoothed @ states
-    return Exact(total, mean, np.sqrt(smoothed @ states**2 - mean**2), left_out, np.exp(strays - left_out))
+    return Exact(total, mean, np.sqrt(smoothed @ states**2 - mean**2), left_out, np.exp(unrelated - left_out))
 
 
 def bootstrap_filter(system: System, cells: Cells, rng: np.random.Generator, particles: int) -> float:
     """Particles that move blindly, for any number of factors. It needs cells that are not sharp."""
-    steps, states, total = list(moves(system)), np.zeros((particles, len(system.theta))), 0.0
+    steps, states, total = (
+        list(zip(*system[:2], strict=True)),
+        np.zeros((particles, system.loadings.shape[1])),
+        0.0,
+    )
     for t, gap in enumerate(cells.gap_index):
         transition, cov = steps[gap]
         states = states @ transition.T + rng.multivariate_normal(
@@ -122,10 +116,10 @@ def bootstrap_filter(system: System, cells: Cells, rng: np.random.Generator, par
         )
         density = np.zeros(particles)
         for i in np.flatnonzero(~np.isnan(cells.values[t])):
-            signal = system.mean[t, i] + states @ system.loadings[i]
+            signal = system.offset[t, i] + states @ system.loadings[i]
             knots = np.linspace(signal.min(), signal.max(), 600)
             density += np.interp(signal, knots, cell_density(system, cells, t, i, knots))
-        density = or_stray(system, cells, t, density)[0]
+        density = or_outlier(system, cells, t, density)[0]
         weights = np.cumsum(np.exp(density - density.max()))
         total += np.log(weights[-1] / particles) + density.max()
         states = states[

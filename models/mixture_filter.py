@@ -1,4 +1,4 @@
-"""A reference likelihood for Student t cells, which shares no code with the package's filters.
+"""A reference likelihood for Student t cells, which shares only the system's matrices with the package.
 
 Student t noise is normal given a weight λ on its precision. So each particle is a history of weights, with an
 exact Kalman filter (Chen and Liu 2000). That is several times as precise as particles in the state.
@@ -7,7 +7,7 @@ exact Kalman filter (Chen and Liu 2000). That is several times as precise as par
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import stats
 
 from bayes_oussm.kalman.system import Cells, System
 
@@ -21,20 +21,17 @@ def weights(df: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mixture_filter(system: System, cells: Cells, rng: np.random.Generator, particles: int) -> float:
-    """The log of an unbiased estimate, for a stationary system with no levels, censoring or outliers."""
-    m, rules = len(system.theta), [weights(df) for df in system.shape]
-    stationary = linalg.solve_continuous_lyapunov(system.theta, system.diffusion)
-    moves = [linalg.expm(-system.theta * gap) if gap < np.inf else np.zeros((m, m)) for gap in system.gaps]
-    noise_var = np.broadcast_to(system.noise_var, cells.values.shape)
-    share, means, covs, total = np.ones(1), np.zeros((1, m)), stationary[None], 0.0
-    for t, residuals in enumerate(cells.values - system.mean):
-        move = moves[cells.gap_index[t]]
+    """The log of an unbiased estimate, for cells with no censoring or outliers."""
+    m, rules = system.loadings.shape[1], [weights(df) for df in system.family_shape]
+    share, means, covs, total = np.ones(1), np.zeros((1, m)), np.zeros((1, m, m)), 0.0
+    for t, residuals in enumerate(cells.values - system.offset):
+        move, process_cov = system.transition[cells.gap_index[t]], system.process_cov[cells.gap_index[t]]
         means = means @ move.T
-        covs = ((covs - stationary).reshape(-1, m * m) @ np.kron(move, move).T).reshape(-1, m, m) + stationary
+        covs = (covs.reshape(-1, m * m) @ np.kron(move, move).T).reshape(-1, m, m) + process_cov
         for i in np.flatnonzero(~np.isnan(residuals)):
             z, (nodes, chances) = system.loadings[i], rules[i]
             shared, surprise = covs @ z, residuals[i] - means @ z
-            variance = (shared @ z)[:, None] + noise_var[t, i] / nodes
+            variance = (shared @ z)[:, None] + system.noise_var[t, i] / nodes
             density = np.exp(-0.5 * surprise[:, None] ** 2 / variance) / np.sqrt(2 * np.pi * variance)
             joint = (share[:, None] * chances * density).ravel()
             total += np.log(joint.sum())

@@ -7,18 +7,18 @@ import hashlib
 import sys
 from collections.abc import Iterator, Mapping
 from functools import partial
-from importlib.metadata import version
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_oussm import __version__
 from bayes_oussm.errors import InputError
-from bayes_oussm.model.specification import Specification
+from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.fit import Fit
 
-VERSION = version("bayes-oussm")
+VERSION = __version__
 
 
 def fingerprint(*values: Any) -> str:
@@ -67,10 +67,9 @@ def _parts(value: Any) -> Any:
         case pd.api.extensions.ExtensionArray():
             return str(value.dtype), value.to_numpy()
         case Fit():
-            # What a model lacks is empty, in a shape that saving does not keep.
-            return value.model, value.method, value.settings, [x if x.size else None for x in value.points]
-        case Specification():
-            return value.data, value.factors, value.options, value.regression, value.drives, value.priors
+            return value.model, value.method, value.settings, sorted(value.points.items())
+        case OUSSM():
+            return (value.specification,)
         case partial():
             return value.func, value.args, value.keywords
         case FunctionType():

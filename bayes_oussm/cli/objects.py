@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import MISSING, fields
 from typing import TYPE_CHECKING
 
-from bayes_oussm.model.options import SHAPES
+from bayes_oussm.model.components.families import SHAPES
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
 from bayes_oussm.views import tables
@@ -25,18 +26,18 @@ def of_fit(answers: Answers) -> dict[str, object]:
 
     result: dict[str, object] = {
         **_about(fit),
-        "factors": fit.model.factors,
+        "factors": fit.specification.factors,
         **{name: getattr(fit, name) for name in ("log_likelihood", "aic", "bic", "aic_paper", "bic_paper")},
         "warnings": fit.warnings,
         "rates": rates(),
     }
     if isinstance(fit, Posterior):
         result["diagnostics"] = fit.diagnostics
-    if fit.model.pooling == "partial":
-        result["subjects"] = [{"subject": name, "rates": rates(name)} for name in fit.model.subjects]
-    if len(fit.model.groups) == 2 and "speed" in fit.model.options.varying:
+    if fit.specification.pooling == "partial":
+        result["subjects"] = [{"subject": name, "rates": rates(name)} for name in fit.specification.subjects]
+    if len(fit.specification.groups) == 2 and "speed" in fit.specification.options.varying:
         (result["contrast"],) = tables.contrast(fit, level).to_dict("records")
-    if fit.model.regression.terms:
+    if fit.specification.regression.terms:
         result["coefficients"] = tables.coefficients(fit, level).to_dict("records")
     further = {"options": options(fit), "approximation": fit.approximation} | _answers(answers)
     return result | {name: value for name, value in further.items() if value is not None}
@@ -57,7 +58,7 @@ def of_comparison(result: Comparison) -> dict[str, object]:
 
 def options(fit: Fit) -> dict[str, object] | None:
     """The keywords of `OUSSM` in which the model departs from the paper's; None if there are none."""
-    model = fit.model
+    model = fit.specification
     chosen = model.options
     data = fit.data
     partial = model.pooling == "partial"
@@ -78,13 +79,19 @@ def options(fit: Fit) -> dict[str, object] | None:
         "events": model.drives.events,
         "inputs": model.drives.inputs,
     }
+    for component in model.components:
+        plain = {x.name: getattr(component, x.name) for x in fields(component) if x.default is not MISSING}
+        changed = {
+            name: x for name, x in plain.items() if x != getattr(type(component), name) and name != "pooling"
+        }
+        found |= {name: x for name, x in changed.items() if name not in found}
     usual = {"family": "gaussian", "dynamics": "paper", "initial": "stationary", "means": "separate"}
     return {name: value for name, value in found.items() if value and value != usual.get(name)} or None
 
 
 def _about(fit: Fit) -> dict[str, object]:
     ages = {} if fit.data.ages is None else {"age_unit": str(fit.data.ages)}
-    return {"method": fit.method, "n_times": fit.model.n_times, "series": fit.data.series, **ages}
+    return {"method": fit.method, "n_times": fit.specification.n_times, "series": fit.data.series, **ages}
 
 
 def _censored(fit: Fit) -> dict[str, int]:
@@ -102,7 +109,7 @@ def _by_series(fit: Fit, values: Sequence[float | None]) -> float | dict[str, fl
 
 
 def _answers(answers: Answers) -> dict[str, object]:
-    fit, level, model = answers.fit, answers.level, answers.fit.model
+    fit, level, model = answers.fit, answers.level, answers.fit.specification
     found: dict[str, object] = {"shapes": _shapes(fit, level) or None}
     if model.groups:
         found["contrasts"] = {
@@ -120,7 +127,7 @@ def _shapes(fit: Fit, level: float) -> list[dict[str, object]]:
     """Each series' `df` or `size`."""
     rows = []
     for name in SHAPES:
-        own = [series for series, x in zip(fit.data.series, fit.model.options.held(name), strict=True) if x]
+        own = [series for series, x in zip(fit.data.series, fit.specification.held(name), strict=True) if x]
         estimates = tables.estimates(fit, name, level).to_dict("records") if own else []
         rows += [{"parameter": name, "series": x} | row for x, row in zip(own, estimates, strict=True)]
     return rows

@@ -65,7 +65,7 @@ class Plan:
 def add_exposure(fit: Fit, request: Keywords, exposure: float | None) -> None:
     if exposure is None:
         return
-    if fit.model.rows.exposure is None:
+    if fit.specification.rows.exposure is None:
         raise InputError("This fit has no counts with an exposure, so it has no use for --exposure.")
     _check_new(request, "--exposure", "exposure" in request)
     request["exposure"] = exposure
@@ -81,7 +81,7 @@ def _check_new(request: Keywords, flag: str, in_file: bool) -> None:
 def _inputs(fit: Fit, texts: list[str]) -> dict[str, float]:
     from bayes_oussm.data.names import find
 
-    known = fit.model.drives.inputs
+    known = fit.specification.drives.inputs
     if texts and not known:
         raise InputError("This fit has no inputs, so it has no use for --inputs.")
     values: dict[str, float] = {}
@@ -101,7 +101,7 @@ def _further_events(fit: Fit, path: Path) -> pd.DataFrame:
     """Without those that the fit has, which would otherwise count twice."""
     from bayes_oussm.data.describe import count
 
-    drives = fit.model.drives
+    drives = fit.specification.drives
     if not drives.events:
         raise InputError("This fit has no events, so it does not know what those of --events would do.")
     table = events_in(path, fit.data)
@@ -127,7 +127,7 @@ def later_rows(fit: Fit, load: Loader) -> Observations:
     with about_file("--later-data", load.path):
         read = _read_like(data, load)
         later = data.conform(read)
-        if fit.model.rows.exposure is not None and data.exposure is None and read.depth is not None:
+        if fit.specification.rows.exposure is not None and data.exposure is None and read.depth is not None:
             _check_depth(data, read)
         printing.say(f"Read {read.summary()}")
         printing.say_warnings(read.source.warnings)

@@ -46,7 +46,7 @@ def show(saved: Saved, level: Level = None, as_json: Json = False) -> None:
     from bayes_oussm.cli import objects, summary
     from bayes_oussm.views.answers import Answers
 
-    if level is not None and not summary.has_intervals(fit.model, fit.method):
+    if level is not None and not summary.has_intervals(fit.specification, fit.method):
         raise InputError("This fit has no intervals to show, so it has no use for --level.")
     answers = Answers(fit, probability)
     if as_json:
@@ -108,7 +108,7 @@ def smooth(
     if events == []:
         raise InputError("--without names no event.")
     fit, target = _open(saved, out, overwrite, [future])
-    if events and not fit.model.drives.events:
+    if events and not fit.specification.drives.events:
         raise InputError("This fit has no events, so it has no use for --without.")
     requests = Times(times, None, None, future, "--times-from").requests(fit, subject)
     for request in requests:
@@ -153,7 +153,7 @@ def simulate(
     parts = []
     for k, request in enumerate(requests):
         drawn = fit.simulate(**request, draws=draws, seed=seed * len(requests) + k)
-        if fit.model.measurement.counts.any():  # Without noise, counts would otherwise be logarithms.
+        if fit.specification.measurement.counts.any():  # Without noise, counts would otherwise be logarithms.
             drawn = drawn.assign(signal=drawn["expected"])
         parts.append(tables.histories(fit, drawn, request, noise=noise))
     _write(pd.concat(parts), target, out)
@@ -211,8 +211,8 @@ def _give(
     from bayes_oussm.views import tables
 
     table = tables.with_age_unit(pd.concat(map(tables.by_cell, parts)), fit)
-    if fit.model.measurement.counts.any():
-        each = "" if fit.model.rows.exposure is None else " for each unit of exposure, or a share,"
+    if fit.specification.measurement.counts.any():
+        each = "" if fit.specification.rows.exposure is None else " for each unit of exposure, or a share,"
         printing.say(f"For counts, expected_* is a count{each} and signal_* its logarithm or logit.")
     if target or not as_json:
         _write(table, target, named)

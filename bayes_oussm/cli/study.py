@@ -58,8 +58,7 @@ class Study:
         if self.later_events is not None and model.drives.events:
             own = self.later_events[self.later_events["name"].isin(model.drives.events)]
             drives = model.drives.planned(own if len(own) else None, model.data)
-            parts = model.data, model.factors, model.options, model.regression, drives, model.priors
-            fit.model = model.from_parts(*parts)
+            fit.model = model.holding(model.specification.changed(drives=drives))
 
 
 def events_in(path: Path, data: Observations, date_format: str | None = None) -> pd.DataFrame:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_oussm.cli import objects, printing
 from bayes_oussm.data.describe import count
-from bayes_oussm.model.options import SHAPES
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.views import display, words
 from bayes_oussm.views.answers import Answers
@@ -20,7 +19,7 @@ MOST_INTERACTING = 6  # series
 
 def has_intervals(model: Specification, method: str) -> bool:
     """Whether anything that is printed can have an interval."""
-    shaped = {*SHAPES, "outlier_probability", "mean_sd"} & set(model.prior_names)
+    shaped = any(parameter.tabulated for parameter in model.parameters.values())
     further = model.regression.terms or model.drives or shaped or model.options.dynamics == "stable"
     return method == "nuts" or (method == "mle" and bool(further))
 
@@ -60,7 +59,7 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     yield from display.further(fit, level)
     for name in answers.causes[:MOST_CAUSES]:
         yield from answers.of_cause(name)
-    if fit.model.options.dynamics == "stable" and answers.interactions is not None:
+    if fit.specification.options.dynamics == "stable" and answers.interactions is not None:
         if len(fit.data.series) <= MOST_INTERACTING:
             names = {name: name for name in ("source", "target", "effect")} | {"p_positive": "P(positive)"}
             title = f"Each target's change per {words.unit(fit)} while its source is one unit above its mean"
@@ -75,7 +74,7 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
 
 def _remarks(answers: Answers) -> Iterator[str]:
     """What the tables do not show."""
-    model = answers.fit.model
+    model = answers.fit.specification
     series = len(model.data.series)
     if answers.unrelated is not None and answers.unrelated["probability"].max() <= 0.5:
         yield "No row is likely to be unrelated to the state."

@@ -77,7 +77,10 @@ class Times:
         subjects = _subjects(fit, subject, new_subject, later)
         if self.future is not None:
             requests = _from_file(fit, self.future, subjects, self.future_flag)
-        elif (needed := fit.model.regression.covariates) and (self.listed, self.horizon) != (None, None):
+        elif (needed := fit.specification.regression.covariates) and (self.listed, self.horizon) != (
+            None,
+            None,
+        ):
             raise InputError(
                 f"The mean depends on {', '.join(needed)}. Give their values at each time with "
                 f"{self.future_flag} FILE."
@@ -102,7 +105,9 @@ class Times:
         last = data.to_numbers(
             rows.index[rows.subject == subject] if subject in rows.subjects else rows.index
         ).max()
-        steps = self.steps or max(round(min(self.horizon / fit.model.sampling.gap, MOST_DEFAULT_STEPS)), 1)
+        steps = self.steps or max(
+            round(min(self.horizon / fit.specification.sampling.gap, MOST_DEFAULT_STEPS)), 1
+        )
         return data.to_index(last + self.horizon * np.arange(1, steps + 1) / steps)
 
 
@@ -110,7 +115,7 @@ def _subjects(fit: Fit, subject: str | None, new: str | None, later: Observation
     """Whom the answer is for. A stranger must be called new, so that no misspelling passes for one."""
     from bayes_oussm.data.names import fold, listing
 
-    fitted = fit.model.subjects
+    fitted = fit.specification.subjects
     known = fitted if later is None else later.subjects
     if new is not None:
         if subject is not None or later is not None:
@@ -140,7 +145,7 @@ def _from_file(fit: Fit, path: Path, subjects: list[str | None], flag: str) -> l
     if column is not None:
         table[column] = table[column].map(label)
         for name in set(table[column]) - set(subjects):
-            fit.model.subject_number(name)
+            fit.specification.subject_number(name)
     for who in subjects:
         own = table if column is None else table[table[column] == who]
         if not len(own):
@@ -170,19 +175,21 @@ def _read(fit: Fit, path: Path, flag: str) -> tuple[pd.DataFrame, Roles]:
     from bayes_oussm.readers.times import time_columns
     from bayes_oussm.results.times import names_ages
 
-    roles = Roles(covariates=fit.model.regression.covariates)
+    roles = Roles(covariates=fit.specification.regression.covariates)
     name, kind, content = open_file(path)
     if kind in ("netcdf", "biom"):
         raise InputError(f"{flag} takes a table, but {name} is {FORMAT_NAMES[kind]}.")
     table = load_table(name, kind, content, Request(roles))
-    wanted = {fold(fit.data.source.subject), "subject"} if fit.model.subjects else set()
+    wanted = {fold(fit.data.source.subject), "subject"} if fit.specification.subjects else set()
     column = next((name for name in table.cells.columns if fold(name) in wanted), None)
     present = set(map(fold, table.cells.columns))
-    efforts = [] if fit.model.rows.exposure is None else [fit.data.source.exposure or "depth", "exposure"]
+    efforts = (
+        [] if fit.specification.rows.exposure is None else [fit.data.source.exposure or "depth", "exposure"]
+    )
     roles = replace(
         roles,
         subject=column,
-        inputs=[name for name in fit.model.drives.inputs if fold(name) in present],
+        inputs=[name for name in fit.specification.drives.inputs if fold(name) in present],
         exposure=next((name for name in efforts if fold(name) in present), None),
         known_sd={
             series: name

@@ -14,9 +14,10 @@ import pandas as pd
 
 from bayes_oussm.batch.runner import run_many
 from bayes_oussm.criticism.trials import KEPT, Setting, replicate
+from bayes_oussm.data.ages import ages_in
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.errors import InputError, tails, whole_number
-from bayes_oussm.results.findings import listed
+from bayes_oussm.text import listed
 
 POOR_RHAT = 1.05
 
@@ -128,6 +129,8 @@ def calibrate(
         list(np.asarray(series)) if listing else [f"y{i + 1}" for i in range(whole_number("series", series))]
     )
     index = time_index(times, model_options.get("time_unit"))
+    if index.dtype.kind == "f" and (ages := ages_in(getattr(times, "name", None))):
+        index = index.rename(ages.label)
     shape = len(index), len(names)
     if isinstance(missing, Real) and 0 <= float(missing) < 1:
         chance = float(missing)

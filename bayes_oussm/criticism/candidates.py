@@ -25,7 +25,7 @@ from bayes_oussm.results.fit import Fit
 MAX_MODELS = 100
 LISTED = ("family", "dynamics", "outliers", "initial", "means")
 ROLES = tuple(inspect.signature(Roles.of).parameters)
-KEYWORDS = tuple(inspect.signature(Specification).parameters)[2:]
+KEYWORDS = tuple(inspect.signature(OUSSM).parameters)[2:]
 
 type Options = dict[str, Any]
 
@@ -60,7 +60,7 @@ def build(
     if unused := [name for name in asked if name not in known]:
         raise InputError(f"No model here has a prior called {unused[0]!r}. They have {', '.join(known)}.")
     if not plain:
-        check_same_data({name: model for (name, _), model in models.items()})
+        check_same_data({name: model.specification for (name, _), model in models.items()})
     return keys, models, errors
 
 
@@ -78,7 +78,7 @@ def made(given: Mapping[Any, Any], unused: list[str], refits: list[str]) -> dict
             )
         if refits and fit.method != "nuts":
             raise InputError(f"{refits[0]} belongs to NUTS, and {name!r} is no posterior.")
-    check_same_data({name: fit.model for name, fit in given.items()})
+    check_same_data({name: fit.specification for name, fit in given.items()})
     return {(name, fit.model.factors): fit for name, fit in given.items()}
 
 

@@ -12,8 +12,9 @@ import xarray as xr
 
 from bayes_oussm.criticism.refits import refit, with_values
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.model.variables import from_variables, plain_times
 from bayes_oussm.results.posterior import Posterior
 
@@ -108,7 +109,7 @@ def leave_future_out(
 
 def _order(post: Posterior) -> np.ndarray:
     """The rows that hold anything, in the order in which they are revealed."""
-    rows = post.model.rows
+    rows = post.specification.rows
     seen = np.flatnonzero(rows.observed)
     own = pd.Series(seen).groupby(rows.subject[seen])
     return seen[np.argsort((own.cumcount() / own.transform("size")).to_numpy(), kind="stable")]
@@ -128,9 +129,11 @@ def _without(post: Posterior, hidden: np.ndarray, seed: int, cores: int | None) 
 
 def _uses_ep(post: Posterior) -> bool:
     """Whether the likelihood is by expectation propagation, and so is not the one-step terms' sum."""
-    rows, point = post.model.rows, post.best_point
+    rows, point = post.specification.rows, post.best_point
     return not math.isclose(
-        rows.moments(point, smoothing=False).terms.sum(), rows.log_likelihood(point), abs_tol=1e-6
+        StateSpace(rows, point).beliefs(smoothing=False).terms.sum(),
+        StateSpace(rows, point).log_likelihood(),
+        abs_tol=1e-6,
     )
 
 
@@ -141,14 +144,14 @@ def _thinned(post: Posterior, most: int | None) -> xr.Dataset:
 
 def _terms(post: Posterior, posterior: xr.Dataset, which: np.ndarray, uses_ep: bool) -> xr.DataArray:
     """log p(row | earlier rows) for these rows of `post`, under each draw of `posterior`."""
-    rows = post.model.rows
+    rows = post.specification.rows
     arrays = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
-    stack = from_variables(post.model, arrays)
+    stack = from_variables(post.specification, arrays)
     points = [stack.at(k) for k in range(stack.size)]
     if uses_ep:
         terms = _gains(rows, points, which)
     else:
-        terms = np.array([rows.moments(point, smoothing=False).terms[which] for point in points])
+        terms = np.array([StateSpace(rows, point).beliefs(smoothing=False).terms[which] for point in points])
     return xr.DataArray(
         terms.reshape(posterior.sizes["chain"], -1, len(which)),
         dims=("chain", "draw", "time"),
@@ -170,7 +173,7 @@ def _gains(rows: Rows, points: list[Point], which: np.ndarray) -> np.ndarray:
         if not (own & rows.observed).any():
             return np.zeros(len(points))
         early = rows.take(own)
-        return np.array([early.log_likelihood(point) for point in points])
+        return np.array([StateSpace(early, point).log_likelihood() for point in points])
 
     before = np.append(-1, seen)[np.searchsorted(seen, which)]
     triples = zip(which.tolist(), before.tolist(), rows.subject[which].tolist(), strict=True)

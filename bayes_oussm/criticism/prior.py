@@ -7,14 +7,15 @@ import xarray as xr
 
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.errors import InputError, generator, whole_number
-from bayes_oussm.model.blocks import coords_of
 from bayes_oussm.model.pymc_model import draw_prior
-from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.simulation import simulate
 from bayes_oussm.model.variables import variables
+from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.requests import labels
+from bayes_oussm.results.times import with_age_unit
 
 
-def prior_predictive(model: Specification, *, draws: int = 200, seed: int | None = None) -> xr.Dataset:
+def prior_predictive(model: OUSSM, *, draws: int = 200, seed: int | None = None) -> xr.Dataset:
     """Parameters drawn from the priors, and a history at the data's times for each.
 
     Parameters
@@ -38,22 +39,26 @@ def prior_predictive(model: Specification, *, draws: int = 200, seed: int | None
     >>> bo.prior_predictive(model, draws=10, seed=1)["observation"].shape
     (10, 50, 2)
     """
-    if not isinstance(model, Specification):
+    if not isinstance(model, OUSSM):
         raise InputError(f"prior_predictive needs a model, such as fit.model, not {type(model).__name__}.")
     draws, rows, rng = whole_number("draws", draws), model.rows, generator(seed)
     check_memory(
         8 * draws * (2 * rows.values.size + 8 * model.n_parameters), f"{draws:,} prior predictive draws"
     )
-    points = draw_prior(model, draws, rng)
+    points = draw_prior(model.specification, draws, rng)
     signal, observation = np.empty((2, draws, *rows.values.shape))
     for k in range(draws):
-        _, signal[k], observation[k] = rows.simulate(points.at(k), rng)
+        _, signal[k], observation[k] = simulate(rows, points.at(k), rng)
     cells = ("time", "series")
-    arrays = variables(model, points) | {"signal": (cells, signal), "observation": (cells, observation)}
-    coords = coords_of(model) | labels(model.data.index, None, model.data.series)
+    arrays = variables(model.specification, points) | {
+        "signal": (cells, signal),
+        "observation": (cells, observation),
+    }
+    coords = model.coords | labels(model.data.index, None, model.data.series)
     if model.data.subject is not None:  # `subject` is the dimension of the means here.
         coords["subject_of_row"] = "time", model.data.subject
-    return xr.Dataset(
+    drawn = xr.Dataset(
         {name: (("draw", *dims), values) for name, (dims, values) in arrays.items()},
         coords | {"draw": np.arange(draws)},
     )
+    return with_age_unit(drawn, model.data)

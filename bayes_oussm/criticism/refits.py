@@ -14,6 +14,7 @@ from scipy.special import log_expit, logsumexp
 
 from bayes_oussm.batch.runner import quietly
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.simulation import simulate
 from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.assembly import leave_one_out_terms
 from bayes_oussm.results.posterior import Posterior
@@ -51,7 +52,7 @@ def refitted_term(post: Posterior, place: int, seed: int, cores: int | None) -> 
     The posteriors with and without a far row hardly overlap. Stages are then put between them, in which the
     row has moved only a share of the way from its prediction.
     """
-    row, rng = np.flatnonzero(post.model.rows.observed)[place], np.random.default_rng([seed, place])
+    row, rng = np.flatnonzero(post.specification.rows.observed)[place], np.random.default_rng([seed, place])
     brief = {name: min(most, post.settings[name]) for name, most in BRIEF.items()}
 
     def with_row(cells: np.ndarray | float) -> Posterior:
@@ -60,7 +61,7 @@ def refitted_term(post: Posterior, place: int, seed: int, cores: int | None) -> 
         return refit(post, with_values(post, values), int(rng.integers(2**31)), cores, **brief)
 
     def terms(share: float, points: Point) -> np.ndarray | float:
-        return leave_one_out_terms(stages[share].model, points, cores)[:, place] if share else 0.0
+        return leave_one_out_terms(stages[share].specification, points, cores)[:, place] if share else 0.0
 
     @cache
     def step(*shares: float) -> tuple[float, float]:
@@ -68,7 +69,9 @@ def refitted_term(post: Posterior, place: int, seed: int, cores: int | None) -> 
         return bridged(*(np.subtract(terms(shares[0], each), terms(shares[1], each)) for each in points))
 
     stages = {1.0: post, 0.0: (blank := with_row(np.nan))}
-    copies = [blank.model.rows.simulate(blank.best_point, rng, given_data=True)[2][row] for _ in range(15)]
+    copies = [
+        simulate(blank.specification.rows, blank.best_point, rng, given_data=True)[2][row] for _ in range(15)
+    ]
     near, far = np.median(copies, axis=0), post.data.values[row]
     while True:
         pairs = list(pairwise(sorted(stages, reverse=True)))
@@ -77,7 +80,7 @@ def refitted_term(post: Posterior, place: int, seed: int, cores: int | None) -> 
             return {"term": float(gains.sum()), "term_error": float(np.linalg.norm(errors))}
         share = float(np.mean(pairs[errors.argmax()]))
         cells = near + share * (far - near)
-        stages[share] = with_row(np.where(post.model.measurement.counts, cells.round(), cells))
+        stages[share] = with_row(np.where(post.specification.measurement.counts, cells.round(), cells))
 
 
 def bridged(whole: np.ndarray, rest: np.ndarray) -> tuple[float, float]:

@@ -70,7 +70,7 @@ def _mend(loo: ELPDData, post: Posterior, refitted: Refitting) -> int:
     k = loo.pareto_k.to_numpy()
     places = [int(place) for place in np.argsort(-k)[:MOST_ROWS] if k[place] > loo.good_k]
     if places:
-        post.model.priors.require_distributions()
+        post.specification.priors.require_distributions()
         runs = refitted({place: {"post": post, "place": place} for place in places})
         for place, term, error in runs.reindex(columns=["term", "term_error"]).itertuples():
             if error <= MAX_ERROR:
@@ -86,7 +86,7 @@ def _with_terms(post: Posterior, cores: int | None) -> xr.DataTree:
     tree = post.idata.copy()
     shaped = tree["sample_stats"].to_dataset()["lp"]
     shaped = shaped + tree["observed_data"].to_dataset()["y"].isel(series=0, drop=True)
-    terms = leave_one_out_terms(post.model, post.points, cores).reshape(shaped.shape)
+    terms = leave_one_out_terms(post.specification, post.points, cores).reshape(shaped.shape)
     tree["log_likelihood"] = shaped.copy(data=terms).to_dataset(name="y")
     return tree
 

@@ -10,23 +10,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.criticism.candidates import KEYWORDS
 from bayes_oussm.data.names import listing
 from bayes_oussm.data.observations import as_observations
 from bayes_oussm.errors import InputError
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
-from bayes_oussm.model.options import SHAPES
-from bayes_oussm.model.point import Point, has
+from bayes_oussm.model.components.families import SHAPES, family_shape
+from bayes_oussm.model.point import Point
 from bayes_oussm.model.pymc_model import draw_prior
+from bayes_oussm.model.simulation import simulate
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.oussm import OUSSM
 from bayes_oussm.readers.events import read_events
 
 KEPT = 99  # evenly spaced draws among which the truth is ranked, so few that they are nearly independent
 MOST_REDRAWS = 200
 # The keywords of `OUSSM` that need no further column.
-OPTIONS = (
-    *("family", "exposure", "known_sd", "outliers", "sweeps", "fixed", "dynamics", "initial", "events"),
-    *("period", "harmonics", "trend", "engine", "time_unit"),
+_OF_COLUMNS = (
+    "censored",
+    "inputs",
+    "subject",
+    "means",
+    "pooling",
+    "varying",
+    "group",
+    "reference_group",
+    "covariates",
 )
+OPTIONS = tuple(name for name in KEYWORDS if name not in (*_OF_COLUMNS, "priors"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +104,12 @@ def replicate(
         **sampler, seed=int(rng.integers(2**31)), cores=1, progress=False, leave_one_out=False
     )
     joint = post.idata["sample_stats"]["joint_log_likelihood"].to_numpy().ravel()
-    drawn = quantities(model, post.points, joint)
-    true = quantities(model, truth.at(None), np.array([post.model.rows.log_likelihood(truth)])).iloc[0]
+    drawn = quantities(model.specification, post.points, joint)
+    true = quantities(
+        model.specification,
+        truth.at(None),
+        np.array([StateSpace(post.specification.rows, truth).log_likelihood()]),
+    ).iloc[0]
     kept = drawn.iloc[np.linspace(0, len(drawn) - 1, KEPT).round().astype(int)]
     covered = (drawn.quantile(0.025) <= true) & (true <= drawn.quantile(0.975))
     judged = {"ranks": (kept < true).sum().to_dict(), "covered": covered.to_dict()}
@@ -108,10 +124,10 @@ def _simulated(
     Ranks are uniform given the data, so refusing some data biases nothing. The truth must be drawn again with
     them, though: keeping it would favour the truths that seldom give data which can be fitted.
     """
-    empty = pd.DataFrame(blank.data.values, blank.data.index, list(blank.data.series)).isna()
+    empty = blank.data.to_frame()[list(blank.data.series)].isna()
     refusal = None
     for count, truth in enumerate(_truths(blank, rng)):
-        values = blank.rows.simulate(truth, rng)[2]
+        values = simulate(blank.rows, truth, rng)[2]
         frame = pd.DataFrame(values, empty.index, empty.columns).mask(empty.to_numpy())
         frame = frame if distort is None else distort(frame)
         try:
@@ -128,10 +144,10 @@ def _simulated(
 def _truths(blank: OUSSM, rng: np.random.Generator) -> Iterator[Point]:
     """The first nearly always serves, so the rest are drawn only if it does not."""
     for count in (1, MOST_REDRAWS):
-        yield from map(draw_prior(blank, count, rng).at, range(count))
+        yield from map(draw_prior(blank.specification, count, rng).at, range(count))
 
 
-def quantities(model: OUSSM, points: Point, log_likelihood: np.ndarray) -> pd.DataFrame:
+def quantities(model: Specification, points: Point, log_likelihood: np.ndarray) -> pd.DataFrame:
     """What is ranked of each point, in terms that no basis of the factors changes."""
     series, options, z = model.data.series, model.options, points.loadings
     rates = sorted_eigenvalues(points.theta).real
@@ -139,23 +155,26 @@ def quantities(model: OUSSM, points: Point, log_likelihood: np.ndarray) -> pd.Da
 
     def by_series(label: str, values: np.ndarray, held: str | None = None) -> None:
         for i, name in enumerate(series):
-            if held is None or np.isnan(options.held(held)[i]):
+            if held is None or np.isnan(model.held(held)[i]):
                 columns[f"{label}{name}]"] = values[:, i]
 
     by_series("noise_var[", points.noise_var, "noise_sd")
     by_series("mean[", points.mean[:, 0], "mean")
-    for shape in SHAPES:
-        by_series(f"{shape}[", points.shape, shape)
-    if np.isnan(options.held("outlier_probability")).any():
+    if (shapes := family_shape(points, model.families)) is not None:
+        for shape in SHAPES:
+            by_series(f"{shape}[", shapes, shape)
+    if np.isnan(model.held("outlier_probability")).any():
         columns["outlier_probability"] = points.outlier_probability[:, 0]
     for j, term in enumerate(model.regression.terms):
         by_series(f"coefficients[{term}, ", points.coefficients[:, j])
     for j, drive in enumerate(model.drives.names):
         by_series(f"effect[{drive}, ", np.matvec(z, points.effects[:, j]))
-    if has(points.initial_mean):
+    if "initial_mean" in points:
         by_series("initial[", np.matvec(z, points.initial_mean))
     if options.dynamics == "stable" and model.factors == len(series) > 1:
         interactions = -z @ points.theta @ np.linalg.inv(z)
         for j, source in enumerate(series):
             by_series(f"interaction[{source}, ", interactions[:, :, j])
+    for component in model.components:
+        columns |= component.ranked(model, points)
     return pd.DataFrame(columns | {"log_likelihood": log_likelihood})

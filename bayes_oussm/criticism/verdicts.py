@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 from bayes_oussm.results.approximation import about_approximation
-from bayes_oussm.results.findings import MAX_RHAT, listed
+from bayes_oussm.results.findings import MAX_RHAT
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.point_fit import PointFit
 from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.text import listed
 
 NAMES = {"aic": "AIC", "bic": "BIC", "elpd": "leave-one-out", "lfo": "leave-future-out"}
 CLOSE_CRITERIA = 2.0  # in AIC or BIC

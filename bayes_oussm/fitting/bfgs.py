@@ -127,6 +127,6 @@ def optimise(
 
 
 @cache
-def climber() -> Callable:
+def optimiser() -> Callable:
     """The compiled `optimise`. It trusts its caller to pass C-contiguous arrays."""
     return unchecked(entry(optimise, types.intp, CODE, VECTOR, VECTOR, MATRIX, types.intp, types.float64))

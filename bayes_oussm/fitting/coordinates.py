@@ -5,24 +5,24 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from bayes_oussm.arrays import ArrayOrTensor
 from bayes_oussm.graph.machine import Function
-from bayes_oussm.model.blocks import blocks
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
 
-class Scale(NamedTuple):
+class Transform(NamedTuple):
     """From a coordinate to a value in its natural unit, and back. `inverse` keeps at least `floor` inside."""
 
-    forward: Callable[[Any], Any]
+    forward: Callable[[ArrayOrTensor], ArrayOrTensor]
     inverse: Callable[[np.ndarray, float], np.ndarray]
 
 
-def _share(x: Any) -> Any:
+def _share(x: ArrayOrTensor) -> ArrayOrTensor:
     return x**2 / (1 + x**2)
 
 
@@ -34,39 +34,35 @@ def _from_share(share: np.ndarray, floor: float) -> np.ndarray:
 # For maxima, which often lie where a variance or a probability is zero, or a shape infinite. These reach that
 # edge, or as good as, at a coordinate of zero.
 TO_THE_EDGE = {
-    "real": Scale(lambda x: x, lambda value, _: value),
-    "sd": Scale(abs, lambda value, floor: np.maximum(value, math.sqrt(floor))),
-    "share": Scale(lambda x: _share(x) / 2, lambda value, floor: _from_share(2 * value, floor)),
-    "df": Scale(lambda x: 1 / (1e-3 + _share(x)), lambda value, floor: _from_share(1 / value - 1e-3, floor)),
-    "size": Scale(
+    "real": Transform(lambda x: x, lambda value, _: value),
+    "sd": Transform(abs, lambda value, floor: np.maximum(value, math.sqrt(floor))),
+    "share": Transform(lambda x: _share(x) / 2, lambda value, floor: _from_share(2 * value, floor)),
+    "df": Transform(
+        lambda x: 1 / (1e-3 + _share(x)), lambda value, floor: _from_share(1 / value - 1e-3, floor)
+    ),
+    "size": Transform(
         lambda x: 1 / (1e-8 + x**2), lambda value, floor: np.sqrt(np.maximum(1 / value - 1e-8, floor))
     ),
 }
 
 
 class Space(ABC):
-    """The coordinates of one model, and a `density` on them.
-
-    They start with an m × m block for Θ, and fix no basis for the factors, so that there is no wall where two
-    diagonal entries tie.
-    """
+    """The coordinates of one model, and a `density` on them."""
 
     density: Function
     floor: float  # how far inside an edge a start must lie
 
     def __init__(self, model: Specification) -> None:
-        self.model, self.blocks = model, blocks(model)
-        shapes: dict[str, tuple[int, ...]] = {"theta": (model.factors,) * 2}
-        shapes |= {name: block.shape for name, block in self.blocks.items() if not name.startswith("theta")}
+        self.model = model
         self.places, self.size = {}, 0
-        for name, shape in shapes.items():
+        for name, shape in model.form.coordinate_shapes(model).items():
             self.places[name] = self.size + np.arange(math.prod(shape)).reshape(shape)
             self.size += math.prod(shape)
         # Each list holds one coordinate of every subject. Together they end the vector.
         self.by_subject = [
             own
-            for name, block in self.blocks.items()
-            if "subject" in block.coords
+            for name, parameter in model.parameters.items()
+            if "subject" in parameter.coords
             for own in self.places[name].reshape(len(model.subjects), -1).T
         ]
 
@@ -76,7 +72,7 @@ class Space(ABC):
 
     @abstractmethod
     def encode(self, point: Point, floor: float = 0.0) -> np.ndarray:
-        """The vector for a point `in_form`, with Θ's diagonal and the variances raised to `floor`."""
+        """The vector for a point in the model's form, with its rates and variances raised to `floor`."""
 
     @property
     def errors(self) -> np.ndarray:
@@ -86,26 +82,19 @@ class Space(ABC):
             errors[own] *= math.sqrt(len(own))
         return errors
 
-    def split(self, x: Any) -> dict[str, Any]:
+    def split(self, x: ArrayOrTensor) -> dict[str, ArrayOrTensor]:
         return {name: x[place] for name, place in self.places.items()}
 
     def join(self, parts: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.concatenate([np.ravel(parts[name]) for name in self.places])
 
-    def diagonalised(self, point: Point, floor: float) -> Point:
-        """A stack of one, in which Θ's symmetric part is diagonal, decreasing and above `floor`."""
-        rates, basis = np.linalg.eigh((point.theta + point.theta.T) / 2)
-        rates = np.maximum(rates, floor * np.linspace(1, 2, len(rates)) / self.model.priors.gap)
-        point = point.in_basis(basis[:, ::-1], basis[:, ::-1].T)
-        return point._replace(theta=np.diag(rates[::-1]) + (point.theta - point.theta.T) / 2).at(None)
 
-
-def falls(density: Function, x: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """How fast the gradient falls along each row of `axes`, by central differences."""
+def hessian_products(density: Function, x: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Minus the Hessian times each row of `axes`, by central differences."""
     return (density(x - 1e-5 * axes)[1] - density(x + 1e-5 * axes)[1]) / 2e-5
 
 
-def curvature(density: Function, x: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def information(density: Function, x: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Minus the Hessian along the rows of `axes`."""
-    both = np.nan_to_num(falls(density, x, axes)) @ axes.T
+    both = np.nan_to_num(hessian_products(density, x, axes)) @ axes.T
     return (both + both.T) / 2

@@ -33,15 +33,13 @@ def search_likelihood(
 ) -> Found:
     """The maxima of the likelihood, with subjects taken as alike. A `given` point may have fewer factors."""
     if model.pooling == "partial":
-        options = replace(model.options, pooling="shared", reference_group=None)
-        model = model.with_options(options, replace(model.data, group=None))
+        model = model.changed(pooling="shared", reference_group=None, data=replace(model.data, group=None))
     count = (
         default_starts(model) if starts is None else whole_number("starts", starts, least=int(given is None))
     )
     search, points = Search(LikelihoodSpace(model), cores), []
-    if model.options.dynamics == "stable":  # It holds the paper's form, and so never ends lower.
-        paper = model.with_options(replace(model.options, dynamics="paper"))
-        inner, maxima = search_likelihood(paper, starts, rng, cores, given)
+    if simpler := {name: x for each in model.components for name, x in each.nested(model).items()}:
+        inner, maxima = search_likelihood(model.changed(**simpler), starts, rng, cores, given)
         points = [inner.space.decode(maximum.x) for maximum in maxima[:3]]
     if given is not None:
         given = search.starts.completed(given)
@@ -60,7 +58,7 @@ def search_posterior(space: PosteriorSpace, likelihood: Found, rng: np.random.Ge
     """The posterior's modes, from the likelihood's maxima and half as many starts again."""
     before, maxima = likelihood
     search, count = Search(space, before.cores), sum(maximum.found for maximum in maxima) // 2
-    if space.model.pooling == "partial":  # Its many coordinates make each climb dear.
+    if space.model.pooling == "partial":  # Its many coordinates make each optimisation dear.
         count = min(count, 4)
     modes = search.run(count, rng, [before.space.decode(maximum.x) for maximum in maxima[:6]])
     if not modes:
@@ -75,7 +73,6 @@ def central_point(model: Specification) -> Point:
     from bayes_oussm.fitting.posterior_space import PosteriorSpace
 
     if model.priors.flat:
-        parts = model.data, model.factors, model.options, model.regression, model.drives
-        model = model.from_parts(*parts, replace(model.priors, flat=False))
+        model = model.changed(priors=replace(model.priors, flat=False))
     rng, space = np.random.default_rng(0), PosteriorSpace(model, sampled=True)
     return space.decode(search_posterior(space, search_likelihood(model, None, rng, None), rng)[1][0].x)

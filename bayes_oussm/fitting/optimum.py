@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.errors import InputError
-from bayes_oussm.fitting.coordinates import curvature
+from bayes_oussm.fitting.coordinates import information
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.modes import search_likelihood, search_posterior
 from bayes_oussm.fitting.search import Search
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
-from bayes_oussm.model.point import Point, canonical, diffusion_of
+from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.model.variables import variables
+from bayes_oussm.model.state_space import StateSpace
+from bayes_oussm.model.variables import canonical, variables
 
 # A parameter is on its boundary if it is below NEAR, in its natural unit, and zero costs less than FREE log
 # units.
@@ -26,7 +27,7 @@ class Optimum(NamedTuple):
 
     point: Point  # canonical
     standard_errors: dict[str, np.ndarray]  # by variable; empty where they do not apply
-    heights: np.ndarray  # of the distinct maxima, relative to the best
+    log_densities: np.ndarray  # of the distinct maxima, relative to the best
     found: np.ndarray  # how many starts reached each
     rates: np.ndarray  # (maxima, m)
     converged: bool
@@ -55,14 +56,14 @@ def maximise(
     points = search.space.decode(np.array([maximum.x for maximum in maxima]))
 
     point, exact, on_edge = onto_boundary(model, points.at(0))
-    stack, anchors = canonical(point.at(None), model.options.dynamics)
+    stack, anchors = canonical(model, point.at(None))
     errors = {}
     if isinstance(search.space, LikelihoodSpace) and method == "mle" and not (exact.any() or on_edge):
         errors = _standard_errors(search.space, maxima[0].x, anchors)
     return Optimum(
         point=stack.at(0),
         standard_errors=errors,
-        heights=np.array([maximum.value - maxima[0].value for maximum in maxima]),
+        log_densities=np.array([maximum.value - maxima[0].value for maximum in maxima]),
         found=np.array([maximum.found for maximum in maxima]),
         rates=sorted_eigenvalues(points.theta).real,
         converged=maxima[0].converged,
@@ -73,17 +74,21 @@ def maximise(
 
 def onto_boundary(model: Specification, point: Point) -> tuple[Point, np.ndarray, bool]:
     """The point with vanishing noise variances zeroed, which those are, and whether Θ is on its edge."""
-    rows, priors, dynamics = model.rows, model.priors, model.options.dynamics
-    point, estimated = canonical(point.at(None), dynamics)[0].at(0), np.isnan(model.options.held("noise_sd"))
-    enough, small = rows.log_likelihood(point) - FREE, point.noise_var < NEAR * priors.series_sd**2
+    rows, priors = model.rows, model.priors
+
+    def log_likelihood(point: Point) -> float:
+        return StateSpace(rows, point).log_likelihood()
+
+    point, estimated = canonical(model, point.at(None))[0].at(0), np.isnan(model.held("noise_sd"))
+    enough, small = log_likelihood(point) - FREE, point.noise_var < NEAR * priors.series_sd**2
     for i in np.flatnonzero(small & estimated):
-        trial = point._replace(noise_var=np.where(np.arange(len(small)) == i, 0.0, point.noise_var))
-        point = trial if rows.log_likelihood(trial) >= enough else point
+        trial = point.replace(noise_var=np.where(np.arange(len(small)) == i, 0.0, point.noise_var))
+        point = trial if log_likelihood(trial) >= enough else point
     # Halved and not zeroed, since a factor that is coupled to no other has no stationary state at zero.
     theta = point.theta.copy()
     theta[-1, -1] /= 2
-    trial = point._replace(theta=theta, diffusion=diffusion_of(theta, dynamics, point.diffusion))
-    on_edge = theta[-1, -1] * priors.gap < NEAR and rows.log_likelihood(trial) >= enough - FREE
+    trial = point.replace(theta=theta, diffusion=model.form.diffusion(theta))
+    on_edge = theta[-1, -1] * priors.gap < NEAR and log_likelihood(trial) >= enough - FREE
     # Counts and known errors have a variance of their own, so that they need no further noise.
     measured = ~model.measurement.counts & (True if rows.known_sd is None else ~rows.known_sd.any(axis=0))
     return point, (point.noise_var == 0) & estimated & measured, bool(on_edge)
@@ -91,13 +96,13 @@ def onto_boundary(model: Specification, point: Point) -> tuple[Point, np.ndarray
 
 def _spread(space: LikelihoodSpace, x: np.ndarray) -> np.ndarray | None:
     """Rows whose products sum to the inverse of the observed information; None if that is singular."""
-    axes, m = np.eye(space.size), space.model.factors
-    if "mean" in space.blocks:
-        idle = space.blocks["mean"].free(space.model.unseen).reshape(space.places["mean"].shape)
+    axes, model = np.eye(space.size), space.model
+    if "mean" in space.places:
+        idle = model.parameters["mean"].free(model.unseen).reshape(space.places["mean"].shape)
         axes = np.delete(axes, space.places["mean"][idle], axis=0)
-    values, vectors = np.linalg.eigh(curvature(space.density, x, axes))
-    # Rotating the factors changes nothing, which leaves m(m - 1)/2 flat directions.
-    values, vectors = values[m * (m - 1) // 2 :], vectors[:, m * (m - 1) // 2 :]
+    values, vectors = np.linalg.eigh(information(space.density, x, axes))
+    # What k does not count is flat, as a rotation of the factors is.
+    values, vectors = values[-model.n_parameters :], vectors[:, -model.n_parameters :]
     return (vectors / np.sqrt(values)).T @ axes if values[0] > 1e-4 else None
 
 
@@ -106,13 +111,15 @@ def _standard_errors(space: LikelihoodSpace, x: np.ndarray, anchors: np.ndarray)
     model, spread = space.model, _spread(space, x)
     if spread is None:
         return {}
-    above, below = (
-        variables(model, canonical(space.decode(x + step * spread), model.options.dynamics, anchors)[0])
-        for step in (1e-5, -1e-5)
+    ends = variables(
+        model, canonical(model, space.decode(x + 1e-5 * np.vstack([spread, -spread])), anchors)[0]
     )
     errors = {
-        name: np.asarray(np.linalg.norm(above[name][1] - below[name][1], axis=0) / 2e-5) for name in above
+        name: np.asarray(np.linalg.norm(np.subtract(*np.split(values, 2)), axis=0) / 2e-5)
+        for name, (_, values) in ends.items()
     }
+    for component in model.components:
+        errors |= {name: errors[name] * np.nan for name in component.unidentified(model)}
     errors["mean"][model.unseen.reshape(errors["mean"].shape)] = np.nan
     return errors
 

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.data.limits import check_memory
-from bayes_oussm.fitting.bfgs import CONVERGED, RUNNING, STUCK, climber
+from bayes_oussm.fitting.bfgs import CONVERGED, RUNNING, STUCK, optimiser
 from bayes_oussm.fitting.coordinates import Space
 from bayes_oussm.fitting.starts import Starts
 from bayes_oussm.fitting.threads import core_count, in_threads
-from bayes_oussm.kalman import scales
-from bayes_oussm.model.point import Point, in_form
+from bayes_oussm.kalman import scale_mixture
+from bayes_oussm.kalman.methods import Method
+from bayes_oussm.model.point import Point
 
-ROUGH, FINE = 1e-5, 1e-10  # gains in log density per step at which a climb ends
-SAME_HEIGHT = 0.02
+ROUGH, FINE = 1e-5, 1e-10  # gains in log density per step at which an optimisation ends
+SAME_VALUE = 0.02
 MANY = 600  # coordinates, above which a step of BFGS would cost more than its gradient
 JUMPS_PER_ROUND = 4  # fixed, so that the result does not depend on the number of cores
 
@@ -30,20 +31,21 @@ class Maximum(NamedTuple):
 
 
 class Search:
-    """Climbs from many starts, in threads."""
+    """Optimises from many starts, in threads."""
 
     def __init__(self, space: Space, cores: int | None) -> None:
         model = space.model
-        (n, p), m, distinct = model.rows.values.shape, model.factors, len(model.rows.schedule.gaps)
+        (n, p), m, distinct = model.rows.values.shape, model.state_size, len(model.rows.schedule.gaps)
         per_core = 8 * (n * (p * (2 * m + 16) + m * m + m + 3) + 6 * distinct * m * m + 3 * MANY**2)
-        if model.rows.passes == "tracks":
-            size = m + p * (model.options.means == "pooled")
-            per_core += scales.memory(n * (p + 1), size)
-        check_memory(core_count(cores) * per_core, f"A fit of {m} factors to {n:,} rows of {p} series")
+        if model.rows.method is Method.SCALE_MIXTURE:
+            per_core += scale_mixture.memory(n * (p + 1), m)
+        check_memory(
+            core_count(cores) * per_core, f"A fit of {model.factors} factors to {n:,} rows of {p} series"
+        )
         self.space, self.cores, self.starts = space, cores, Starts(model)
-        self._density, self._climb, self._stop = space.density, climber(), threading.Event()
+        self._density, self._bfgs, self._stop = space.density, optimiser(), threading.Event()
 
-    def climb(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
+    def optimise(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
         """The maximum above `x`."""
         space, x, density = self.space, x.copy(), self._density.copy()
         # Short calls, so that an interrupt is soon seen.
@@ -53,12 +55,12 @@ class Search:
         if tolerance == ROUGH:
             most = min(most, max(200, int(1e8 / work)))
         if space.size > MANY:
-            return self._climb_lightly(x, tolerance, most)
+            return self._by_lbfgs(x, tolerance, most)
         value, status = -np.inf, RUNNING
-        for _ in range(2):  # A second attempt forgets a curvature that has gone astray.
+        for _ in range(2):  # A second attempt forgets a Hessian that has gone astray.
             inverse, budget = np.diag(space.errors**2), most
             while budget > 0 and not self._stop.is_set():
-                value, status = self._climb(
+                value, status = self._bfgs(
                     density.address, density.code, density.memory, x, inverse, steps, tolerance
                 )
                 budget -= steps
@@ -68,7 +70,7 @@ class Search:
                 break
         return Maximum(value, x, status == CONVERGED)
 
-    def _climb_lightly(self, x: np.ndarray, tolerance: float, most: int) -> Maximum:
+    def _by_lbfgs(self, x: np.ndarray, tolerance: float, most: int) -> Maximum:
         """By L-BFGS, whose time and memory are linear in the number of coordinates."""
         from scipy.optimize import minimize
 
@@ -76,24 +78,24 @@ class Search:
         if (first := density(x)[0]) == -np.inf:
             return Maximum(first, x, False)
 
-        def depth(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = density(scaled * errors)
+        def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = density(scaled * errors)
             if value == -np.inf or self._stop.is_set():
                 return 1e6 + abs(first), np.zeros(len(x))
-            return first - value, -slope * errors
+            return first - value, -gradient * errors
 
         options = {"maxiter": most, "maxfun": 2 * most, "maxcor": 30, "ftol": 0.0, "gtol": 3 * tolerance**0.5}
-        found = minimize(depth, x / errors, jac=True, method="L-BFGS-B", options=options)
+        found = minimize(loss, x / errors, jac=True, method="L-BFGS-B", options=options)
         return Maximum(first - found.fun, found.x * errors, bool(np.abs(found.jac).max() < 0.02))
 
     def encode(self, point: Point, floor: float) -> np.ndarray:
         """The vector for a start, which may be in any basis and lack all but the paper's parameters."""
-        point = in_form(self.starts.completed(point), self.space.model.options.dynamics)
-        return self.space.encode(point, floor)
+        model = self.space.model
+        return self.space.encode(model.form.conformed(model, self.starts.completed(point)), floor)
 
-    def climb_all(self, xs: Sequence[np.ndarray], tolerance: float = ROUGH) -> list[Maximum]:
+    def optimise_all(self, xs: Sequence[np.ndarray], tolerance: float = ROUGH) -> list[Maximum]:
         try:
-            return in_threads(lambda x: self.climb(x, tolerance), xs, self.cores)
+            return in_threads(lambda x: self.optimise(x, tolerance), xs, self.cores)
         except BaseException:
             self._stop.set()
             raise
@@ -105,22 +107,22 @@ class Search:
         """
         space, starts, jumps = self.space, self.starts, count // 2 if count >= 8 else 0
         points = [*given, *(starts.guess(number, rng) for number in range(count - jumps))]
-        maxima = self.climb_all([self.encode(point, space.floor) for point in points])
+        maxima = self.optimise_all([self.encode(point, space.floor) for point in points])
         for done in range(0, jumps, JUMPS_PER_ROUND):
             if not (leaders := distinct(maxima)):
                 break
             origins = [leaders[min(rank, len(leaders) - 1)] for rank in (0, 0, 0, int(rng.integers(1, 4)))]
             points = [starts.jump(space.decode(origin.x), rng) for origin in origins[: jumps - done]]
-            maxima += self.climb_all([self.encode(point, 1e-4) for point in points])
+            maxima += self.optimise_all([self.encode(point, 1e-4) for point in points])
         return self.polished(maxima)
 
     def polished(self, maxima: list[Maximum]) -> list[Maximum]:
-        """The distinct maxima, those near the top climbed to the fine tolerance."""
+        """The distinct maxima, those near the top optimised to the fine tolerance."""
         maxima = distinct(maxima)
         near = [
             maximum for maximum in maxima[:4] if maximum.value >= maxima[0].value - 5 or not maximum.converged
         ]
-        finer = self.climb_all([maximum.x for maximum in near], FINE)
+        finer = self.optimise_all([maximum.x for maximum in near], FINE)
         # A likelihood that levels off towards an infinite rate never meets the fine tolerance, and need not.
         finer = [
             new._replace(
@@ -132,12 +134,12 @@ class Search:
 
 
 def distinct(maxima: list[Maximum]) -> list[Maximum]:
-    """Highest first, with those of one height counted as one, and without the starts that failed."""
+    """Highest first, with those of one value counted as one, and without the starts that failed."""
     kept: list[Maximum] = []
     for maximum in sorted(maxima, key=lambda maximum: -maximum.value):
         if maximum.value == -np.inf:
             break
-        if kept and kept[-1].value - maximum.value <= SAME_HEIGHT:
+        if kept and kept[-1].value - maximum.value <= SAME_VALUE:
             kept[-1] = kept[-1]._replace(found=kept[-1].found + maximum.found)
         else:
             kept.append(maximum)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
-from bayes_oussm.model.options import SHAPES
-from bayes_oussm.model.point import Point, has
+from bayes_oussm.model.dynamics.forms import in_basis
+from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
 
@@ -16,19 +13,12 @@ class Starts:
     """Makes starting points. Within, time counts in median gaps and each series in its sd."""
 
     def __init__(self, model: Specification) -> None:
-        self.model, self.factors, rows = model, model.factors, model.rows
+        self.model, self.factors = model, model.factors
         self.gap = model.priors.gap
         self.slowest = min(3 * self.gap / model.sampling.span, 0.3)
         self.nyquist = np.pi * self.gap / model.sampling.short_gap
 
-        means, coefficients = model.least_squares
-        residuals = model.working - means[rows.subject * rows.own_means] - rows.design @ coefficients
-        self.level_sd = np.empty(0)
-        if model.options.means == "pooled":
-            # Not all of a subject's average is its level.
-            levels = 0.8 * pd.DataFrame(residuals).groupby(rows.subject).transform("mean").to_numpy()
-            residuals, self.level_sd = residuals - levels, np.nanstd(levels, axis=0)
-        self.sd = np.nanstd(residuals, axis=0)
+        residuals, self.sd = model.baseline.dynamic, model.baseline.dynamic_sd
         seen, filled = 1.0 * ~np.isnan(residuals), np.nan_to_num(residuals / self.sd)
         seen, filled = seen[model.rows.observed], filled[model.rows.observed]
         values, vectors = np.linalg.eigh(filled.T @ filled / np.maximum(seen.T @ seen, 1))
@@ -37,24 +27,11 @@ class Starts:
 
     def completed(self, point: Point) -> Point:
         """`point` with a value for each parameter that the model has and it lacks, and with no others."""
-        model, options, m = self.model, self.model.options, len(point.theta)
-        usual: dict[str, Any] = dict(zip(("mean", "coefficients"), model.least_squares, strict=True))
-        usual |= {"mean_sd": self.level_sd, "outlier_probability": np.full(int(options.outliers), 0.03)}
-        for each in options.variations:
-            usual[each.value], usual[each.spread] = np.ones(len(model.subjects)), np.full(1, 0.3)
-            usual[each.effect] = np.zeros(len(model.groups[1:]))
-        usual["effects"] = np.zeros((len(model.drives), m))
-        usual["initial_mean"] = np.zeros(m * (options.initial == "free"))
-        if model.has_initial_cov:
-            usual["initial_cov"] = np.diag(
-                np.diag(point.diffusion) / (2 * np.diag(point.theta) + 1 / model.sampling.span) + 1e-6
-            )
-        shapes = {"df": 6.0, "size": 1 / np.maximum(point.noise_var, 0.02 * self.sd**2)}
-        if any(options.held(name).any() for name in SHAPES):
-            usual["shape"] = sum(np.where(options.held(name) == 0, 0.0, shapes[name]) for name in SHAPES)
-        own = {name: getattr(point, name) for name in usual}
-        own = {name: value for name, value in own.items() if has(value) and value.shape == usual[name].shape}
-        return Point(*point[:4], **usual | own)
+        fields = {name: point[name] for name in ("theta", "diffusion", "loadings", "noise_var")}
+        for component in self.model.components:
+            for name, usual in component.starts(self.model, point).items():
+                fields[name] = point[name] if name in point and point[name].shape == usual.shape else usual
+        return Point(**fields)
 
     def guess(self, number: int, rng: np.random.Generator) -> Point:
         """The first guess rests on the principal components; later ones on chosen series, or on chance."""
@@ -91,20 +68,23 @@ class Starts:
         dropped = 1 if kind == 1 else 2
         kept = basis[:, rng.permutation(m)[dropped:]]
         noise_var = point.noise_var + 0.05 * self.sd**2 * rng.random(p)
-        smaller = point.in_basis(kept, kept.T)._replace(noise_var=noise_var)
+        smaller = in_basis(self.model, point, kept, kept.T).replace(noise_var=noise_var)
         grown = self.grown(smaller, rng, size=0.4)
         return self._spun(grown, rng) if dropped == 2 and rng.random() < 0.5 else grown
 
     def grown(self, point: Point, rng: np.random.Generator, *, size: float) -> Point:
         """`point` with new factors, whose stationary loadings are about `size`. Zero keeps the likelihood."""
         m, have = self.factors, len(point.theta)
-        rates, point = self._rates(m - have, rng) / self.gap, point.in_basis(np.eye(have, m), np.eye(m, have))
+        rates, point = (
+            self._rates(m - have, rng) / self.gap,
+            in_basis(self.model, point, np.eye(have, m), np.eye(m, have)),
+        )
         new = np.arange(have, m)
         point.theta[new, new], point.diffusion[new, new] = rates, 1.0
         point.loadings[:, new] = (
             size * self.sd[:, None] * rng.normal(size=(len(self.sd), m - have)) * np.sqrt(2 * rates)
         )
-        if has(point.initial_cov):
+        if "initial_cov" in point:
             point.initial_cov[new, new] = 1 / (2 * rates)
         return point
 
@@ -155,7 +135,7 @@ class Starts:
             diffusion=np.eye(len(rates)),
             loadings=self.sd[:, None] * loadings * np.sqrt(2 * rates / self.gap),
             noise_var=self.sd**2 * noise_var,
-            mean=self.model.least_squares[0],
+            mean=self.model.baseline.means,
         )
 
     def _slow_to_fast(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -171,17 +151,17 @@ class Starts:
         theta, loadings, rate = point.theta.copy(), point.loadings.copy(), 0.3 * frequency
         loadings[:, -2:] *= np.sqrt(rate / np.diag(theta)[-2:])
         theta[-2:, -2:] = [[1.1 * rate, frequency], [-frequency, rate]]
-        return point._replace(theta=theta, loadings=loadings)
+        return point.replace(theta=theta, loadings=loadings)
 
     def _swapped(self, point: Point, rng: np.random.Generator) -> Point:
         """`point` with a noisy series made exact, at the expense of an exact one that resembles it."""
         share = point.noise_var / self.sd**2
         noisy, exact = np.flatnonzero(share > 1e-3), np.flatnonzero(share <= 1e-3)
         if not len(noisy):
-            return point._replace(noise_var=self.sd**2 * rng.uniform(0, 0.5, len(share)))
+            return point.replace(noise_var=self.sd**2 * rng.uniform(0, 0.5, len(share)))
         gains = rng.choice(noisy)
         if len(exact):
             likeness = np.linalg.solve(self.cov[np.ix_(exact, exact)], self.cov[exact, gains]) ** 2 + 1e-12
             share[rng.choice(exact, p=likeness / likeness.sum())] = share[gains]
         share[gains] = 1e-4
-        return point._replace(noise_var=self.sd**2 * share)
+        return point.replace(noise_var=self.sd**2 * share)

@@ -5,16 +5,15 @@ written as a mixture of normals over a fine grid: far more nodes than the kernel
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
+from bayes_oussm.arrays import Tensor
 from bayes_oussm.kalman.covariances import LOG_2PI
-from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.families.poisson import LARGEST_RATE
 
 Site = tuple[TensorVariable, TensorVariable, TensorVariable]
@@ -22,13 +21,13 @@ NODES = 1001
 
 
 class Cell(NamedTuple):
-    y: Any
-    mean: Any
-    var: Any
-    noise_var: Any
-    shape: Any
-    trials: Any
-    side: Any  # of the censoring; None if no cell is censored
+    y: Tensor
+    mean: Tensor
+    var: Tensor
+    noise_var: Tensor
+    shape: Tensor
+    trials: Tensor
+    side: Tensor  # of the censoring; None if no cell is censored
 
 
 class Definition(NamedTuple):
@@ -36,7 +35,7 @@ class Definition(NamedTuple):
     draw: Callable  # from (rng, signal, noise_var, shape, trials) to the next rng and the values
 
 
-def normal(cell: Cell, point: Any, variance: Any) -> Site:
+def normal(cell: Cell, point: Tensor, variance: Tensor) -> Site:
     """The site of seeing η plus normal noise at `point`, or beyond it, where their `variance` is in all."""
     distance = point - cell.mean
     density = -0.5 * (LOG_2PI + pt.log(variance) + distance**2 / variance), distance / variance, -1 / variance
@@ -51,23 +50,25 @@ def normal(cell: Cell, point: Any, variance: Any) -> Site:
         cell.side * ratio / pt.sqrt(variance),
         -ratio * (x + ratio) / variance,
     )
-    value, slope, curve = (pt.where(pt.eq(cell.side, 0), *pair) for pair in zip(density, tail, strict=True))
-    return value, slope, curve
+    value, grad, hess = (pt.where(pt.eq(cell.side, 0), *pair) for pair in zip(density, tail, strict=True))
+    return value, grad, hess
 
 
 def mixture(log_weights: TensorVariable, parts: Site) -> Site:
     value = pt.logsumexp(log_weights + parts[0])
     shares = pt.exp(log_weights + parts[0] - value)
-    slope = pt.sum(shares * parts[1])
-    return value, slope, pt.sum(shares * (parts[2] + (parts[1] - slope) ** 2))
+    grad = pt.sum(shares * parts[1])
+    return value, grad, pt.sum(shares * (parts[2] + (parts[1] - grad) ** 2))
 
 
-def grid(height: Callable, centre: Any, finest: Any, reach: Any) -> tuple[TensorVariable, TensorVariable]:
-    """Nodes and their log-weights, which crowd down to `finest` where `height` peaks within `reach`."""
+def grid(
+    log_density: Callable, centre: Tensor, finest: Tensor, reach: Tensor
+) -> tuple[TensorVariable, TensorVariable]:
+    """Nodes and their log-weights, which crowd down to `finest` where `log_density` peaks within `reach`."""
     steps = pt.arcsinh(reach / finest) * np.linspace(-1, 1, NODES)
     offsets = finest * pt.sinh(steps)
     for _ in range(3):
-        centre = centre + offsets[pt.argmax(height(centre + offsets))]
+        centre = centre + offsets[pt.argmax(log_density(centre + offsets))]
     log_weights = pt.log(finest * pt.cosh(steps) * (steps[1] - steps[0]))
     return disconnected_grad(centre + offsets), disconnected_grad(log_weights)
 
@@ -97,7 +98,7 @@ def scale_mixture(cell: Cell) -> tuple[TensorVariable, TensorVariable, Site]:
     return nodes, log_weights + prior(nodes), given(nodes)
 
 
-def count(cell: Cell, log_mass: Callable, log_threshold: Callable, most: Any = np.inf) -> Site:
+def count(cell: Cell, log_mass: Callable, log_threshold: Callable, most: Tensor = np.inf) -> Site:
     """A count up to `most` with ``log_mass(y, η)``.
 
     It is at least k when η passes a random threshold, whose log-density is ``log_threshold(k, η)``.
@@ -116,23 +117,23 @@ def count(cell: Cell, log_mass: Callable, log_threshold: Callable, most: Any = n
             return log_mass(k, signal)
         return pt.where(censored, log_threshold(pt.maximum(k, 1.0), signal), log_mass(k, signal))
 
-    def height(signal: TensorVariable) -> TensorVariable:
+    def log_density(signal: TensorVariable) -> TensorVariable:
         return weight(signal) - (signal - cell.mean) ** 2 / (2 * variance)
 
     sd = pt.sqrt(variance)
-    nodes, log_weights = grid(height, cell.mean, 1e-4 * pt.minimum(sd, 1.0), 40 * sd + 400)
-    value, slope, curve = mixture(log_weights + weight(nodes), normal(cell, nodes, variance))
-    return pt.where(possible, value, pt.where(certain, 0.0, -np.inf)), possible * slope, possible * curve
+    nodes, log_weights = grid(log_density, cell.mean, 1e-4 * pt.minimum(sd, 1.0), 40 * sd + 400)
+    value, grad, hess = mixture(log_weights + weight(nodes), normal(cell, nodes, variance))
+    return pt.where(possible, value, pt.where(certain, 0.0, -np.inf)), possible * grad, possible * hess
 
 
 def poisson(cell: Cell) -> Site:
-    def log_mass(y: Any, signal: Any) -> TensorVariable:
+    def log_mass(y: Tensor, signal: Tensor) -> TensorVariable:
         return y * signal - pt.exp(pt.minimum(signal, 300.0)) - pt.gammaln(y + 1)
 
     return count(cell, log_mass, lambda k, signal: pt.log(k) + log_mass(k, signal))
 
 
-def log_beta(a: Any, b: Any, log_odds: Any) -> TensorVariable:
+def log_beta(a: Tensor, b: Tensor, log_odds: Tensor) -> TensorVariable:
     """The log-density of the log-odds of a Beta(a, b) variable."""
     constant = pt.gammaln(a + b) - pt.gammaln(a) - pt.gammaln(b)
     return constant - a * pt.softplus(-log_odds) - b * pt.softplus(log_odds)
@@ -141,7 +142,7 @@ def log_beta(a: Any, b: Any, log_odds: Any) -> TensorVariable:
 def negative_binomial(cell: Cell) -> Site:
     size = cell.shape
 
-    def log_mass(y: Any, signal: Any) -> TensorVariable:
+    def log_mass(y: Tensor, signal: Tensor) -> TensorVariable:
         log_odds = signal - pt.log(size)
         return log_beta(y + 1, size, log_odds) + pt.softplus(-log_odds) - pt.log(y + size)
 
@@ -151,35 +152,43 @@ def negative_binomial(cell: Cell) -> Site:
 def binomial(cell: Cell) -> Site:
     n = cell.trials
 
-    def log_mass(y: Any, signal: Any) -> TensorVariable:
+    def log_mass(y: Tensor, signal: Tensor) -> TensorVariable:
         constant = pt.gammaln(n + 1) - pt.gammaln(y + 1) - pt.gammaln(n - y + 1)
         return constant - y * pt.softplus(-signal) - (n - y) * pt.softplus(signal)
 
     return count(cell, log_mass, lambda k, signal: log_beta(k, pt.maximum(n - k + 1, 1.0), signal), n)
 
 
-def draw_gaussian(rng: Any, signal: Any, noise_var: Any, *_: Any) -> tuple[Any, TensorVariable]:
+def draw_gaussian(
+    rng: Tensor, signal: Tensor, noise_var: Tensor, *_: Tensor
+) -> tuple[Tensor, TensorVariable]:
     return pt.random.normal(signal, pt.sqrt(noise_var), rng=rng, return_next_rng=True)
 
 
-def draw_student_t(rng: Any, signal: Any, noise_var: Any, df: Any, _: Any) -> tuple[Any, TensorVariable]:
+def draw_student_t(
+    rng: Tensor, signal: Tensor, noise_var: Tensor, df: Tensor, _: Tensor
+) -> tuple[Tensor, TensorVariable]:
     rng, weights = pt.random.gamma(df / 2, scale=2 / df, size=signal.shape, rng=rng, return_next_rng=True)
     return draw_gaussian(rng, signal, noise_var / weights)
 
 
-def draw_poisson(rng: Any, signal: Any, noise_var: Any, *_: Any) -> tuple[Any, TensorVariable]:
+def draw_poisson(rng: Tensor, signal: Tensor, noise_var: Tensor, *_: Tensor) -> tuple[Tensor, TensorVariable]:
     rng, signal = draw_gaussian(rng, signal, noise_var)
     usual = signal < np.log(LARGEST_RATE)
     rng, counts = pt.random.poisson(pt.where(usual, pt.exp(signal), 0.0), rng=rng, return_next_rng=True)
     return rng, pt.where(usual, counts, pt.exp(signal))
 
 
-def draw_negative_binomial(rng: Any, signal: Any, noise_var: Any, size: Any, _: Any) -> tuple[Any, Any]:
+def draw_negative_binomial(
+    rng: Tensor, signal: Tensor, noise_var: Tensor, size: Tensor, _: Tensor
+) -> tuple[Tensor, Tensor]:
     rng, weights = pt.random.gamma(size, scale=1 / size, size=signal.shape, rng=rng, return_next_rng=True)
     return draw_poisson(rng, signal + pt.log(pt.maximum(weights, 1e-300)), noise_var)
 
 
-def draw_binomial(rng: Any, signal: Any, noise_var: Any, _: Any, trials: Any) -> tuple[Any, TensorVariable]:
+def draw_binomial(
+    rng: Tensor, signal: Tensor, noise_var: Tensor, _: Tensor, trials: Tensor
+) -> tuple[Tensor, TensorVariable]:
     rng, signal = draw_gaussian(rng, signal, noise_var)
     unknown = pt.isnan(trials + signal)
     trials, chance = pt.where(unknown, 0, trials).astype("int64"), pt.where(unknown, 0.0, pt.sigmoid(signal))
@@ -194,18 +203,3 @@ DEFINITIONS = {
     "negative_binomial": Definition(negative_binomial, draw_negative_binomial),
     "binomial": Definition(binomial, draw_binomial),
 }
-
-
-def in_use(family: TensorVariable) -> dict[int, Definition]:
-    """By their codes, the definitions that the codes `family` may need."""
-    codes = np.unique(family.data) if isinstance(family, Constant) else range(len(FAMILIES))
-    return {int(code): DEFINITIONS[list(FAMILIES)[code]] for code in codes}
-
-
-def or_else(option: TensorVariable, default: TensorVariable) -> TensorVariable:
-    """An option's array, or `default` if it is empty."""
-    if None not in option.type.shape:
-        return default if 0 in option.type.shape else option
-    return pt.concatenate([option.ravel(), default.ravel()])[: default.size].reshape(
-        default.shape, ndim=default.ndim
-    )

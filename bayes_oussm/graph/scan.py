@@ -1,16 +1,15 @@
 """The definition of the likelihood: the paper's Kalman recursion as a PyTensor scan."""
 
-from typing import Any
-
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayes_oussm.arrays import ArrayOrTensor
 from bayes_oussm.kalman.covariances import LOG_2PI, ROUNDING
 
 
-def length(array: Any) -> int:
+def length(array: ArrayOrTensor) -> int:
     """Of a tensor's first axis, which is evaluated only if its type does not say."""
     tensor = pt.as_tensor(array)
     known = tensor.type.shape[0]
@@ -49,6 +48,33 @@ def stable_transitions(
     theta = pt.where(stable, theta, eye)
     stationary = stationary_cov(theta, (diffusion + diffusion.T) / 2)
     return stable, stationary, *transitions(theta, stationary, gaps)
+
+
+def discretise(
+    theta: TensorVariable, diffusion: TensorVariable, gaps: TensorVariable
+) -> tuple[TensorVariable, ...]:
+    """C and Q for each gap. Q is NaN if Θ is not stable."""
+    stable, _, transition, process_cov = stable_transitions(theta, diffusion, pt.as_tensor(gaps))
+    return transition, pt.where(stable, process_cov, np.nan)
+
+
+def respond(
+    theta: TensorVariable,
+    held: TensorVariable,
+    jumps: TensorVariable,
+    gaps: ArrayOrTensor,
+    gap_index: ArrayOrTensor,
+) -> TensorVariable:
+    """x = C x + G held + jump at each step, with C = exp(-Θ Δt) and G its integral over the gap."""
+    m, fresh = theta.shape[0], pt.isinf(gaps)[:, None, None]
+    # exp [[-Θ Δt, I], [0, 0]] holds C at its top left and G / Δt at its top right, with no inverse of Θ.
+    lengths = pt.where(fresh, 0.0, gaps[:, None, None])
+    top = pt.concatenate([-theta * lengths, pt.eye(m) * pt.ones_like(lengths)], axis=2)
+    blocks = pt.linalg.expm(pt.concatenate([top, pt.zeros_like(top)], axis=1))
+    transition = pt.where(fresh, 0.0, blocks[:, :m, :m])[gap_index]
+    pushed = ((lengths * blocks[:, :m, m:])[gap_index] * held[:, None, :]).sum(axis=2) + jumps
+    start = [pt.zeros_like(pushed[0])]
+    return pytensor.scan(lambda C, push, x: C @ x + push, [transition, pushed], start, return_updates=False)
 
 
 def symbolic_arguments() -> list[TensorVariable]:

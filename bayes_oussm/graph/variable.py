@@ -1,7 +1,12 @@
-"""The random variable behind `OUStateSpace`: its draws and its log-density."""
+"""The random variable behind `OUStateSpace` and `OUSSM.to_pymc`: its draws and its log-density."""
 
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
@@ -10,116 +15,128 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
 from bayes_oussm.errors import InputError
-from bayes_oussm.graph.families import in_use, or_else
-from bayes_oussm.graph.ops import GeneralPath, StationaryPath, log_likelihood
+from bayes_oussm.graph.engines import BACKENDS, log_likelihood, state_size
+from bayes_oussm.graph.families import DEFINITIONS
+from bayes_oussm.graph.ops import Recursion
 from bayes_oussm.graph.scan import length
 from bayes_oussm.kalman.families import FAMILIES
-from bayes_oussm.kalman.system import Cells, System
+from bayes_oussm.kalman.methods import Method
+from bayes_oussm.kalman.paths import root_of
+from bayes_oussm.kalman.process import Process
+from bayes_oussm.kalman.schedule import Schedule
+from bayes_oussm.kalman.system import Cells
 
-# How many of a system's arrays the plain normal case has.
-PLAIN = 6
-
-
-def packed(system: System, cells: Cells, order: Any = None) -> list[TensorVariable]:
-    """The variable's parameters. With an `order`, row t of the system is row ``order[t]`` of the variable."""
-    plain = pt.as_tensor(system.noise_var).ndim == 1
-    if not plain:
-        system = system._replace(level_var=pt.specify_shape(system.level_var, (length(system.level_var),)))
-    system = system._replace(theta=pt.specify_shape(system.theta, (length(system.theta),) * 2))
-    params = [*system[:PLAIN], cells.gap_index] if plain else [*system, *cells[1:]]
-    return [pt.as_tensor(param) for param in (params if order is None else [*params, order])]
+type Named = Mapping[str, ArrayOrTensor]
+# The kernels are compiled for the sizes of these.
+_SIZED = ("theta", "loadings", "constant_loadings", "white_loadings")
 
 
-def _unpacked(params: Any) -> tuple[System, Cells, Any]:
-    size = len(System._fields)
-    if params[3].ndim == 1:
-        params = [*params[:PLAIN], *[None] * (size - PLAIN + len(Cells._fields) - 2), *params[PLAIN:]]
-    end = size + len(Cells._fields) - 1
-    return System(*params[:size]), Cells(None, *params[size:end]), params[end] if params[end:] else None
+class Layout(NamedTuple):
+    """All that is known of a variable when it is built.
+
+    Its parameters are the fields of a `Process` and of a `Schedule`, the `times` and `subject` of the rows,
+    and any `trials`, `censored` and `outlier_density`, all in the filter's order of rows. With an `order`,
+    row t of those is row ``order[t]`` of the variable.
+    """
+
+    names: tuple[str, ...]  # of the parameters
+    families: tuple[str, ...]
+    method: Method
+    engine: str
+    subjects: tuple[Hashable, ...] = ()  # their labels, if they have any
+    origin: pd.Timestamp | pd.Timedelta | None = None  # from which the times count in days, if they are dates
+
+    def parts(self, given: Named, values: ArrayOrTensor, xp: Namespace) -> tuple[Process, Schedule, Cells]:
+        process = Process(**{name: given[name] for name in Process._fields if name in given})
+        further = {name: given.get(name) for name in ("trials", "censored", "outlier_density")}
+        cells = Cells.of(values, self.families, given["gap_index"], xp, **further)
+        return process, Schedule(*(given[name] for name in Schedule._fields)), cells
+
+
+def parameters(
+    process: Process, schedule: Schedule, **more: ArrayOrTensor | None
+) -> dict[str, TensorVariable]:
+    """A variable's parameters by name, without those that are None."""
+    every = process._asdict() | schedule._asdict() | more
+    given = {name: pt.as_tensor(value) for name, value in every.items() if value is not None}
+    sized = {name: (length(given[name]), length(given[name].T)) for name in _SIZED if name in given}
+    return given | {name: pt.specify_shape(given[name], shape) for name, shape in sized.items()}
 
 
 class OUStateSpaceRV(SymbolicRandomVariable):
-    """Its parameters are `packed`."""
-
     name = "OUStateSpace"
     ndim_supp = 2
-    engine = "kernel"
     _print_name = ("OUStateSpace", "\\operatorname{OUStateSpace}")
+    layout: Layout
 
     @classmethod
-    def rv_op(cls, *params: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+    def rv_op(
+        cls, *params: Tensor, layout: Layout, size: Tensor = None, rng: Tensor = None
+    ) -> TensorVariable:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if isinstance(size, TensorVariable) and size.type.shape != (0,):
             raise InputError(
                 "OUStateSpace has the dimensions (time, series) and no others. For several paths, use "
                 "subject=. The negative binomial's size is nb_size=."
             )
-        params = tuple(map(pt.as_tensor, params))
-        inputs = [param.type() for param in params]
-        system, cells, order = _unpacked(inputs)
-        if system.noise_var.ndim == 1:
-            next_rng, draw = _plain_draw(rng, system, cells)
-        else:
-            next_rng, draw = _general_draw(rng, system, cells, in_use(_unpacked(params)[1].family))
-        draw = draw if order is None else draw[pt.argsort(order)]
-        shapes = ",".join(
-            f"({','.join(f'a{k}_{axis}' for axis in range(x.ndim))})" for k, x in enumerate(inputs)
-        )
-        signature = f"[rng],[size],{shapes}->[rng],(a4_0,a4_1)"
-        op = cls(inputs=[rng, size, *inputs], outputs=[next_rng, draw], extended_signature=signature)
+        inputs = {name: param.type() for name, param in zip(layout.names, params, strict=True)}
+        axes = {name: ",".join(f"{name}_{axis}" for axis in range(x.ndim)) for name, x in inputs.items()}
+        signature = f"[rng],[size],({'),('.join(axes.values())})->[rng],({axes['mean']})"
+        op = cls([rng, size, *inputs.values()], _draw(rng, layout, inputs), extended_signature=signature)
+        op.layout = layout
         return op(rng, size, *params)
 
+    def rebuild_rv(self, *params: Tensor, **options: Tensor) -> TensorVariable:
+        return self.rv_op(*self.named(params).values(), layout=self.layout, **options)
 
-class ScanOUStateSpaceRV(OUStateSpaceRV):
-    """The same variable, with its density from the scan."""
+    def named(self, params: Sequence[Tensor]) -> dict[str, TensorVariable]:
+        """A variable's value can have a vaguer type than the variable, so the sizes are stated again."""
+        triples = zip(self.layout.names, params, self.input_types[2:], strict=True)
+        return {name: pt.specify_shape(x, kind.shape) if name in _SIZED else x for name, x, kind in triples}
 
-    engine = "scan"
+    def __eq__(self, other: object) -> bool:
+        """Variables that are drawn alike can still differ in their densities."""
+        return super().__eq__(other) and self.layout == getattr(other, "layout", None)
+
+    __hash__ = SymbolicRandomVariable.__hash__
 
 
-def _plain_draw(rng: Any, system: System, cells: Cells) -> tuple[Any, TensorVariable]:
-    (n, p), m = system.mean.shape, length(system.theta)
-    rng, shocks = pt.random.normal(size=(n, m + p), rng=rng, return_next_rng=True)
-    states = StationaryPath(m)(system.theta, system.diffusion, shocks[:, :m], system.gaps, cells.gap_index)
-    return rng, system.mean + states @ system.loadings.T + pt.sqrt(system.noise_var) * shocks[:, m:]
-
-
-def _general_draw(rng: Any, system: System, cells: Cells, families: dict) -> tuple[Any, TensorVariable]:
-    """With no outliers, whose density alone is known, and no censoring."""
-    (n, p), m, levels = system.mean.shape, length(system.theta), length(system.level_var)
-    rng, shocks = pt.random.normal(size=(n, m + levels), rng=rng, return_next_rng=True)
-    moves = system.gaps, system.shock_var, system.initial_cov, cells.gap_index
-    signal = (
-        system.mean
-        + GeneralPath(m)(system.theta, system.diffusion, shocks[:, :m], *moves) @ system.loadings.T
+def _draw(rng: Tensor, layout: Layout, given: Named) -> list[TensorVariable]:
+    """With no outliers, whose density alone is known, and no censoring. It is NaN for an unstable Θ."""
+    process, schedule, cells = layout.parts(given, given["mean"], pt)
+    system, size = process.system(schedule, BACKENDS["kernel"]), state_size(process)
+    rng, shocks = pt.random.normal(size=(cells.values.shape[0], 1, size), rng=rng, return_next_rng=True)
+    unstable = pt.isnan(system.process_cov)
+    roots = pt.where(unstable, np.nan, root_of(pt.where(unstable, 0.0, system.process_cov), pt))
+    states = Recursion(size)(
+        system.transition, (roots[cells.gap_index] * shocks).sum(axis=2), cells.gap_index
     )
-    if levels:
-        subject = pt.cumsum(pt.isinf(system.gaps)[cells.gap_index].astype("int64")) - 1
-        signal += pt.sqrt(system.level_var) * shocks[subject, m:]
-    values, trials = signal, or_else(cells.trials, pt.zeros((n, p)))
-    for code, definition in families.items():
-        own = pt.eq(cells.family, code)
-        given = (pt.where(own, x, 1.0) for x in (signal, system.noise_var, system.shape, trials))
-        rng, drawn = definition.draw(rng, *given)
+    values = signal = system.offset + states @ system.loadings.T
+    for name in dict.fromkeys(layout.families):
+        own = np.array(layout.families) == name
+        arguments = (
+            pt.where(own, x, 1.0) for x in (signal, system.noise_var, system.family_shape, cells.trials)
+        )
+        rng, drawn = DEFINITIONS[name].draw(rng, *arguments)
         values = pt.where(own, drawn, values)
-    return rng, values
+    return [rng, _unsorted(values, given)]
+
+
+def _unsorted(rows: TensorVariable, given: Named) -> TensorVariable:
+    return rows[pt.argsort(given["order"])] if "order" in given else rows
 
 
 @_logprob.register(OUStateSpaceRV)
-def _log_density(
-    op: OUStateSpaceRV, values: list[Any], rng: Any, size: Any, *params: Any, **_: Any
-) -> TensorVariable:
-    # A variable's value can have a vaguer type than the variable, and the kernel needs its sizes.
-    system, cells, order = _unpacked(params)
-    known = _unpacked(op.input_types[2:])[0]
-    system = system._replace(theta=pt.specify_shape(system.theta, known.theta.shape))
-    if known.level_var is not None:
-        system = system._replace(level_var=pt.specify_shape(system.level_var, known.level_var.shape))
-    rows = values[0] if order is None else in_rows(values[0], order, system.mean.shape[1])
-    return log_likelihood(system, cells._replace(values=rows), engine=op.engine)
+def _log_density(op: OUStateSpaceRV, values: list[Tensor], *inputs: Tensor, **_: object) -> TensorVariable:
+    layout, given = op.layout, op.named(inputs[2:])
+    rows = in_rows(values[0], given["order"], len(layout.families)) if "order" in given else values[0]
+    parts = layout.parts(given, rows, pt)
+    return log_likelihood(*parts, layout.method, layout.engine, censoring="censored" in given)
 
 
-def in_rows(array: TensorVariable, order: TensorVariable, *widths: Any) -> TensorVariable:
+def in_rows(array: TensorVariable, order: TensorVariable, *widths: int) -> TensorVariable:
     """`array` with its rows in `order`. Indexing alone would not notice that it has too many."""
     shape = (order.type.shape[0] or order.shape[0], *widths)
     if None in (*array.type.shape, *order.type.shape):
@@ -133,9 +150,6 @@ _ONE_ROW_EACH = CheckAndRaise(
 
 
 @_support_point.register(OUStateSpaceRV)
-def _typical(op: OUStateSpaceRV, rv: TensorVariable, rng: Any, size: Any, *params: Any) -> TensorVariable:
-    system, cells, order = _unpacked(params)
-    mean = system.mean if order is None else system.mean[pt.argsort(order)]
-    if cells.family is None:
-        return mean
-    return pt.where(pt.constant([family.counts for family in FAMILIES.values()])[cells.family], 0.0, mean)
+def _typical(op: OUStateSpaceRV, rv: TensorVariable, *inputs: Tensor) -> TensorVariable:
+    given, counts = op.named(inputs[2:]), [FAMILIES[name].counts for name in op.layout.families]
+    return pt.where(np.array(counts), 0.0, _unsorted(given["mean"], given))

@@ -1,4 +1,4 @@
-"""Calls from compiled code to any `entry` and to Python, whose arguments lie in one flat memory.
+"""Calls from compiled code to any `entry`, whose arguments lie in one flat memory.
 
 With `compiling` and `small`, this holds what relies on internals of Numba.
 """
@@ -8,7 +8,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -25,17 +24,6 @@ _SCALARS = {"float64": types.float64, "int64": types.int64, "bool": types.boolea
 @intrinsic
 def pointer(typing: Any, address: Any) -> tuple[Any, Callable]:
     return types.voidptr(address), lambda _, builder, __, args: builder.inttoptr(args[0], cgutils.voidptr_t)
-
-
-@intrinsic
-def call_python(typing: Any, callback: Any, argument: Any) -> tuple[Any, Callable]:
-    """Calls the ctypes function at the address `callback`, from an integer to an integer."""
-
-    def emit(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
-        kind = ir.FunctionType(cgutils.intp_t, [cgutils.intp_t])
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), [values[1]])
-
-    return types.intp(types.intp, argument), emit
 
 
 def _spelt(kinds: Any) -> str:

@@ -25,16 +25,22 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 # Numba frees the code of an entry that nothing refers to, and an address is no reference.
 _LOADED: list[Any] = []
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from bayes_oussm\.(?!data|errors)([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"^from bayes_oussm\.(?!arrays|data|errors)([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+type Entry = Any  # what `entry` returns: a dispatcher of Numba's, with one signature
 
 step = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 """Decorates a function that only other compiled functions call."""
+
+borrowing = numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
+"""Like `step`, for a function that neither makes nor returns an array. It counts no references, which for the
+many arrays of the general filter would cost more than a normal cell."""
 
 inlined = numba.njit(inline="always", **_OPTIONS)
 """Decorates a function that is pasted into its callers, and so never compiled apart."""
 
 
-def readable(ndim: int, dtype: Any = types.float64) -> Any:
+def readable(ndim: int, dtype: types.Type = types.float64) -> types.Array:
     """The Numba type of a C-contiguous argument that is only read."""
     return types.Array(dtype, ndim, "C", readonly=True)
 
@@ -103,33 +109,36 @@ def cached(compiler: Any, function: Callable, variant: object = "") -> Any:
     return compiler
 
 
-def entry(function: Callable, *arguments: Any, factors: int = 0, variant: str = "") -> Any:
-    """Compile `function` for Python callers, or load it from disk. It runs without the GIL."""
-    compiled = cached(numba.njit(nogil=True, **_OPTIONS)(function), function, f"{factors}{variant}")
-    job = f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
-    with event.install_listener("numba:compile", _Notice(job + f" at size {factors}" * bool(factors))):
+def entry(function: Callable, *arguments: types.Type, variant: object = "") -> Entry:
+    """Compile `function` for Python callers, or load it from disk. It runs without the GIL.
+
+    `variant` must tell apart the functions that one definition makes, such as one for each size of the state.
+    """
+    compiled = cached(numba.njit(nogil=True, **_OPTIONS)(function), function, variant)
+    with event.install_listener("numba:compile", _Notice()):
         compiled.compile(arguments)
     compiled.disable_compile()
     _LOADED.append(compiled)
     return compiled
 
 
+@cache
+def _say_once() -> None:
+    with suppress(OSError):
+        print("Compiling what this run needs. Later runs will find it ready.", file=sys.stderr, flush=True)
+
+
 class _Notice(event.Listener):
     """Says that a first run is working, and nothing when the code comes from the cache."""
 
-    def __init__(self, job: str) -> None:
-        self.lines = [f"Compiling {job}, which later runs will not need to do."]
+    def on_start(self, _: event.Event) -> None:
+        _say_once()
 
-    def on_start(self, _: Any) -> None:
-        while self.lines:
-            with suppress(OSError):
-                print(self.lines.pop(), file=sys.stderr, flush=True)
-
-    def on_end(self, _: Any) -> None:
+    def on_end(self, _: event.Event) -> None:
         """The next output shows the end."""
 
 
-def address_of(compiled: Any) -> int:
+def address_of(compiled: Entry) -> int:
     """Where the machine code of an `entry` lies in this process."""
     (result,) = compiled.overloads.values()
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
@@ -163,7 +172,7 @@ def caller(signature: Any) -> Any:
     return call
 
 
-def unchecked(compiled: Any) -> Callable:
+def unchecked(compiled: Entry) -> Callable:
     """An `entry` without Numba's look at the argument types, which costs as much as a small gradient."""
     (result,) = compiled.overloads.values()
     entry_point: Callable = result.entry_point

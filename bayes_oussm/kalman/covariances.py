@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.kalman.compiling import inlined, step
+from bayes_oussm.kalman.discretisation import Transitions, symmetric
 from bayes_oussm.kalman.memory import empty, zeros
 from bayes_oussm.kalman.small import Matrix, diagonal, outer, total
 from bayes_oussm.kalman.stacks import Dim, add_to, matrix_at, put, vector_at, zero_matrix
-from bayes_oussm.kalman.transitions import Transitions, symmetric
 
 LOG_2PI = math.log(2 * math.pi)
 # A variance F below this share of the terms that it was summed from is rounding error.
@@ -25,7 +25,6 @@ LEAST_CHANGE = 2e-14
 
 class Covariances(NamedTuple):
     slots: int  # how many are filled; 0 if the filter failed
-    slot_of_row: np.ndarray  # (n,)
     first_rows: np.ndarray  # (slots + 1,): where each slot's rows begin, and then n
     filtered: np.ndarray  # (slots, m, m): P after the row
     gains: np.ndarray  # (slots, p, m): K = P z / F
@@ -77,7 +76,7 @@ def settled(cov: Matrix, previous: Matrix, precisions: np.ndarray, slot: int, to
 @step
 def filter_covariances(
     dim: Dim,
-    moves: Transitions,
+    discrete: Transitions,
     loadings: np.ndarray,
     noise_var: np.ndarray,
     residuals: np.ndarray,
@@ -86,9 +85,8 @@ def filter_covariances(
 ) -> Covariances:
     """The gains and variances of every row. Of `residuals`, only the missing cells matter."""
     m, (n, p) = len(dim), residuals.shape
-    _, _, stationary, _, transition, transposed, process_cov = moves
-    slot_of_row, constants, precisions = np.empty(n, np.intp), np.empty(n), empty((n, p))
-    first_rows = np.empty(n + 1, np.intp)
+    transitions, process_cov, _, stationary = discrete
+    first_rows, constants, precisions = np.empty(n + 1, np.intp), np.empty(n), empty((n, p))
     filtered, gains, floors = empty((n, m, m)), empty((n, p, m)), np.empty(p)
     for i in range(p):
         z = vector_at(dim, loadings, i)
@@ -98,8 +96,8 @@ def filter_covariances(
     while t < n:
         slot, g = slot + 1, gap_index[t]
         first_rows[slot] = t
-        cov = symmetric(matrix_at(dim, transition, g) @ cov @ matrix_at(dim, transposed, g))
-        cov = predicted = cov + matrix_at(dim, process_cov, g)
+        transition = matrix_at(dim, transitions, g)
+        cov = predicted = symmetric(transition @ cov @ transition.T) + matrix_at(dim, process_cov, g)
         constant, product = 0.0, 1.0
         for i in range(p):
             precisions[slot, i] = 0.0
@@ -109,7 +107,7 @@ def filter_covariances(
             shared = z @ cov
             variance = shared @ z + noise_var[i]
             if not (floors[i] < variance < np.inf and noise_var[i] >= 0):
-                return Covariances(0, slot_of_row, first_rows, filtered, gains, precisions, constants)
+                return Covariances(0, first_rows, filtered, gains, precisions, constants)
             precisions[slot, i] = precision = 1.0 / variance
             put(gains, slot * p + i, precision * shared)
             cov = cov - outer(shared, precision * shared)
@@ -124,17 +122,15 @@ def filter_covariances(
             tolerance = max(LEAST_CHANGE, DRIFT / (n - t))
             if settled(predicted, previous, precisions, slot, tolerance) and repeats(residuals, gap_index, t):
                 end = run_end(residuals, gap_index, t)
-        for row in range(t, end):
-            slot_of_row[row] = slot
         previous, t = predicted, end
     first_rows[slot + 1] = n
-    return Covariances(slot + 1, slot_of_row, first_rows, filtered, gains, precisions, constants)
+    return Covariances(slot + 1, first_rows, filtered, gains, precisions, constants)
 
 
 @step
 def covariances_adjoint(
     dim: Dim,
-    moves: Transitions,
+    discrete: Transitions,
     loadings: np.ndarray,
     gap_index: np.ndarray,
     forward: Covariances,
@@ -144,8 +140,8 @@ def covariances_adjoint(
     d_loadings: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradients in Q and H from those in the gains and variances; those in C and Z are added to."""
-    slots, _, first_rows, filtered, gains, precisions, _ = forward
-    transition, transposed, p = moves.transition, moves.transposed, len(loadings)
+    slots, first_rows, filtered, gains, precisions, _ = forward
+    transition, p = discrete.transition, len(loadings)
     d_process_cov, d_noise_var, d_cov = zeros(transition.shape), np.zeros(p), zero_matrix(dim)
     for slot in range(slots - 1, -1, -1):
         g = gap_index[first_rows[slot]]
@@ -168,5 +164,5 @@ def covariances_adjoint(
         if slot:
             carried = d_cov @ matrix_at(dim, transition, g)
             add_to(d_transition, g, 2.0 * (carried @ matrix_at(dim, filtered, slot - 1)))
-            d_cov = matrix_at(dim, transposed, g) @ carried
+            d_cov = matrix_at(dim, transition, g).T @ carried
     return d_process_cov, d_noise_var

@@ -3,8 +3,7 @@
 The sites are compiled once for every size of the filter, which finds them in a table from the linker.
 """
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,18 @@ from numba.extending import intrinsic
 
 from bayes_oussm.kalman.compiling import inlined
 from bayes_oussm.kalman.families import FAMILIES
-from bayes_oussm.kalman.families.sites import Site, call_site
+from bayes_oussm.kalman.families.sites import Site, call_site, constant
 
 _SYMBOL = "bayes_oussm_site_addresses"
 _ADDRESSES = np.zeros(len(FAMILIES), np.intp)
-LOG_CONCAVE = np.array([family.log_concave for family in FAMILIES.values()])
+binding.add_symbol(_SYMBOL, _ADDRESSES.ctypes.data)
 
 
-@cache
-def link_families() -> None:
-    """Compile or load every site. Code that uses `family_site` can be compiled or loaded only after."""
-    _ADDRESSES[:] = [family.address() for family in FAMILIES.values()]
-    binding.add_symbol(_SYMBOL, _ADDRESSES.ctypes.data)
+def link_families(codes: Iterable[int]) -> None:
+    """Compile or load these families' sites. A cell of any other family has the density NaN."""
+    families = list(FAMILIES.values())
+    for code in codes:
+        _ADDRESSES[code] = families[code].address()
 
 
 @intrinsic
@@ -41,4 +40,5 @@ def _address(typing: Any, code: Any) -> tuple[Any, Callable]:
 
 @inlined
 def family_site(code: int, arguments: tuple[float, ...]) -> Site:
-    return call_site(_address(code), arguments)
+    address = _address(code)
+    return call_site(address, arguments) if address else constant(np.nan)

@@ -1,37 +1,28 @@
-"""The general filter's compiled calls, built once for each number of factors and of levels.
+"""The general filter's compiled calls, built once for each size of the state and each `Method`.
 
 They take the arrays of a `System` and of `Cells`, C-contiguous, and refuse shapes that disagree.
 """
 
 import math
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import types
 
-from bayes_oussm.kalman.compiling import entry, readable, step
-from bayes_oussm.kalman.dispatch import LOG_CONCAVE, link_families
-from bayes_oussm.kalman.matching import new_tape
-from bayes_oussm.kalman.matching_adjoint import match_adjoint
+from bayes_oussm.kalman.assumed_density import new_tape, single_pass
+from bayes_oussm.kalman.assumed_density_adjoint import forward_adjoint
+from bayes_oussm.kalman.backward import propagate, smooth
+from bayes_oussm.kalman.compiling import Entry, entry, readable, step
+from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.memory import keep_freed_memory, zeros
-from bayes_oussm.kalman.moves import Moves, moves_adjoint, state_moves
-from bayes_oussm.kalman.outliers import collapse, follow_tracks, tracks_adjoint
-from bayes_oussm.kalman.propagation import propagate, smooth
-from bayes_oussm.kalman.scales import follow_scales, new_tracks, scales_adjoint
+from bayes_oussm.kalman.methods import Method
+from bayes_oussm.kalman.outlier_mixture import collapse, outlier_adjoint, outlier_forward
+from bayes_oussm.kalman.scale_mixture import new_mixture, scale_adjoint, scale_forward
 from bayes_oussm.kalman.system import Cells, System
 
-MISMATCH = "The shapes of the system and of the cells disagree."
-SYSTEM = tuple(map(readable, (2, 2, 2, 2, 2, 1, 1, 2, 1, 1, 1)))
-CELLS = (
-    readable(2),
-    readable(1, types.intp),
-    readable(2),
-    readable(2, types.intp),
-    readable(1),
-    readable(1, types.intp),
-    readable(1, types.intp),
-)
+SYSTEM = tuple(map(readable, (3, 3, 2, 2, 2, 1, 1)))
+CELLS = (*map(readable, (2, 2, 1)), *(readable(ndim, types.intp) for ndim in (1, 2, 1)))
+_FAMILIES = len(FAMILIES)
 
 
 @step
@@ -43,197 +34,122 @@ def within(indices: np.ndarray, count: int) -> bool:
 
 
 @step
-def check_shapes(m: int, levels: int, system: System, cells: Cells) -> None:
-    n, p = cells.values.shape
-    agree = system.theta.shape == (m, m) and system.diffusion.shape == (m, m)
-    agree &= system.loadings.shape == (p, m) and len(system.shape) == p and len(cells.family) == p
-    agree &= system.noise_var.shape == (n, p) and system.mean.shape == (n, p) and len(cells.gap_index) == n
-    agree &= len(system.shock_var) == len(system.gaps) and within(cells.gap_index, len(system.gaps))
-    agree &= len(system.initial_cov) == 0 or system.initial_cov.shape == (m, m)
-    agree &= len(system.level_var) == levels and (levels == 0 or levels == p)
-    agree &= len(system.outlier_probability) == 0 or len(cells.stray) == n
-    agree &= len(cells.trials) == 0 or cells.trials.shape == (n, p)
-    agree &= len(cells.censored) == 0 or cells.censored.shape == (n, p)
-    if not (agree and within(cells.family, len(LOG_CONCAVE))):
-        raise ValueError(MISMATCH)
+def check_shapes(size: int, system: System, cells: Cells) -> None:
+    (n, p), gaps = cells.values.shape, len(system.transition)
+    wrong = len(system.family_shape) != p or len(cells.family) != p or len(system.outlier_probability) != 1
+    wrong |= len(cells.gap_index) != n or len(cells.outlier_density) != n
+    for stack in (system.transition, system.process_cov):
+        wrong |= stack.shape[0] != gaps or stack.shape[1] != size or stack.shape[2] != size
+    for shape in (system.offset.shape, system.noise_var.shape, cells.trials.shape, cells.censored.shape):
+        wrong |= shape[0] != n or shape[1] != p
+    wrong |= system.loadings.shape[0] != p or system.loadings.shape[1] != size
+    if wrong or not (within(cells.family, _FAMILIES) and within(cells.gap_index, gaps)):
+        raise ValueError("The shapes of the system and of the cells disagree.")
 
 
 @step
 def no_gradient(system: System) -> System:
-    m, outliers = len(system.theta), len(system.outlier_probability)
-    return System(
-        np.zeros((m, m)),
-        np.zeros((m, m)),
-        np.zeros(system.loadings.shape),
-        zeros(system.mean.shape),
-        zeros(system.mean.shape),
-        np.zeros(len(system.gaps)),
-        np.zeros(len(system.gaps)),
-        np.zeros(system.initial_cov.shape),
-        np.zeros(len(system.level_var)),
-        np.zeros(len(system.shape)),
-        np.zeros(outliers),
-    )
+    matrices = zeros(system.transition.shape), zeros(system.transition.shape), zeros(system.loadings.shape)
+    cells = zeros(system.offset.shape), zeros(system.offset.shape)
+    return System(*matrices, *cells, np.zeros(len(system.family_shape)), np.zeros(1))
 
 
 @step
 def summed(array: np.ndarray) -> float:
     total = 0.0
-    for value in array.ravel():
+    for value in array.flat:
         total += value
     return total
 
 
-@cache
-def gradient_entry(m: int, levels: int, by_scale: bool) -> Any:
-    """The log-likelihood, and then its gradient in each array of the system; -inf and zeros on failure.
+def gradient_entry(size: int, method: Method) -> Entry:
+    """The log-likelihood, and then its gradient in each array of the system; -inf and zeros on failure."""
+    return _gradient_entry(size, Method.ASSUMED_DENSITY if method is Method.KALMAN else method)
 
-    `by_scale` is Student t's closer filter, which is compiled apart so that no other model waits for it.
-    """
-    link_families()
+
+@cache
+def _gradient_entry(size: int, method: Method) -> Entry:
     keep_freed_memory()
-    factors, dim = (0,) * m, (0,) * (m + levels)
+    # Numba compiles only what these constants leave open.
+    dim, by_scale, outliers = (0,) * size, method is Method.SCALE_MIXTURE, method is Method.OUTLIER_MIXTURE
+    run = (
+        outlier_forward
+        if outliers
+        else propagate
+        if method is Method.EXPECTATION_PROPAGATION
+        else single_pass
+    )
+    adjoint = outlier_adjoint if outliers else forward_adjoint
 
     def value_and_gradient(
-        theta: Any,
-        diffusion: Any,
-        loadings: Any,
-        noise_var: Any,
-        mean: Any,
-        gaps: Any,
-        shock_var: Any,
-        initial_cov: Any,
-        level_var: Any,
-        shape: Any,
-        outlier_probability: Any,
-        values: Any,
-        family: Any,
-        trials: Any,
-        censored: Any,
-        stray: Any,
-        sweeps: Any,
-        gap_index: Any,
-    ) -> tuple[Any, ...]:
+        transition: np.ndarray,
+        process_cov: np.ndarray,
+        loadings: np.ndarray,
+        offset: np.ndarray,
+        noise_var: np.ndarray,
+        family_shape: np.ndarray,
+        outlier_probability: np.ndarray,
+        values: np.ndarray,
+        trials: np.ndarray,
+        outlier_density: np.ndarray,
+        family: np.ndarray,
+        censored: np.ndarray,
+        gap_index: np.ndarray,
+    ) -> tuple[float | np.ndarray, ...]:
         system = System(
-            theta,
-            diffusion,
-            loadings,
-            noise_var,
-            mean,
-            gaps,
-            shock_var,
-            initial_cov,
-            level_var,
-            shape,
-            outlier_probability,
+            transition, process_cov, loadings, offset, noise_var, family_shape, outlier_probability
         )
-        cells = Cells(values, family, trials, censored, stray, sweeps, gap_index)
-        check_shapes(len(factors), len(dim) - len(factors), system, cells)
-        moves, plain = state_moves(factors, system)
-        (n, p), outliers, size = values.shape, len(outlier_probability) > 0, len(dim)
+        cells = Cells(values, trials, outlier_density, family, censored, gap_index)
+        check_shapes(len(dim), system, cells)
+        (n, p), out = values.shape, no_gradient(system)
         if by_scale:
-            tracks = new_tracks(1 + n * (p + 1), size)
-            value = follow_scales(dim, system, cells, moves, tracks) if moves.sound else -np.inf
+            mixture = new_mixture(1 + n * (p + 1), len(dim))
+            value = scale_forward(dim, system, cells, mixture)
+            if math.isfinite(value):
+                scale_adjoint(dim, system, cells, mixture, new_mixture(2, len(dim)), out)
         else:
-            tape = new_tape(n * (1 + outliers), p, size)
-            if outliers:
-                value = follow_tracks(dim, system, cells, moves, tape) if moves.sound else -np.inf
-            else:
-                value = propagate(dim, system, cells, moves, tape, True)
-        if math.isfinite(value):
-            out = no_gradient(system)
-            d_transition, d_process_cov = zeros(moves.transition.shape), zeros(moves.transition.shape)
-            d_loadings = np.zeros(moves.loadings.shape)
-            d_moves = Moves(True, d_transition, d_process_cov, d_loadings, moves.floors)
-            into = d_moves, out, out.shape
-            if by_scale:
-                scales_adjoint(dim, system, cells, moves, tracks, new_tracks(2, size), into)
-            elif outliers:
-                tracks_adjoint(dim, system, cells, moves, tape, into)
-            else:
-                match_adjoint(dim, cells, moves, tape, into)
-            moves_adjoint(factors, system, plain, d_transition, d_process_cov, d_loadings, out)
-            # Every other gradient feeds one of these, or comes from the same numbers.
-            if math.isfinite(
-                summed(out.theta) + summed(d_loadings) + summed(out.noise_var) + summed(out.shape)
-            ):
-                return (value, *out[:])
+            tape = new_tape(system, n * (1 + outliers))
+            value = run(dim, system, cells, tape)
+            if math.isfinite(value):
+                adjoint(dim, system, cells, tape, out)
+        # Every other gradient feeds one of these, or comes from the same numbers.
+        if math.isfinite(value + summed(out.loadings) + summed(out.noise_var) + summed(out.family_shape)):
+            return (value, *out[:])
         return (-np.inf, *no_gradient(system)[:])
 
-    return entry(value_and_gradient, *SYSTEM, *CELLS, factors=m + levels, variant=f"+{levels} {by_scale}")
+    return entry(value_and_gradient, *SYSTEM, *CELLS, variant=(size, method.name))
+
+
+def beliefs_entry(size: int, method: Method) -> Entry:
+    """From a system, cells and `smoothing` to success, the first pass's signals, and a `Tape`'s arrays."""
+    single = method in (Method.KALMAN, Method.SCALE_MIXTURE)  # The latter serves only the likelihood.
+    return _beliefs_entry(size, Method.ASSUMED_DENSITY if single else method)
 
 
 @cache
-def beliefs_entry(m: int, levels: int) -> Any:
-    """From a system, cells and `smoothing`: success, the forward pass's signals, the tape and the moves."""
-    link_families()
-    factors, dim = (0,) * m, (0,) * (m + levels)
+def _beliefs_entry(size: int, method: Method) -> Entry:
+    dim, sweeps, outliers = (
+        (0,) * size,
+        method is Method.EXPECTATION_PROPAGATION,
+        method is Method.OUTLIER_MIXTURE,
+    )
 
-    def beliefs(system: System, cells: Cells, smoothing: bool) -> tuple[Any, ...]:
-        check_shapes(len(factors), len(dim) - len(factors), system, cells)
-        (n, p), size, moves = cells.values.shape, len(dim), state_moves(factors, system)[0]
-        tape = new_tape(n, p, size)
-        sound = math.isfinite(propagate(dim, system, cells, moves, tape, smoothing))
+    def beliefs(system: System, cells: Cells, smoothing: bool) -> tuple[bool | np.ndarray, ...]:
+        check_shapes(len(dim), system, cells)
+        tape = new_tape(system, len(cells.values))
+        if sweeps and smoothing:
+            value = propagate(dim, system, cells, tape)
+        else:
+            value = single_pass(dim, system, cells, tape)
         sequential = tape.signals.copy()
-        if sound and smoothing:
-            smooth(dim, system, cells, moves, tape)
-            sound = math.isfinite(summed(tape.terms))
-        elif sound and len(system.outlier_probability):
-            tracks = new_tape(2 * n, p, size)
-            sound = math.isfinite(follow_tracks(dim, system, cells, moves, tracks))
-            collapse(dim, tracks, tape)
-        return sound, sequential, tape[:], moves[:]
+        if math.isfinite(value) and smoothing:
+            smooth(dim, system, cells, tape)
+            value = summed(tape.terms)
+        elif outliers and math.isfinite(value):
+            mixture = new_tape(system, 2 * len(cells.values))
+            value = outlier_forward(dim, system, cells, mixture)
+            collapse(dim, mixture, tape)
+        return (math.isfinite(value), sequential, *tape[:])
 
     kinds = types.NamedTuple(SYSTEM, System), types.NamedTuple(CELLS, Cells), types.boolean
-    return entry(beliefs, *kinds, factors=m + levels, variant=f"+{levels}")
-
-
-@step
-def semidefinite_root(cov: np.ndarray, root: np.ndarray) -> None:
-    """Cholesky's factor with pivoting, which a singular covariance has too. It uses `cov` up."""
-    size = len(cov)
-    floor = 0.0
-    for j in range(size):
-        pivot = 0
-        for k in range(size):
-            pivot = k if cov[k, k] > cov[pivot, pivot] else pivot
-        scale = 1.0 / math.sqrt(cov[pivot, pivot]) if cov[pivot, pivot] > floor else 0.0
-        floor = max(floor, 1e-15 * cov[pivot, pivot])
-        for k in range(size):
-            root[k, j] = scale * cov[k, pivot]
-        for k in range(size):
-            for other in range(size):
-                cov[k, other] -= root[k, j] * root[other, j]
-
-
-@cache
-def path_entry(m: int) -> Any:
-    """A path (n, m) of the factors from standard normal `shocks`; NaN for an unstable Θ."""
-    factors = (0,) * m
-
-    def path(
-        theta: Any, diffusion: Any, shocks: Any, gaps: Any, shock_var: Any, initial_cov: Any, gap_index: Any
-    ) -> np.ndarray:
-        m = len(factors)
-        agree = theta.shape == (m, m) and diffusion.shape == (m, m) and shocks.shape == (len(gap_index), m)
-        agree &= len(shock_var) == len(gaps) and (len(initial_cov) == 0 or initial_cov.shape == (m, m))
-        if not (agree and within(gap_index, len(gaps))):
-            raise ValueError(MISMATCH)
-        # With no series and no levels, the system's other arrays are not read.
-        rows, row = theta[:0], gaps[:0]
-        system = System(theta, diffusion, rows, rows, rows, gaps, shock_var, initial_cov, row, row, row)
-        moves = state_moves(factors, system)[0]
-        roots, states = (
-            np.empty(moves.process_cov.shape),
-            np.full(shocks.shape, 0.0 if moves.sound else np.nan),
-        )
-        for g in range(len(gaps)):
-            semidefinite_root(moves.process_cov[g], roots[g])
-        for t, g in enumerate(gap_index):
-            for j in range(m):
-                for k in range(m):
-                    carried = moves.transition[g, j, k] * states[t - 1, k] if t else 0.0
-                    states[t, j] += carried + roots[g, j, k] * shocks[t, k]
-        return states
-
-    return entry(path, *map(readable, (2, 2, 2, 1, 1, 2)), readable(1, types.intp), factors=m)
+    return entry(beliefs, *kinds, variant=(size, method.name))

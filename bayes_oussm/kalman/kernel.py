@@ -1,16 +1,15 @@
 """The log-likelihood and its gradient in one compiled call, built once for each number of factors."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import types
 
-from bayes_oussm.kalman.compiling import caller, entry, readable
+from bayes_oussm.kalman.compiling import Entry, caller, entry, readable
 from bayes_oussm.kalman.covariances import covariances_adjoint, filter_covariances
+from bayes_oussm.kalman.discretisation import transitions, transitions_adjoint
 from bayes_oussm.kalman.means import filter_means, means_adjoint
 from bayes_oussm.kalman.memory import empty, keep_freed_memory
-from bayes_oussm.kalman.transitions import transitions, transitions_adjoint
 
 # theta, diffusion, loadings, noise_var, residuals, gaps, gap_index, shortcut
 ARGUMENTS = (*map(readable, (2, 2, 2, 1, 2, 1)), readable(1, types.intp), types.boolean)
@@ -21,7 +20,7 @@ call_kernel = caller(_RESULT(*ARGUMENTS))
 
 
 @cache
-def kernel(factors: int) -> Any:
+def kernel(factors: int) -> Entry:
     """The compiled log-likelihood for m = `factors`.
 
     It takes C-contiguous arrays, whose shapes the caller must have checked: theta (m, m), a symmetric
@@ -44,21 +43,21 @@ def kernel(factors: int) -> Any:
         gaps: np.ndarray,
         gap_index: np.ndarray,
         shortcut: bool,
-    ) -> tuple[Any, ...]:
-        moves = transitions(dim, theta, diffusion, gaps)
-        covs = filter_covariances(dim, moves, loadings, noise_var, residuals, gap_index, shortcut)
+    ) -> tuple[float | np.ndarray, ...]:
+        discrete = transitions(dim, theta, diffusion, gaps)
+        covs = filter_covariances(dim, discrete, loadings, noise_var, residuals, gap_index, shortcut)
         if covs.slots:
             tape = empty((2 * len(residuals), len(dim)))
-            means = filter_means(dim, moves, loadings, residuals, gap_index, covs, tape)
+            means = filter_means(dim, discrete, loadings, residuals, gap_index, covs, tape)
             if np.isfinite(means.total):
                 d_gains, d_variances, d_transition, d_loadings, d_residuals = means_adjoint(
-                    dim, moves, loadings, gap_index, covs, means, tape
+                    dim, discrete, loadings, gap_index, covs, means, tape
                 )
                 d_process_cov, d_noise_var = covariances_adjoint(
-                    dim, moves, loadings, gap_index, covs, d_gains, d_variances, d_transition, d_loadings
+                    dim, discrete, loadings, gap_index, covs, d_gains, d_variances, d_transition, d_loadings
                 )
                 d_theta, d_diffusion, d_gaps = transitions_adjoint(
-                    dim, theta, gaps, moves, d_transition, d_process_cov
+                    dim, theta, gaps, discrete.change, discrete.stationary, d_transition, d_process_cov
                 )
                 return means.total, d_theta, d_diffusion, d_loadings, d_noise_var, d_residuals, d_gaps
         return (
@@ -71,4 +70,4 @@ def kernel(factors: int) -> Any:
             np.zeros(len(gaps)),
         )
 
-    return entry(value_and_gradient, *ARGUMENTS, factors=factors)
+    return entry(value_and_gradient, *ARGUMENTS, variant=factors)

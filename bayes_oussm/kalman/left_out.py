@@ -1,39 +1,40 @@
 """The smoother's leave-one-out terms for many points in one call, long enough for threads to gain by it."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import types
 
-from bayes_oussm.kalman.compiling import address_of, caller, entry, readable
-from bayes_oussm.kalman.kernel import ARGUMENTS
-from bayes_oussm.kalman.smoother import Moments, smoother
+from bayes_oussm.kalman.compiling import Entry, address_of, caller, entry, readable
+from bayes_oussm.kalman.general import ready
+from bayes_oussm.kalman.general_kernel import CELLS, SYSTEM, beliefs_entry
+from bayes_oussm.kalman.methods import Method
+from bayes_oussm.kalman.system import Cells, System
 
-_MOMENTS = types.NamedTuple([types.Array(types.float64, ndim, "C") for ndim in (1, 2, 3, 2, 1)], Moments)
-_call = caller(_MOMENTS(*ARGUMENTS, types.boolean))
+_CELLS = types.NamedTuple(CELLS, Cells)
+_ARRAYS = (types.Array(types.float64, ndim, "C") for ndim in (3, 3, 4, 1, 1, 3, 3, 3, 1))
+_call = caller(
+    types.Tuple((types.boolean, *_ARRAYS))(types.NamedTuple(SYSTEM, System), _CELLS, types.boolean)
+)
 
 
-def _each(address: int, stacks: Any, gap_index: np.ndarray, terms: np.ndarray) -> None:
-    theta, diffusion, loadings, noise_var, residuals, gaps = stacks
+def _each(address: int, stack: System, cells: Cells, terms: np.ndarray) -> None:
     for k in range(len(terms)):
-        process = theta[k], diffusion[k], loadings[k], noise_var[k]
-        own = _call(address, (*process, residuals[k], gaps[k], gap_index, True, True)).terms
-        for t in range(len(own)):
-            terms[k, t] = own[t]
+        own = stack[0][k], stack[1][k], stack[2][k], stack[3][k], stack[4][k], stack[5][k], stack[6][k]
+        found = _call(address, (System(*own), cells, True))
+        for t in range(terms.shape[1]):
+            terms[k, t] = found[4][t] if found[0] else -np.inf
 
 
 @cache
-def _compiled() -> Any:
-    stacks = types.Tuple([readable(kind.ndim + 1) for kind in ARGUMENTS[:6]])
-    return entry(_each, types.intp, stacks, ARGUMENTS[6], types.float64[:, ::1])
+def _compiled() -> Entry:
+    stack = types.NamedTuple([readable(kind.ndim + 1) for kind in SYSTEM], System)
+    return entry(_each, types.intp, stack, _CELLS, types.float64[:, ::1])
 
 
-def left_out_terms(arguments: list[tuple[np.ndarray, ...]]) -> np.ndarray:
-    """Shape (points, n), from the kernel's seven arrays for each point. All have the same `gap_index`."""
-    stacks = tuple(np.array([own[k] for own in arguments]) for k in range(6))
-    for stack in stacks:
-        stack.flags.writeable = False
-    terms = np.empty(stacks[4].shape[:2])
-    _compiled()(address_of(smoother(stacks[0].shape[1])), stacks, arguments[0][6], terms)
+def left_out_terms(systems: list[System], cells: Cells, method: Method) -> np.ndarray:
+    """log p(row | all other rows), shape (systems, n); -inf where the filter fails."""
+    stack, cells = ready(System(*map(np.array, zip(*systems, strict=True))), cells, method)
+    terms = np.empty(stack.offset.shape[:2])
+    _compiled()(address_of(beliefs_entry(stack.loadings.shape[2], method)), stack, cells, terms)
     return terms

@@ -7,42 +7,42 @@ import numpy as np
 
 from bayes_oussm.kalman.compiling import step
 from bayes_oussm.kalman.covariances import Covariances
+from bayes_oussm.kalman.discretisation import Transitions
 from bayes_oussm.kalman.memory import empty, zeros
 from bayes_oussm.kalman.small import outer
 from bayes_oussm.kalman.stacks import Dim, add_to, matrix_at, put, vector_at, zero_vector
-from bayes_oussm.kalman.steady import filter_run, rows_abreast, run_adjoint
-from bayes_oussm.kalman.transitions import Transitions
+from bayes_oussm.kalman.steady import filter_run, run_adjoint, simd_rows
 
 
 class Means(NamedTuple):
-    """The arrays hold every row only if the filter ran without a tape."""
+    """The arrays leave out the rows that went through `steady`, which keeps its own in the tape."""
 
     total: float  # the log-likelihood
     filtered: np.ndarray  # (n, m): a after the row
     innovations: np.ndarray  # (n, p): v, given earlier rows and earlier series in the row
-    terms: np.ndarray  # (n,): log p(row | earlier rows)
 
 
 @step
 def filter_means(
     dim: Dim,
-    moves: Transitions,
+    discrete: Transitions,
     loadings: np.ndarray,
     residuals: np.ndarray,
     gap_index: np.ndarray,
     covs: Covariances,
-    tape: np.ndarray | None,
+    tape: np.ndarray,
 ) -> Means:
-    """The state means and the innovations. Given a `tape` of shape (2n, m), long runs go through `steady`."""
-    (n, p), transposed = residuals.shape, moves.transposed
-    slots, _, first_rows, _, gains, precisions, constants = covs
-    filtered, innovations, terms = empty((n, len(dim))), empty((n, p)), np.empty(n)
+    """The state means and the innovations. Long runs go through `steady`, with a `tape` of shape (2n, m)."""
+    n, p = residuals.shape
+    slots, first_rows, _, gains, precisions, constants = covs
+    filtered, innovations = empty((n, len(dim))), empty((n, p))
     state, total = zero_vector(dim), 0.0
     for slot in range(slots):
         first, end = first_rows[slot], first_rows[slot + 1]
-        g, stop = gap_index[first], first + rows_abreast(end - first)
-        if tape is not None and stop > first:
-            transition, run = matrix_at(dim, moves.transition, g), slice(first, stop)
+        g, stop = gap_index[first], first + simd_rows(end - first)
+        transition = matrix_at(dim, discrete.transition, g)
+        if stop > first:
+            run = slice(first, stop)
             state, distance = filter_run(
                 dim,
                 transition,
@@ -56,8 +56,9 @@ def filter_means(
             )
             put(filtered, stop - 1, state)
             total, first = total - 0.5 * ((stop - first) * constants[slot] + distance), stop
+        transposed = transition.T
         for t in range(first, end):
-            state, distance = state @ matrix_at(dim, transposed, g), 0.0
+            state, distance = state @ transposed, 0.0
             for i in range(p):
                 if math.isnan(residuals[t, i]):
                     continue
@@ -65,15 +66,14 @@ def filter_means(
                 state = state + innovation * vector_at(dim, gains, slot * p + i)
                 distance += innovation * innovation * precisions[slot, i]
             put(filtered, t, state)
-            terms[t] = term = -0.5 * (constants[slot] + distance)
-            total += term
-    return Means(total, filtered, innovations, terms)
+            total -= 0.5 * (constants[slot] + distance)
+    return Means(total, filtered, innovations)
 
 
 @step
 def means_adjoint(
     dim: Dim,
-    moves: Transitions,
+    discrete: Transitions,
     loadings: np.ndarray,
     gap_index: np.ndarray,
     covs: Covariances,
@@ -81,15 +81,15 @@ def means_adjoint(
     tape: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The gradients of the log-likelihood in the gains, the variances F, C, Z and the residuals."""
-    (_, filtered, innovations, _), transition = forward, moves.transition
-    slots, _, first_rows, _, gains, precisions, _ = covs
+    (_, filtered, innovations), transition = forward, discrete.transition
+    slots, first_rows, _, gains, precisions, _ = covs
     m, (n, p) = len(dim), innovations.shape
     d_gains, d_variances = zeros((slots, p, m)), zeros((slots, p))
     d_transition, d_loadings, d_residuals = zeros(transition.shape), np.zeros((p, m)), zeros((n, p))
     d_state = zero_vector(dim)
     for slot in range(slots - 1, -1, -1):
         first, end = first_rows[slot], first_rows[slot + 1]
-        g, stop = gap_index[first], first + rows_abreast(end - first)
+        g, stop = gap_index[first], first + simd_rows(end - first)
         for t in range(end - 1, stop - 1, -1):
             state = vector_at(dim, filtered, t)
             for i in range(p - 1, -1, -1):

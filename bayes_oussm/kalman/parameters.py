@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,20 @@ def timescales(eigenvalues: np.ndarray) -> dict[str, np.ndarray]:
             "half_life": np.log(2) / rate,
             "period": 2 * np.pi / frequency,
         }
+
+
+def canonical_basis(
+    theta: np.ndarray, loadings: np.ndarray, positive: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Theorem 1, for one Θ or a stack: Θ with a decreasing diagonal as its symmetric part, and the basis.
+
+    The basis is orthogonal. From the loadings in it, `positive` picks for each factor one that sets its sign.
+    """
+    diagonal, basis = np.linalg.eigh((theta + theta.mT) / 2)
+    diagonal, basis = diagonal[..., ::-1], basis[..., ::-1]
+    basis = basis * np.where(positive(loadings @ basis) < 0, -1.0, 1.0)[..., None, :]
+    theta = basis.mT @ theta @ basis
+    return (theta - theta.mT) / 2 + diagonal[..., None, :] * np.eye(theta.shape[-1]), basis
 
 
 def _checked(name: str, value: ArrayLike, shape: tuple[int, ...] | None, why: str = "") -> np.ndarray:
@@ -149,15 +164,9 @@ class Parameters:
         if not (scale > 0).all() or np.linalg.eigvalsh(self.diffusion / np.outer(scale, scale))[0] < 1e-14:
             raise InputError("The canonical form needs a diffusion matrix of full rank.")
         root = np.linalg.cholesky(self.diffusion)
-        theta = np.linalg.solve(root, self.theta @ root)
-        diagonal, rotation = np.linalg.eigh((theta + theta.T) / 2)
-        diagonal, rotation = diagonal[::-1], rotation[:, ::-1]
-        rotation = rotation * np.sign(_leading(self.loadings @ root @ rotation))
-        theta = rotation.T @ theta @ rotation
-        theta = np.diag(diagonal) + (theta - theta.T) / 2
-        return replace(
-            self, theta=theta, loadings=self.loadings @ root @ rotation, diffusion=np.eye(self.factors)
-        )
+        theta, loadings = np.linalg.solve(root, self.theta @ root), self.loadings @ root
+        theta, basis = canonical_basis(theta, loadings, _leading)
+        return replace(self, theta=theta, loadings=loadings @ basis, diffusion=np.eye(self.factors))
 
     def modal(self) -> Parameters:
         """The same process with a block-diagonal Θ, fastest mode first.

@@ -1,71 +1,76 @@
-"""Random paths of a general system: from the process alone, and given the data."""
+"""Random paths of a system's state: from the process alone, and given the data."""
+
+from functools import cache
 
 import numpy as np
+from numba import types
 
-from bayes_oussm.kalman.beliefs import as_arrays, run, stand_ins
-from bayes_oussm.kalman.families import FAMILIES, GAUSSIAN
-from bayes_oussm.kalman.general_kernel import path_entry
+from bayes_oussm.arrays import ArrayOrTensor, Namespace
+from bayes_oussm.kalman.compiling import Entry, entry, readable
+from bayes_oussm.kalman.general import beliefs, exact_cells, normal_beliefs, stand_ins
+from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.system import Cells, System
 
 # A stand-in that leaves a larger share of η's variance than this says nothing.
 FAINT = 1e-9
 
 
-def _prior_path(system: System, cells: Cells, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The factors (n, m), and the signal (n, p) less the system's mean."""
-    n, m = len(cells.gap_index), len(system.theta)
-    moves = system.gaps, system.shock_var, system.initial_cov, cells.gap_index
-    states = path_entry(m)(system.theta, system.diffusion, rng.standard_normal((n, m)), *moves)
-    signal = states @ system.loadings.T
-    if len(system.level_var) and n:
-        subject = np.cumsum(np.isinf(system.gaps)[cells.gap_index]) - 1
-        signal += rng.normal(0.0, np.sqrt(system.level_var), (subject[-1] + 1, signal.shape[1]))[subject]
-    return states, signal
+def _recursion(transition: np.ndarray, pushes: np.ndarray, gap_index: np.ndarray) -> tuple[np.ndarray]:
+    states = pushes.copy()
+    for t in range(1, len(states)):
+        for j in range(states.shape[1]):
+            for k in range(states.shape[1]):
+                states[t, j] += transition[gap_index[t], j, k] * states[t - 1, k]
+    return (states,)
 
 
-def simulate(
-    system: System, cells: Cells, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The states (n, m), signal (n, p) and values (n, p) of a new record, with no outliers or censoring."""
-    system, cells = as_arrays(system, cells)
-    states, signal = _prior_path(system, cells, rng)
-    signal += system.mean
-    values, families = np.empty(signal.shape), list(FAMILIES.values())
-    for code in np.unique(cells.family):
-        at = cells.family == code
-        trials = cells.trials[:, at] if len(cells.trials) else np.nan
-        values[:, at] = families[code].draw(
-            rng, signal[:, at], noise_var=system.noise_var[:, at], shape=system.shape[at], trials=trials
-        )
-    return states, signal, values
+@cache
+def recursion() -> Entry:
+    """The compiled map from (transition, pushes, gap_index) to (states,), where each x is C x + push."""
+    return entry(_recursion, readable(3), readable(2), readable(1, types.intp))
 
 
-def draw_signal(system: System, cells: Cells, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The states (n, m) and signal (n, p) of one path given the data; NaN if the filter fails.
+def accumulated(transition: np.ndarray, pushes: np.ndarray, gap_index: np.ndarray) -> np.ndarray:
+    """The states (n, s) of `recursion`."""
+    states: np.ndarray = recursion()(*map(np.ascontiguousarray, (transition, pushes, gap_index)))[0]
+    return states
+
+
+def root_of(cov: ArrayOrTensor, xp: Namespace = np) -> ArrayOrTensor:
+    """R with R Rᵀ = `cov`, for a stack. It is not Cholesky's, since Q is singular for a gap of zero."""
+    values, vectors = xp.linalg.eigh(cov)
+    return vectors * xp.sqrt(xp.maximum(values, 0.0))[..., None, :]
+
+
+def draw_states(system: System, gap_index: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A path (n, s) of the process alone."""
+    shocks = rng.standard_normal((len(gap_index), system.loadings.shape[1]))
+    return accumulated(
+        system.transition, np.matvec(root_of(system.process_cov)[gap_index], shocks), gap_index
+    )
+
+
+def draw_smoothed_states(
+    system: System, cells: Cells, method: Method, rng: np.random.Generator
+) -> np.ndarray:
+    """A path (n, s) given the data; NaN if the filter fails.
 
     It is the smoothed mean plus the error that smoothing makes on a simulated path (Durbin and Koopman 2002),
     with each cell replaced by the normal one that is as informative.
     """
-    system, cells = as_arrays(system, cells)
-    done, m = run(system, cells, smoothing=True), len(system.theta)
-    states, signal = _prior_path(system, cells, rng)
-    if not done.sound:
-        return states * np.nan, signal * np.nan
-    _, var, _, curve = stand_ins(done, cells)
-    weight = -curve * (1 - done.tape.outlier[:, None])
-    exact = (cells.family == GAUSSIAN) & (cells.censored == 0 if len(cells.censored) else True)
-    exact = exact & (done.tape.outlier[:, None] == 0) & ~np.isnan(cells.values)
-    telling = weight * var > FAINT
-    noise_var = np.where(exact, system.noise_var, np.maximum(1 / np.where(telling, weight, 1.0) - var, 0.0))
-    values = np.where(
-        exact | telling, signal + np.sqrt(noise_var) * rng.standard_normal(signal.shape), np.nan
-    )
-    normal = system._replace(
-        noise_var=noise_var, mean=np.zeros(signal.shape), outlier_probability=np.zeros(0)
-    )
-    again = cells._replace(
-        values=values, family=np.full_like(cells.family, GAUSSIAN), censored=np.zeros((0, 0))
-    )
-    replica = run(normal, again, smoothing=True)
-    shift = done.mean - replica.mean if replica.sound else done.mean * np.nan
-    return states + shift[:, :m], system.mean + signal + shift @ done.moves.loadings.T
+    states, noise_var, used = draw_states(system, cells.gap_index, rng), system.noise_var, exact_cells(cells)
+    if method is Method.KALMAN:  # The smoother is linear, so one run serves for the data and for the path.
+        values = cells.values - system.offset
+    else:
+        if not (smoothed := beliefs(system, cells, method, smoothing=True)).sound:
+            return states * np.nan
+        _, var, _, hess = stand_ins(smoothed, cells)
+        weight, exact = -hess * (1 - smoothed.outlier[:, None]), used & (smoothed.outlier[:, None] == 0)
+        telling = weight * var > FAINT
+        noise_var = np.where(exact, noise_var, np.maximum(1 / np.where(telling, weight, 1.0) - var, 0.0))
+        values = np.where(exact | telling, 0.0, np.nan)
+    own = states @ system.loadings.T + np.sqrt(noise_var) * rng.standard_normal(values.shape)
+    shift = normal_beliefs(system._replace(noise_var=noise_var), cells, values - own, smoothing=True)
+    if not shift.sound:
+        return states * np.nan
+    return states + shift.mean + (0.0 if method is Method.KALMAN else smoothed.mean)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_oussm.arrays import ArrayOrTensor
+
 
 class Schedule(NamedTuple):
     """When the rows were sampled. Row t follows the row before by ``gaps[gap_index[t]]``.
@@ -11,13 +13,9 @@ class Schedule(NamedTuple):
     A subject's first row has an infinite gap, which starts the process afresh.
     """
 
-    gaps: np.ndarray  # (distinct,)
-    gap_index: np.ndarray  # (n,)
-    owners: np.ndarray  # (distinct,): the subject whose speed scales the gap, when they are kept apart
-
-    def at_speed(self, speed: np.ndarray) -> "Schedule":
-        """The schedule on the clocks of subjects whose dynamics run at `speed` times the common pace."""
-        return self._replace(gaps=self.gaps * speed[self.owners])
+    gaps: ArrayOrTensor  # (distinct,)
+    gap_index: ArrayOrTensor  # (n,)
+    owners: ArrayOrTensor  # (distinct,): the subject whose speed scales the gap, when they are kept apart
 
 
 def schedule(times: np.ndarray, subject: np.ndarray | None = None, *, apart: bool = False) -> Schedule:

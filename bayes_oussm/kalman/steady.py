@@ -1,4 +1,4 @@
-"""The means over a long run of rows that share their gains, eight stretches abreast.
+"""The means over a long run of rows that share their gains, in eight stretches at once, by SIMD.
 
 Row by row, each update waits for the one before and the processor stands mostly idle. So the run is cut into
 WIDTH stretches, whose states are the columns of one wide matrix. The recursion is linear: a first sweep from
@@ -27,7 +27,7 @@ SHORTEST_RUN = 8 * WIDTH
 
 
 @inlined
-def rows_abreast(rows: int) -> int:
+def simd_rows(rows: int) -> int:
     """How many of a run's first rows are filtered here."""
     return rows - rows % WIDTH if rows >= SHORTEST_RUN else 0
 
@@ -68,10 +68,10 @@ def filter_run(
     last.
     """
     p, steps = len(precisions), len(residuals) // WIDTH
-    cells, abreast = residuals.reshape(WIDTH, steps * p), innovations.reshape(steps * p, WIDTH)
+    cells, interleaved = residuals.reshape(WIDTH, steps * p), innovations.reshape(steps * p, WIDTH)
     for k in range(steps * p):
         for stretch in range(WIDTH):
-            abreast[k, stretch] = cells[stretch, k]
+            interleaved[k, stretch] = cells[stretch, k]
 
     states, distances = outer(zero_vector(dim), zero_vector(WIDE)), zero_vector(WIDE)
     for final in (False, True):
@@ -82,10 +82,10 @@ def filter_run(
             for i in range(p):
                 if precisions[i] == 0.0:
                     continue
-                innovation = vector_at(WIDE, abreast, j * p + i) - vector_at(dim, loadings, i) @ states
+                innovation = vector_at(WIDE, interleaved, j * p + i) - vector_at(dim, loadings, i) @ states
                 states = states + outer(vector_at(dim, gains, i), innovation)
                 if final:
-                    put(abreast, j * p + i, innovation)
+                    put(interleaved, j * p + i, innovation)
                     distances = distances + precisions[i] * (innovation * innovation)
         if not final:
             carry = memory(dim, transition, loadings, gains, precisions, steps).T
@@ -156,10 +156,10 @@ def run_adjoint(
         add_to(d_transition, 0, d_states @ wide_at(dim, tape, j).T)
         d_states = transposed @ d_states
 
-    cells, abreast = d_residuals.reshape(WIDTH, steps * p), innovations.reshape(steps * p, WIDTH)
+    cells, interleaved = d_residuals.reshape(WIDTH, steps * p), innovations.reshape(steps * p, WIDTH)
     for k in range(steps * p):
         for stretch in range(WIDTH):
-            cells[stretch, k] = abreast[k, stretch]
+            cells[stretch, k] = interleaved[k, stretch]
     for i in range(p):
         d_variances[i] += 0.5 * (total(vector_at(WIDE, squares, i)) - len(innovations) * precisions[i])
         for k in range(m):

@@ -1,34 +1,52 @@
-"""What the general filter takes: the process and its observation, and the data."""
+"""What the general filter takes: the matrices of a discrete-time state-space model, and the data."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_oussm.arrays import ArrayOrTensor, Namespace
+from bayes_oussm.kalman.families import FAMILIES
 
 
 class System(NamedTuple):
-    """Everything that the log-likelihood has a gradient in, as float64 arrays or as tensors.
+    """x ← C x + N(0, Q) before each row, whose cells then follow their family around η = offset + Z x.
 
-    An option that is not used is an empty array with the same number of dimensions.
+    The state has the size s, and starts at zero. The log-likelihood has a gradient in each field.
     """
 
-    theta: Any  # (m, m)
-    diffusion: Any  # (m, m): symmetric, and may be singular
-    loadings: Any  # (p, m)
-    noise_var: Any  # (n, p): each cell's H; Student t's squared scale; the overdispersion of a count's η
-    mean: Any  # (n, p): η without Z x, with covariates and log exposure
-    gaps: Any  # (g,): infinite at a subject's first row
-    shock_var: Any  # (g,): multiplies the gap's Q, which is P∞ at a fresh start
-    initial_cov: Any  # (m, m) or (0, 0): the state's covariance at a fresh start, in place of that Q
-    level_var: Any  # (p,) or (0,): the variance between subjects of each series' constant level
-    shape: Any  # (p,): Student t's degrees of freedom, or the negative binomial's size
-    outlier_probability: Any  # (1,) or (0,): that a row is unrelated to the state
+    transition: ArrayOrTensor  # (g, s, s): C for each distinct gap; zero at a subject's first row
+    process_cov: ArrayOrTensor  # (g, s, s): Q
+    loadings: ArrayOrTensor  # (p, s): Z
+    offset: ArrayOrTensor  # (n, p)
+    noise_var: ArrayOrTensor  # (n, p): each cell's H; Student t's squared scale; a count's overdispersion
+    family_shape: ArrayOrTensor  # (p,): Student t's degrees of freedom, or the negative binomial's size
+    outlier_probability: ArrayOrTensor  # (1,): that a row is unrelated to the state
 
 
 class Cells(NamedTuple):
     """The data, with rows sorted by subject and then by time."""
 
-    values: Any  # (n, p): NaN where missing
-    family: Any  # (p,) integers: positions in `FAMILIES`
-    trials: Any  # (n, p) or (0, 0): a binomial's
-    censored: Any  # (n, p) or (0, 0) integers: -1 if the truth is at most the value, 1 if at least, else 0
-    stray: Any  # (n,) or (0,): the log-density of a row that is unrelated to the state
-    sweeps: Any  # (1,) or (0,) integers: its presence asks for the closer filter, as `passes` says
-    gap_index: Any  # (n,) integers: row t follows the row before by ``gaps[gap_index[t]]``
+    values: ArrayOrTensor  # (n, p): NaN where missing
+    trials: ArrayOrTensor  # (n, p): a binomial's
+    outlier_density: ArrayOrTensor  # (n,): the log-density of a row that is unrelated to the state
+    family: ArrayOrTensor  # (p,) integers: positions in `FAMILIES`
+    censored: ArrayOrTensor  # (n, p) integers: -1 if the truth is at most the value, 1 if at least, else 0
+    gap_index: ArrayOrTensor  # (n,) integers: which C and Q lead to each row
+
+    @classmethod
+    def of(
+        cls,
+        values: ArrayOrTensor,
+        families: Sequence[str],
+        gap_index: ArrayOrTensor,
+        xp: Namespace = np,
+        **given: ArrayOrTensor | None,
+    ) -> Cells:
+        """Those of `trials`, `outlier_density` and `censored` that are not `given` are zero."""
+        family = np.array([list(FAMILIES).index(name) for name in families], np.intp)
+        zeros = xp.zeros(values.shape), xp.zeros(values.shape[:1]), xp.zeros(values.shape, "int64")
+        cells = cls(values, zeros[0], zeros[1], family, zeros[2], gap_index)
+        return cells._replace(**{name: array for name, array in given.items() if array is not None})

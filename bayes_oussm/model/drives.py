@@ -231,18 +231,17 @@ def _check_times(events: pd.DataFrame, data: Observations) -> None:
     seen = data.take(~np.isnan(data.values).all(axis=1))
     if not len(seen.index):
         raise InputError("The data hold no values.")
-    first = seen.index.min()
-    last = seen.index.max()
+    times = data.to_numbers(seen.index)
+    first, last = times.min(), times.max()
     latest = pd.Series(last, events.index)
     if data.subjects:
-        by_subject = (
-            pd.Series(seen.index).groupby(seen.subject).max().reindex(data.subjects, fill_value=first)
-        )
+        by_subject = pd.Series(times).groupby(seen.subject).max().reindex(data.subjects, fill_value=first)
         latest = by_subject.reindex(events["subject"]).set_axis(events.index).fillna(latest)
-    end = events["end"].fillna(events["start"])
+    start = data.to_numbers(pd.Index(events["start"]))
+    end = data.to_numbers(pd.Index(events["end"].fillna(events["start"])))
     lasting = events["lasting"].fillna(False)
     for bad, problem in (
-        (events["start"] >= latest, "has no sample after it. A forecast takes events that are yet to come"),
+        (start >= latest, "has no sample after it. A forecast takes events that are yet to come"),
         (lasting & (end >= latest), "has no sample after its end, which a lasting shift needs"),
         (
             (first - end) / FARTHEST > last - first,
@@ -250,9 +249,10 @@ def _check_times(events: pd.DataFrame, data: Observations) -> None:
         ),
     ):
         if bad.any():
+            oldest, youngest = map(show_time, seen.index[[times.argmin(), times.argmax()]])
             raise InputError(
                 f"{event_name(events, int(bad.argmax()))} {problem}. "
-                f"The samples run from {show_time(first)} to {show_time(last)}."
+                f"The samples run from {oldest} to {youngest}."
             )
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.observations import Observations
@@ -15,7 +15,6 @@ from bayes_oussm.errors import InputError
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.families.family import Family
 
-STRAY_WIDTH = 3.0  # An unrelated row's signal is normal around each series' mean, with this many of its sds.
 LARGEST_COUNT = 1e15
 
 
@@ -25,8 +24,7 @@ class Measurement:
 
     families: Sequence[str]
     usual_exposure: np.ndarray | None = None  # (p,): stands in where none is known
-    stray_mean: Any = None  # (p,), if rows may be outliers
-    stray_sd: Any = None
+    outlier_signal: tuple[np.ndarray, np.ndarray] | None = None  # its mean and sd, if rows may be outliers
     sweeps: bool = False
 
     @classmethod
@@ -58,7 +56,9 @@ class Measurement:
         """The families in use, each with a mask of its series."""
         return ((FAMILIES[name], np.array(self.families) == name) for name in dict.fromkeys(self.families))
 
-    def by_family(self, function: Callable[..., Any], *arrays: Any, **keywords: Any) -> np.ndarray:
+    def by_family(
+        self, function: Callable[..., ArrayLike], *arrays: ArrayLike, **keywords: ArrayLike
+    ) -> np.ndarray:
         """``function(family, *arrays, **keywords)`` on each family's series, put together again."""
         out = None
         for family, own in self.each():
@@ -130,10 +130,10 @@ class Measurement:
                 )
 
 
-def stray_family(family: Family) -> Family:
-    """What an unrelated row follows. It has no noise or shape of its own, so its density is a constant."""
+def outlier_family(family: Family) -> Family:
+    """What an outlier follows. It has no noise or shape of its own, so its density is a constant."""
     return family if family.shape_name is None else FAMILIES["poisson" if family.counts else "gaussian"]
 
 
-def _columns(array: Any, own: np.ndarray) -> Any:
-    return array if np.ndim(array) == 0 or own.all() else array[..., own]
+def _columns(array: ArrayLike, own: np.ndarray) -> ArrayLike:
+    return array if np.ndim(array) == 0 or own.all() else np.asarray(array)[..., own]

@@ -1,37 +1,20 @@
-"""The scales of the default priors, and what the user has replaced. docs/priors.md gives the reasons."""
+"""The scales of the default priors, and what the user has replaced. See docs/background/priors.md."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from bayes_oussm.arrays import Tensor
 from bayes_oussm.errors import InputError
+from bayes_oussm.model.baseline import Baseline
 
 MEAN_WIDTH = 2.5  # in standard deviations of the series
 
-DEFAULTS = {
-    "theta_diagonal": "log-normal over {slow:.3g} to {fast:.3g}, with a light tail above; neighbours repel",
-    "theta_antisymmetric": "Student t (2 df), scaled to the two diagonal entries, light beyond the gaps",
-    "loadings": "normal, with sd = the series' sd × √(1/{gap:.3g} + 2 × the factor's diagonal entry)",
-    "noise_sd": "half-normal, with the series' sd as scale",
-    "mean": "normal around the series' mean, with 2.5 times its sd",
-    "coefficients": "normal around zero, with 2.5 times the series' sd per root mean square of the term",
-    **dict.fromkeys(("speed_sd", "amplitude_sd", "noise_scale_sd"), "half-normal with scale 0.5"),
-    "group_effect": "normal with sd {contrast:g}, on the log of the ratio of rates",
-    "amplitude_effect": "normal with sd {contrast:g}, on the log of the ratio of amplitudes",
-    "noise_scale_effect": "normal with sd {contrast:g}, on the log of the ratio of noise sds",
-    "mean_sd": "half-normal, with the series' whole sd as scale",
-    "df": "gamma with shape 2 and mean 20",
-    "size": "inverse gamma, such that 1/√size is standard half-normal",
-    "outlier_probability": "beta with mean 0.05",
-    "effects": "normal, such that a typical dose moves a typical factor by 10 of its sds",
-    "initial_mean": "normal, with 10 times the sd of a typical factor",
-    "initial_log_cov": "normal, such that the sd at the start is mostly within a factor of 7 of a factor's",
-}
 SCALES = ("series_mean", "series_sd", "rate_range")
 
 
@@ -71,29 +54,27 @@ class Priors:
     rate_range: tuple[float, float]
     gap: float
     contrast_sd: float = 2.5  # of the log ratio between two groups
-    tempered_couplings: bool = True  # False only in a fit that was saved with the other `coupling_scale`
+    tempered_couplings: bool = (
+        True  # False only in a fit that was saved with the earlier scale of the couplings
+    )
     flat: bool = False
     # Unnamed PyMC distributions by name. A saved fit keeps only their descriptions, as text.
-    replaced: Mapping[str, Any] = field(default_factory=dict)
+    replaced: Mapping[str, Tensor | str] = field(default_factory=dict)
+    words: Mapping[str, str | None] = field(default_factory=dict)  # for each default prior
 
     @classmethod
-    def of(
-        cls, given: Any, values: np.ndarray, residuals: np.ndarray, sampling: Sampling, names: list[str]
-    ) -> Priors:
-        """Defaults scaled to the data, with what the user has `given` for the parameters called `names`."""
+    def of(cls, given: object, baseline: Baseline, sampling: Sampling, series: Sequence[str]) -> Priors:
+        """Defaults scaled to the data, with what the user has `given`."""
+        values, sd = baseline.working, np.nanstd(baseline.residuals, axis=0)
+        if (constant := sd <= 1e-10 * np.nanstd(values, axis=0)).any():
+            raise InputError(
+                f"Series {series[constant.argmax()]!r} is constant once its mean is taken off, so it has no "
+                "dynamics to fit."
+            )
         flat = isinstance(given, str) and given == "flat"
         if not (flat or given is None or isinstance(given, Mapping)):
             raise InputError(f'priors must be "flat" or a dict of priors by name, not {given!r}.')
-        chosen = {} if flat or given is None else dict(given)
-        for name, prior in chosen.items():
-            if name not in (*names, *SCALES):
-                raise InputError(
-                    f"This model has no prior called {name!r}. It has {', '.join((*names, *SCALES))}."
-                )
-            if name in names:
-                from bayes_oussm.model.user_priors import require_distribution  # It imports PyMC.
-
-                require_distribution(name, prior)
+        chosen = dict(given) if isinstance(given, Mapping) else {}
 
         def scale(name: str, default: np.ndarray) -> np.ndarray:
             try:
@@ -111,13 +92,25 @@ class Priors:
             raise InputError("rate_range must be two rates, the slower first.")
         return cls(
             series_mean=scale("series_mean", np.nanmean(values, axis=0)),
-            series_sd=scale("series_sd", np.nanstd(residuals, axis=0)),
+            series_sd=scale("series_sd", sd),
             mean_sd=MEAN_WIDTH * scale("series_sd", np.nanstd(values, axis=0)),
             rate_range=(slow, fast),
             gap=sampling.gap,
             flat=flat,
-            replaced={name: chosen[name] for name in names if name in chosen},
+            replaced={name: prior for name, prior in chosen.items() if name not in SCALES},
         )
+
+    def checked(self, names: list[str]) -> Priors:
+        """Refuse a replaced prior that is not one of these `names`, or no distribution."""
+        for name, prior in self.replaced.items():
+            if name not in names:
+                raise InputError(
+                    f"This model has no prior called {name!r}. It has {', '.join((*names, *SCALES))}."
+                )
+            from bayes_oussm.model.user_priors import require_distribution  # It imports PyMC.
+
+            require_distribution(name, prior)
+        return replace(self, replaced={name: self.replaced[name] for name in names if name in self.replaced})
 
     @property
     def is_default(self) -> bool:
@@ -130,33 +123,9 @@ class Priors:
         low, high = np.log(self.rate_range)
         return float(low + high) / 2, float(high - low) / 4
 
-    def rates(self, logs: Any, softplus: Callable) -> Any:
-        """Θ's diagonal from the logs that are normal: f log(1 + exp(l) / f), for the fastest rate f."""
-        return self.rate_range[1] * softplus(logs - math.log(self.rate_range[1]))
-
-    def coupling_scale(self, diagonal: Any, m: int) -> Any:
-        """The scale of each entry above the diagonal of Θ's antisymmetric part; arrays or tensors.
-
-        A coupling pulls its scale, and the rates within that, down if the data find it small and up if large.
-        So each of a factor's m - 1 couplings takes only that share of its scale from the rates that it
-        joins, and never more than half.
-        """
-        (j, k), raised = np.triu_indices(m, 1), diagonal + self.rate_range[0]
-        joined, middling = (raised[j] * raised[k]) ** 0.5, math.exp(self.log_rate[0])
-        if not self.tempered_couplings:
-            return joined / math.sqrt(m - 1)
-        return middling * (joined / middling) ** (1 / max(m - 1, 2))
-
-    def loading_unit(self, diagonal: Any, twist: Any, dynamics: str) -> Any:
-        """The sd of each loading, (p, m), given the diagonal and antisymmetric parts of Θ; arrays or tensors.
-
-        What a factor adds to a series within one gap is of the order of the series' sd. In the stable form a
-        factor has unit variance, and loses its memory through its couplings as well as by itself.
-        """
-        if dynamics == "paper":
-            return self.series_sd[:, None] * (1 / self.gap + 2 * diagonal) ** 0.5
-        pace = diagonal + (twist**2 / (diagonal**2 + twist**2) ** 0.5).sum(axis=-1)
-        return self.series_sd[:, None] * (1 + 1 / (2 * self.gap * pace)) ** 0.5
+    @property
+    def middling_rate(self) -> float:
+        return math.exp(self.log_rate[0])
 
     def require_distributions(self) -> None:
         """Refuse the priors of a loaded fit, if any were replaced."""
@@ -171,8 +140,7 @@ class Priors:
         if self.flat:
             return "flat"
         if name not in self.replaced:
-            slow, fast = self.rate_range
-            return DEFAULTS[name].format(slow=slow, fast=fast, gap=self.gap, contrast=self.contrast_sd)
+            return str(self.words[name])
         if isinstance(prior := self.replaced[name], str):
             return prior
         from bayes_oussm.model.user_priors import describe

@@ -9,7 +9,6 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.data.samples import keep_series
 from bayes_oussm.errors import InputError
 from bayes_oussm.model.measurement import Measurement
-from bayes_oussm.model.options import Options
 
 
 def check_series(data: Observations, measurement: Measurement) -> None:
@@ -35,17 +34,13 @@ def check_series(data: Observations, measurement: Measurement) -> None:
             raise InputError(f"Series {name!r} {problem}. Leave it out with --columns (columns=).")
 
 
-def check_options(data: Observations, factors: int, options: Options) -> None:
-    """Refuse options that these data cannot bear, or under which the likelihood has no maximum."""
-    counts = Measurement(options.families).counts
-    if options.means == "pooled" and len(data.subjects) < 2:
-        raise InputError(
-            'means="pooled" needs two subjects or more: name their column with --subject (subject=).'
-        )
+def check_noise(data: Observations, factors: int, families: list[str], noise_sd: np.ndarray) -> None:
+    """Refuse noise that these data cannot bear, or under which the likelihood has no maximum."""
+    counts = Measurement(families).counts
     known = np.zeros(data.values.shape) if data.known_sd is None else data.known_sd
-    noiseless = (options.held("noise_sd") == 0) & ((known == 0) & ~np.isnan(data.values)).any(axis=0)
+    noiseless = (noise_sd == 0) & ((known == 0) & ~np.isnan(data.values)).any(axis=0)
     for i, name in enumerate(data.series):
-        if options.families[i] == "student_t" and noiseless[i]:
+        if families[i] == "student_t" and noiseless[i]:
             raise InputError(f"Series {name!r} is Student t, whose noise_sd cannot be fixed at zero.")
         if counts[i] and known[:, i].any():
             raise InputError(f"Series {name!r} is fitted as counts, which have no known_sd. Leave it out.")
@@ -55,6 +50,6 @@ def check_options(data: Observations, factors: int, options: Options) -> None:
             f"{'s' * (factors > 1)} cannot follow exactly. Use more factors, or fix fewer."
         )
     # A count, a known error or a fixed one has a variance of its own, so that its copy does no harm.
-    may_vanish = ~counts & ~known.any(axis=0) & ~(options.held("noise_sd") > 0)
+    may_vanish = ~counts & ~known.any(axis=0) & ~(noise_sd > 0)
     if len(names := np.array(data.series)[may_vanish].tolist()) > 1:
         check_independent(data if may_vanish.all() else keep_series(data, names), factors)

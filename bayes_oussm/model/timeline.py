@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.kalman.schedule import Schedule, schedule
@@ -23,7 +24,13 @@ class Pushes(NamedTuple):
 
     @classmethod
     def of(
-        cls, *, column: Any = (), start: Any = (), end: Any = (), dose: Any = (), subject: Any = ()
+        cls,
+        *,
+        column: ArrayLike = (),
+        start: ArrayLike = (),
+        end: ArrayLike = (),
+        dose: ArrayLike = (),
+        subject: ArrayLike = (),
     ) -> Pushes:
         return cls(
             np.array(column, np.intp),
@@ -33,7 +40,7 @@ class Pushes(NamedTuple):
             np.array(subject, np.intp),
         )
 
-    def take(self, which: Any) -> Pushes:
+    def take(self, which: np.ndarray) -> Pushes:
         return Pushes(*(array[which] for array in self))
 
     def joined(self, other: Pushes) -> Pushes:
@@ -92,7 +99,7 @@ def merge(
 def _running(courses: Pushes, begins: np.ndarray, until: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The sum of the doses of the courses that began before each step and last until it."""
 
-    def total(doses: Any) -> np.ndarray:
+    def total(doses: np.ndarray | float) -> np.ndarray:
         changes = np.zeros((shape[0] + 1, shape[1]))
         np.add.at(changes, (begins + 1, courses.column), doses)
         np.subtract.at(changes, (until + 1, courses.column), doses)

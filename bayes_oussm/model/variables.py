@@ -1,75 +1,67 @@
-"""Stacks of points as the labelled arrays that a fit reports."""
+"""Points from and to the values of a model's parameters, and the labelled arrays that a fit reports."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.arrays import Namespace
 from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
-from bayes_oussm.model.blocks import coords_of
-from bayes_oussm.model.options import SHAPES, VARIATIONS
-from bayes_oussm.model.point import Point, diffusion_of, has
+from bayes_oussm.model.parameter import Values
+from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
 Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-def dims_of(model: Specification) -> dict[str, tuple[str, ...]]:
-    """The dimensions of each field of a point that is reported as it is."""
-    dims: dict[str, tuple[str, ...]] = {
-        "theta": ("factor", "factor_other"),
-        "loadings": ("series", "factor"),
-        "noise_var": ("series",),
-        "mean": ("subject", "series") if model.subjects and model.rows.own_means else ("series",),
-        "coefficients": ("term", "series"),
+def assemble(model: Specification, values: Values, xp: Namespace, *, decoding: bool = False) -> Point:
+    """The point with these `values` of the parameters or, `decoding`, of the likelihood's coordinates."""
+    fields = dict(values) | {name: each.full(values.get(name)) for name, each in model.declared.items()}
+    fields = {
+        name: value if value.ndim else value[None] for name, value in fields.items() if value is not None
     }
-    for each in VARIATIONS.values():
-        dims |= {
-            each.value: ("subject",),
-            each.spread: (),
-            each.effect: ("contrast",) * (len(model.groups) > 2),
-        }
-    return dims | {
-        "mean_sd": ("series",),
-        "outlier_probability": (),
-        "effects": ("drive", "factor"),
-        "initial_mean": ("factor",),
-        "initial_cov": ("factor", "factor_other"),
-    }
+    for component in model.components:
+        fields |= (component.decode if decoding else component.fields)(model, fields, xp)
+    return Point(**{name: fields[name] for name in (*model.dims, "diffusion")})
+
+
+def values_of(model: Specification, points: Point) -> dict[str, np.ndarray]:
+    """The inverse of `assemble`, for a stack in canonical form."""
+    values = dict(points.items())
+    for component in model.components:
+        values |= component.values(model, points)
+    return {name: each.free(values[name]).reshape(-1, *each.shape) for name, each in model.parameters.items()}
+
+
+def canonical(
+    model: Specification, points: Point, anchors: np.ndarray | None = None
+) -> tuple[Point, np.ndarray]:
+    """A stack as a fit reports it, and the series that has set each factor's sign."""
+    points, anchors = model.form.folded(model, points, anchors)
+    for component in model.components:
+        points = points.replace(**component.canonical(model, points))
+    return points, anchors
 
 
 def variables(model: Specification, points: Point) -> Labelled:
     """What a fit reports of each point in a stack: dimensions and values, by name."""
-    scales, coords = timescales(sorted_eigenvalues(points.theta)), coords_of(model)
+    scales = timescales(sorted_eigenvalues(points.theta))
     out: Labelled = {name: (("mode",), scales[name]) for name in ("rate", "frequency", "half_life")}
-    for name, dims in dims_of(model).items():
-        if has(values := getattr(points, name)):
-            out[name] = dims, values.reshape(points.size, *(len(coords[dim]) for dim in dims))
-    for name in SHAPES:
-        if (own := model.options.held(name) != 0).any():
-            out[name] = (f"{name}_series",), points.shape[:, own]
+    for name, dims in model.dims.items():
+        out[name] = dims, points[name].reshape(points.size, *(len(model.coords[dim]) for dim in dims))
     return out
 
 
 def from_variables(model: Specification, arrays: Mapping[str, np.ndarray]) -> Point:
     """The inverse of `variables`, for arrays whose first axis runs over the stack."""
-    count, p, m = arrays["loadings"].shape
-    fields: dict[str, Any] = dict.fromkeys(Point._fields, np.empty((count, 0)))
-    fields |= {"coefficients": np.empty((count, 0, p)), "effects": np.empty((count, 0, m))}
-    for name, dims in dims_of(model).items():
-        if name in arrays:
-            fields[name] = np.ascontiguousarray(arrays[name] if dims else arrays[name][:, None])
-    fields["mean"] = fields["mean"].reshape(count, -1, p)
-    fields["diffusion"] = diffusion_of(
-        fields["theta"], model.options.dynamics, np.tile(np.eye(m), (count, 1, 1))
-    )
-    for name in SHAPES:
-        if name in arrays:
-            fields["shape"] = fields["shape"] if has(fields["shape"]) else np.zeros((count, p))
-            fields["shape"][:, model.options.held(name) != 0] = arrays[name]
+    fields = {
+        name: np.ascontiguousarray(arrays[name] if dims else arrays[name][:, None])
+        for name, dims in model.dims.items()
+    }
+    for component in model.components:
+        fields |= component.restored(model, fields)
     return Point(**fields)
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import ages_in
 from bayes_oussm.data.clock import time_index
-from bayes_oussm.data.observations import as_observations
+from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.kalman.parameters import Parameters
@@ -101,7 +102,7 @@ def design(
     """Compare schedules by the precision that they give each rate, and propose a better one.
 
     The errors come from the exact Fisher information of one subject, with all other parameters estimated too
-    and no noise variance below zero. See docs/design.md.
+    and no noise variance below zero. See docs/background/design.md.
 
     Parameters
     ----------
@@ -151,7 +152,7 @@ def design(
     served = _served(modes, len(rates))
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     time_unit = pilot.data.time_unit if isinstance(pilot, Fit) else None
-    own = None if times is None else _own(times, time_unit)
+    own = None if times is None else _own(times, time_unit, pilot.data if isinstance(pilot, Fit) else None)
     if precision is not None and positive("precision", precision) >= 1:
         raise InputError(f"precision is a relative error below 1, such as 0.2 for 20%, not {precision!r}.")
 
@@ -249,9 +250,14 @@ def _served(modes: Sequence[int] | None, factors: int) -> np.ndarray:
     return np.unique([whole_number("A mode", mode, most=factors) for mode in modes]) - 1
 
 
-def _own(times: Any, time_unit: str | None) -> np.ndarray:
+def _own(times: Any, time_unit: str | None, data: Observations | None) -> np.ndarray:
     index = time_index(times, time_unit)
     whole_number("The number of times", len(index), least=2, most=MAX_SAMPLES)
-    clock = as_observations(pd.DataFrame({"y": [0.0]}, index=index[:1]), time_unit=time_unit)
+    ages = ages_in(getattr(times, "name", None)) if index.dtype.kind == "f" else None
+    if data is not None and data.ages is not None and (ages or index.is_monotonic_decreasing):
+        clock, index = data, data.as_index(times)
+    else:
+        first = pd.Index([0.0], name=ages.label) if ages else index[:1]
+        clock = as_observations(pd.DataFrame({"y": [0.0]}, index=first), time_unit=time_unit)
     numbers = np.sort(clock.to_numbers(index))
     return numbers - numbers[0]

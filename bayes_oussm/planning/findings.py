@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_oussm.planning.precision import RESOLVED, Errors, Pilot
 from bayes_oussm.planning.schedules import Limits
-from bayes_oussm.results.findings import listed
+from bayes_oussm.text import listed
 
 ROUGH = 0.25  # Above this relative error, estimates are too skewed for a standard error to describe them.
 NO_NOISE = 1e-6  # as a share of a series' variance

@@ -13,7 +13,6 @@ one matrix multiplication.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,8 +20,11 @@ import numpy as np
 
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.errors import InputError
+from bayes_oussm.kalman.general import beliefs
+from bayes_oussm.kalman.methods import Method
+from bayes_oussm.kalman.system import Cells, System
+from bayes_oussm.planning.exponentials import exponentials
 
-TERMS, REACH = 14, 0.5  # of the Taylor series, as in the filter
 LEAST_VARIANCE = 1e-12  # of an innovation, relative to its series; below it, rounding errors take over
 BATCH_BYTES = 2**25
 
@@ -73,7 +75,7 @@ def batches(processes: Processes, times: np.ndarray, more: int = 0) -> Iterator[
     """Slices of the processes and of the schedules that fit in memory, with `more` bytes for each pair."""
     (d, p, m), (s, n) = processes.loadings.shape, times.shape
     k = m * m + p * m + p
-    each = more + 8 * (n * (4 * m * m + 2 * p * p + p * m + m**4) + 12 * k * (m + p) ** 2)
+    each = more + 8 * (n * (8 * m * m + 2 * p * p + p * (2 * m + 18) + m**4) + 12 * k * (m + p) ** 2)
     check_memory(each + 32 * d * s * k * k, f"The information in {n:,} samples of {p} series")
     across = min(s, max(1, BATCH_BYTES // each))
     down = max(1, BATCH_BYTES // (each * across))
@@ -89,8 +91,7 @@ def filtered(
     gaps, index = np.unique(np.diff(times, append=times[:, -1:]), return_inverse=True)
     index = index.reshape(times.shape).T
     changes, d_changes = exponentials(processes.theta, gaps)
-    noise = processes.noise_var[:, None, :, None] * np.eye(processes.noise_var.shape[1])
-    return index, changes, d_changes, _filter(processes.loadings[:, None], noise, changes, index)
+    return index, changes, d_changes, _updates(processes, changes, index)
 
 
 def _information(processes: Processes, times: np.ndarray) -> np.ndarray:
@@ -141,49 +142,33 @@ def _information(processes: Processes, times: np.ndarray) -> np.ndarray:
     return (total + total.mT) / 2
 
 
-def _filter(z: np.ndarray, h: np.ndarray, changes: np.ndarray, index: np.ndarray) -> list[Update]:
-    eye, updates = np.eye(z.shape[-1]), []
-    scale = np.diagonal(z @ z.mT + h, axis1=-2, axis2=-1)
-    prior = np.tile(eye, (len(z), index.shape[1], 1, 1))
-    for gap in index:
-        variance = z @ prior @ z.mT + h
-        try:
-            precision = np.linalg.inv(variance)
-        except np.linalg.LinAlgError:
-            raise InputError(DETERMINED) from None
-        sharpness = scale * np.diagonal(precision, axis1=-2, axis2=-1)
-        if not 0 < sharpness.min() <= sharpness.max() < 1 / LEAST_VARIANCE:
-            raise InputError(DETERMINED)
-        gain = prior @ z.mT @ precision
-        kept, change = eye - gain @ z, changes[:, gap]
-        posterior, c = kept @ prior @ kept.mT + gain @ h @ gain.mT, eye + change
-        updates.append(Update(prior, variance, precision, gain, posterior, c @ kept))
+def _updates(processes: Processes, changes: np.ndarray, index: np.ndarray) -> list[Update]:
+    """From the filter's covariances, for which each schedule is a subject."""
+    (d, p, m), (n, s) = processes.loadings.shape, index.shape
+    eye, zeros = np.eye(m), np.zeros((s * n, p))
+    changes = np.concatenate(
+        [changes, np.broadcast_to(-eye, (d, 1, m, m))], axis=1
+    )  # The last starts afresh.
+    cells = Cells.of(
+        zeros, ["gaussian"] * p, np.vstack([np.full(s, changes.shape[1] - 1), index[:-1]]).T.ravel()
+    )
+    prior, posterior = np.empty((2, n, d, s, m, m))
+    for k, (change, z, noise_var) in enumerate(zip(changes, *processes[1:], strict=True)):
         # Q = I - C Cᵀ, rearranged so that nothing cancels for a tiny gap.
-        prior = c @ posterior @ c.mT - (change + c @ change.mT)
-    return updates
-
-
-def exponentials(theta: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """E = exp(-Θ Δt) - I, shape (d, g, m, m), and its derivatives in Θ, shape (d, g, m, m², m).
-
-    By scaling and squaring, which a defective Θ does not disturb.
-    """
-    d, m = theta.shape[:2]
-    norm = np.linalg.norm(theta, axis=(1, 2))[:, None, None]
-    halvings = max(0, math.frexp(norm.max() * gaps.max() / REACH)[1])
-    base = -theta / norm
-    d_base = -np.eye(m * m).reshape(m * m, m, m).swapaxes(0, 1) / norm[..., None]
-    powers, d_powers = [base], [d_base]
-    for order in range(2, TERMS + 1):
-        d_powers.append((_right(d_powers[-1], base) + _left(powers[-1], d_base)) / order)
-        powers.append(powers[-1] @ base / order)
-    lengths = (norm * np.ldexp(gaps, -halvings)[:, None]) ** np.arange(1, TERMS + 1)
-    change = (lengths @ np.stack(powers, axis=1).reshape(d, TERMS, -1)).reshape(d, -1, m, m)
-    d_change = (lengths @ np.stack(d_powers, axis=1).reshape(d, TERMS, -1)).reshape(d, -1, m, m * m, m)
-    for _ in range(halvings):
-        c = np.eye(m) + change
-        d_change, change = _left(c, d_change) + _right(d_change, c), change + c @ change
-    return change, d_change
+        process_cov = -(change + (eye + change) @ change.mT)
+        system = System(eye + change, process_cov, z, zeros, zeros + noise_var, np.ones(p), np.zeros(1))
+        if not (found := beliefs(system, cells, Method.KALMAN, smoothing=False)).sound:
+            raise InputError(DETERMINED)
+        prior[:, k], posterior[:, k] = found.tape.covs[:, :2].reshape(s, n, 2, m, m).transpose(2, 1, 0, 3, 4)
+    z, h = processes.loadings[:, None], processes.noise_var[:, None, :, None] * np.eye(p)
+    variance = z @ prior @ z.mT + h
+    precision = np.linalg.inv(variance)
+    sharpness = np.diagonal(variance[0], axis1=-2, axis2=-1) * np.diagonal(precision, axis1=-2, axis2=-1)
+    if not 0 < sharpness.min() <= sharpness.max() < 1 / LEAST_VARIANCE:
+        raise InputError(DETERMINED)
+    gain = prior @ z.mT @ precision
+    carry = (eye + changes[:, index].swapaxes(0, 1)) @ (eye - gain @ z)
+    return list(map(Update, prior, variance, precision, gain, posterior, carry))
 
 
 def _left(matrix: np.ndarray, derivatives: np.ndarray) -> np.ndarray:

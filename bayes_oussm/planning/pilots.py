@@ -11,8 +11,10 @@ import numpy as np
 from bayes_oussm.data.names import find, listing
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.kalman.parameters import Parameters
+from bayes_oussm.model.components.families import family_shape
+from bayes_oussm.model.components.subjects import VARIATIONS
 from bayes_oussm.model.drives import lasting_name
-from bayes_oussm.model.point import Point, has
+from bayes_oussm.model.point import Point
 from bayes_oussm.planning.precision import Noise, Pilot
 from bayes_oussm.planning.response import Event
 from bayes_oussm.planning.schedules import Limits
@@ -25,6 +27,11 @@ from bayes_oussm.results.known_parameters import as_point
 MAX_ENTRIES = 250  # of Θ, Z and H together; the work grows with their square
 # The most variance that counting may add to a cell's log or logit, as a count of 3 does.
 MOST_COUNTING = 1 / 3
+# The variables of a pilot that a design allows for, or can do without. Any other is refused.
+UNDERSTOOD = (
+    *("theta", "loadings", "noise_var", "mean", "mean_sd", "coefficients", "size", "effects"),
+    *("initial_mean", "initial_cov", *(name for each in VARIATIONS.values() for name in each[:3])),
+)
 INSTEAD = (
     "Plan from Parameters with the pilot's theta, loadings and diffusion, and a noise_var of your choice."
 )
@@ -53,7 +60,9 @@ def prepare(
             f"A pilot of {p} series and {m} factors has {entries} entries in theta, loadings and noise_var, "
             f"past the limit of {MAX_ENTRIES} for a design. Plan with fewer series or factors."
         )
-    if exposure is not None and not (isinstance(pilot, Fit) and pilot.model.rows.exposure is not None):
+    if exposure is not None and not (
+        isinstance(pilot, Fit) and pilot.specification.rows.exposure is not None
+    ):
         raise InputError("exposure is for a pilot of counts that has one, and would be ignored here.")
     event, described = _event(pilot, points, limits, planned)
     if not isinstance(pilot, Fit):
@@ -64,11 +73,12 @@ def prepare(
 
 def _noise(fit: Fit, points: Point, exposure: float | None, event: Event | None) -> tuple[Noise, list[str]]:
     """Normal noise that stands for the known errors and for counting."""
-    model, rows = fit.model, fit.model.rows
+    model, rows = fit.specification, fit.specification.rows
     for what, used in (
         ("the family student_t", "student_t" in model.families),
         ("outliers", model.options.outliers),
         ("censored cells", rows.censored is not None),
+        *((name, name not in UNDERSTOOD) for name in model.dims),
     ):
         if used:
             raise InputError(
@@ -80,7 +90,7 @@ def _noise(fit: Fit, points: Point, exposure: float | None, event: Event | None)
         known += np.nanmedian(given, axis=0) ** 2
         if (np.nanmax(given, axis=0) > np.nanmin(given, axis=0)).any():
             assumed.append("The pilot's known_sd varies. Every planned sample is taken to have its median.")
-    estimated = np.isnan(model.options.held("noise_sd")) | np.isnan(model.options.held("size"))
+    estimated = np.isnan(model.held("noise_sd")) | np.isnan(model.held("size"))
     if not model.measurement.counts.any():
         return Noise(known, known, estimated), assumed
     counting, least = _counting(fit, points, exposure, event)
@@ -93,17 +103,17 @@ def _noise(fit: Fit, points: Point, exposure: float | None, event: Event | None)
 
 def _counting(fit: Fit, points: Point, exposure: float | None, event: Event | None) -> list[np.ndarray]:
     """The variance that counting adds to each series, (d, p), and what it would be without overdispersion."""
-    rows, measurement = fit.model.rows, fit.model.measurement
+    rows, measurement = fit.specification.rows, fit.specification.measurement
     usual: Any = np.ones(len(measurement.families)) if rows.exposure is None else measurement.usual_exposure
     effort = usual if exposure is None else np.full(len(measurement.families), positive("exposure", exposure))
-    signal = points.mean.mean(axis=1, where=~fit.model.unseen) + np.log(effort) * ~measurement.trials
+    signal = points.mean.mean(axis=1, where=~fit.specification.unseen) + np.log(effort) * ~measurement.trials
     if rows.design.shape[1]:
         signal = signal + rows.design.mean(axis=0) @ points.coefficients
 
     def at(signal: np.ndarray, shape: Any) -> np.ndarray:
         return measurement.by_family(working_noise, signal, noise_var=0 * signal, shape=shape, trials=effort)
 
-    shape = points.shape if has(points.shape) else np.nan
+    shape = np.nan if (own := family_shape(points, measurement.families)) is None else own
     places = {"": signal}
     if event is not None:
         reached = np.matvec(points.loadings, event.reach(points.theta))
@@ -122,7 +132,7 @@ def _counting(fit: Fit, points: Point, exposure: float | None, event: Event | No
 
 def _left_out(fit: Fit, event: Event | None) -> list[str]:
     """What informed the pilot, and is not in the plan."""
-    drives, out = fit.model.drives, []
+    drives, out = fit.specification.drives, []
     if drives.events and event is None:
         out.append(
             f"The plan is for an undisturbed record. To plan around {listing(drives.events, 'or')}, name it "
@@ -132,7 +142,7 @@ def _left_out(fit: Fit, event: Event | None) -> list[str]:
         out.append(
             "The plan holds the inputs constant. If they vary, they tell more about the rates than this."
         )
-    if fit.model.options.initial == "free":
+    if fit.specification.options.initial == "free":
         out.append("The plan is for a record that starts in equilibrium, unlike the pilot's free start.")
     return out
 
@@ -168,12 +178,12 @@ def _event(
 
 
 def _fitted(pilot: Any, points: Point, name: Any, dose: Any, duration: Any) -> tuple[Cause, np.ndarray]:
-    if not (isinstance(pilot, Fit) and pilot.model.drives.events):
+    if not (isinstance(pilot, Fit) and pilot.specification.drives.events):
         raise InputError(
             f"The pilot has fitted no events, so it does not know what {name!r} does. Guess that with "
             "--effect (effect=)."
         )
-    model, names = pilot.model, pilot.model.drives.names
+    model, names = pilot.specification, pilot.specification.drives.names
     duration = None if duration is None else positive("duration", duration)
     cause = Cause.of(model, find(name, model.drives.events, "fitted event"), dose, duration)
     columns = [names.index(each) for each in (cause.name, lasting_name(cause.name)) if each in names]

@@ -11,7 +11,7 @@ from scipy import linalg, special
 from bayes_oussm.errors import InputError
 from bayes_oussm.model.point import Point
 from bayes_oussm.planning.information import DETERMINED, Processes, information
-from bayes_oussm.planning.response import Event, mean_information, size_slopes
+from bayes_oussm.planning.response import Event, mean_information, size_gradients
 
 RESOLVED = 0.5  # The relative error at which a rate lies two standard errors from zero.
 HOPELESS = 100.0  # Larger relative errors are reported as infinite.
@@ -69,7 +69,7 @@ class Pilot:
     def of(cls, points: Point, noise: Noise | None = None, event: Event | None = None) -> Pilot:
         zeros = np.zeros(points.noise_var.shape)
         noise = noise or Noise(zeros, zeros, np.full(zeros.shape[1], True))
-        points = points._replace(noise_var=points.noise_var + noise.added)
+        points = points.replace(noise_var=points.noise_var + noise.added)
         standard = [_standardised(points.at(i)) for i in range(points.size)]
         *fields, variances, inverses = map(np.stack, zip(*standard, strict=True))
         processes = Processes(*fields)
@@ -110,7 +110,9 @@ class Pilot:
             shared, matrix = matrix, mean_information(self.processes, self.event, times)
             matrix[..., :k, :k] += shared
             gradients = np.pad(gradients, [(0, 0)] * 3 + [(0, matrix.shape[-1] - k)])
-            gradients = np.insert(gradients, 2 * m, size_slopes(self.processes, self.event)[:, None], axis=2)
+            gradients = np.insert(
+                gradients, 2 * m, size_gradients(self.processes, self.event)[:, None], axis=2
+            )
             k = matrix.shape[-1]
         # Scale to a unit diagonal, unless the entry is nothing in the parameter's natural unit.
         rates, natural = np.diagonal(self.processes.theta, axis1=1, axis2=2), np.ones((d, 1, k))

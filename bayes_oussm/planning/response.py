@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_oussm.planning.information import Processes, batches, exponentials, filtered
+from bayes_oussm.planning.exponentials import exponentials
+from bayes_oussm.planning.information import Processes, batches, filtered
 
 
 class Event(NamedTuple):
@@ -31,7 +32,7 @@ class Event(NamedTuple):
         return -np.matvec(exponentials(theta, np.array([self.end - self.start]))[0][:, 0], self.pushes[:, 0])
 
 
-def mean_slopes(processes: Processes, event: Event, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mean_gradients(processes: Processes, event: Event, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The response of the series at g `times`, (d, g, p), and the mean's derivatives, (d, g, p, k)."""
     (d, p, m), g, z = processes.loadings.shape, len(times), processes.loadings[:, None]
     begun, d_begun = exponentials(processes.theta, np.maximum(times - event.start, 0.0))
@@ -41,14 +42,14 @@ def mean_slopes(processes: Processes, event: Event, times: np.ndarray) -> tuple[
         own = begun + (times > event.start)[:, None, None] * np.eye(m), d_begun
     kernels, d_kernels = zip(*[own, (-ended, -d_ended)][: event.pushes.shape[1]], strict=True)
     state = np.einsum("qdgab,dqb->dga", kernels, event.pushes)
-    slopes = [
+    gradients = [
         z @ np.einsum("qdgakb,dqb->dgak", d_kernels, event.pushes),
         np.einsum("ij,dga->dgija", np.eye(p), state).reshape(d, g, p, p * m),
         np.zeros((d, g, p, p)),
         *(z @ kernel for kernel in kernels),
         np.broadcast_to(np.eye(p), (d, g, p, p)),
     ]
-    return np.matvec(z, state), np.concatenate(slopes, axis=-1)
+    return np.matvec(z, state), np.concatenate(gradients, axis=-1)
 
 
 def mean_information(processes: Processes, event: Event, times: np.ndarray) -> np.ndarray:
@@ -58,20 +59,22 @@ def mean_information(processes: Processes, event: Event, times: np.ndarray) -> n
     out = np.zeros((d, s, k, k))
     for down, across in batches(processes, times, 8 * n * (2 * p * k + 8 * m**4)):
         some, schedules = processes.at(down), times[across]
-        slopes = mean_slopes(some, event.at(down), schedules.ravel())[1].reshape(-1, *schedules.shape, p, k)
+        gradients = mean_gradients(some, event.at(down), schedules.ravel())[1].reshape(
+            -1, *schedules.shape, p, k
+        )
         index, changes, _, updates = filtered(some, schedules)
-        z, followed = some.loadings[:, None], np.zeros((*slopes.shape[:2], m, k))
+        z, followed = some.loadings[:, None], np.zeros((*gradients.shape[:2], m, k))
         for t, (gap, update) in enumerate(zip(index, updates, strict=True)):
-            error = slopes[:, :, t] - z @ followed
+            error = gradients[:, :, t] - z @ followed
             out[down, across] += error.mT @ update.precision @ error
             followed = (np.eye(m) + changes[:, gap]) @ (followed + update.gain @ error)
     return out
 
 
-def size_slopes(processes: Processes, event: Event) -> np.ndarray:
+def size_gradients(processes: Processes, event: Event) -> np.ndarray:
     """The gradient, (d, k), of the log of the event's size: the length of its response as it ends."""
     moment = event.end if event.end > event.start else np.nextafter(event.start, np.inf)
-    response, slopes = (x[:, 0] for x in mean_slopes(processes, event, np.array([moment])))
-    gradient = np.vecmat(response, slopes) / np.maximum((response**2).sum(axis=1, keepdims=True), 1e-100)
+    response, gradients = (x[:, 0] for x in mean_gradients(processes, event, np.array([moment])))
+    gradient = np.vecmat(response, gradients) / np.maximum((response**2).sum(axis=1, keepdims=True), 1e-100)
     gradient[:, -response.shape[1] :] = 0.0
     return gradient

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from bayes_oussm.kalman import general
-from bayes_oussm.model.filtering import Rows
+from bayes_oussm.kalman.particles import unbiased
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.state_space import StateSpace
 
 POINTS, MOST_ROWS = 6, 1000
 # A constant error moves only the criteria. One that varies over the posterior by this sd moves an estimate by
@@ -24,9 +27,9 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
     particles = int(np.clip(2e5 / rows.values.size, 100, 300))
 
     def one(k: int) -> tuple[float, float]:
-        point, rng = points.at(k % points.size), np.random.default_rng([seed, k])
-        estimate, error = general.unbiased(rows.arrays(point), rows.cells, rng, particles=particles)
-        return scale * (rows.log_likelihood(point) - estimate), scale * error
+        space, rng = StateSpace(rows, points.at(k % points.size)), np.random.default_rng([seed, k])
+        estimate, error = unbiased(space.system, rows.cells, rows.method, rng, particles=particles)
+        return scale * (space.log_likelihood() - estimate), scale * error
 
     gaps, errors = np.array([one(k) for k in range(POINTS)]).T
     if not (sound := np.isfinite(gaps + errors)).sum() > 1:
@@ -40,7 +43,7 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
 
 
 def remedy(rows: Rows, initial: str) -> str:
-    if rows.passes in ("one", "one track"):
+    if replace(rows, measurement=replace(rows.measurement, sweeps=True)).method is not rows.method:
         return "Fit again with --sweeps (sweeps=True), which is slower and far closer."
     first = np.unique(rows.subject[rows.observed], return_index=True)[1]
     # Zeros bound a state on one side only. Under a wide stationary start, a normal belief forgets that bound.

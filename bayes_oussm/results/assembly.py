@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_oussm.fitting.optimum import Optimum, normal_draws
-from bayes_oussm.fitting.sampling import Draws
+from bayes_oussm.fitting.sampling import Chains
 from bayes_oussm.fitting.threads import in_threads
 from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
-from bayes_oussm.model.blocks import coords_of
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.state_space import StateSpace, left_out
 from bayes_oussm.model.variables import plain_times, variables
 from bayes_oussm.results import approximation, findings
 
@@ -29,7 +29,7 @@ def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) 
     said = [
         *findings.about_data(model),
         *findings.about_means(model, scales["rate"][-1]),
-        *findings.about_search(optimum.converged, optimum.found, optimum.heights, optimum.rates),
+        *findings.about_search(optimum.converged, optimum.found, optimum.log_densities, optimum.rates),
         *findings.about_boundary(model, optimum.exact, optimum.on_edge, scales["rate"][-1], method),
         *findings.about_constraint(model, optimum.on_edge),
         *findings.about_resolution(model, scales["rate"], scales["frequency"]),
@@ -38,10 +38,10 @@ def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) 
         advice = "Try fewer factors." if model.factors > 1 else "NUTS gives intervals."
         said.append(f"The likelihood is flat in some direction, so there are no standard errors. {advice}")
     facts = {
-        "log_likelihood": model.rows.log_likelihood(optimum.point),
+        "log_likelihood": StateSpace(model.rows, optimum.point).log_likelihood(),
         "converged": bool(optimum.converged),
         "maxima": {
-            "below": np.abs(optimum.heights).tolist(),
+            "below": np.abs(optimum.log_densities).tolist(),
             "starts": optimum.found.tolist(),
             "rates": optimum.rates.tolist(),
         },
@@ -64,7 +64,7 @@ def _with_approximation(
 
 
 def posterior_parts(
-    model: Specification, draws: Draws, leave_one_out: bool, seed: int, cores: int | None
+    model: Specification, draws: Chains, leave_one_out: bool, seed: int, cores: int | None
 ) -> tuple[xr.DataTree, dict[str, Any]]:
     """The posterior as ArviZ takes it, and the facts that a fit keeps beside it."""
     terms = leave_one_out_terms(model, draws.points, cores) if leave_one_out else None
@@ -74,10 +74,10 @@ def posterior_parts(
     rates, frequencies = posterior["rate"].to_numpy(), posterior["frequency"].to_numpy()
     said = [*findings.about_data(model), *findings.about_chains(diagnostics, draws.points.size)]
     low, high = np.quantile(rates, [0.025, 0.975], axis=1)
-    for depth, own in draws.rivals:
+    for depth, own in draws.secondary_modes:
         visited = ((low < own) & (own < high)).all()  # by every chain
         if not visited and not diagnostics["max_rhat"] <= findings.MAX_RHAT:
-            said.append(findings.about_rival_mode(depth, own))
+            said.append(findings.about_secondary_mode(depth, own))
     said += findings.about_means(model, None)
     said += findings.about_constraint(model, draws.on_edge)
     said += findings.about_resolution(
@@ -97,13 +97,13 @@ def leave_one_out_terms(model: Specification, points: Point, cores: int | None) 
     rows, observed = model.rows, model.rows.observed
     terms = np.empty((points.size, model.n_times), np.float32)
 
-    many = int(np.clip(1e5 / rows.values.size, 1, 100))
+    many = int(np.clip(1e5 / rows.values.size / model.state_size, 1, 100))
 
     def fill(first: int) -> None:
         some = slice(first, first + many)
-        terms[some] = rows.left_out(points.at(some))[:, observed]
+        terms[some] = left_out(rows, points.at(some))[:, observed]
 
-    rows.left_out(points.at(slice(1)))  # Any compiling is then done.
+    left_out(rows, points.at(slice(1)))  # Any compiling is then done.
     in_threads(fill, range(0, points.size, many), cores)
     return terms.astype(float)
 
@@ -124,7 +124,7 @@ def _tree(
         {} if data.subject is None else {"subject": ("time", data.subject)}
     )
     groups = {
-        "posterior": xr.Dataset(posterior, numbering | coords_of(model)),
+        "posterior": xr.Dataset(posterior, numbering | model.coords),
         "sample_stats": xr.Dataset(
             {name: (sample_dims, values) for name, values in statistics.items()}, numbering
         ),

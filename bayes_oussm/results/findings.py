@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from bayes_oussm.data.describe import cycle_warnings
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.text import listed
 
-RIVAL_HEIGHT = 2.0  # log units
+CLOSE_MAXIMA = 2.0  # log units
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.001
 CROWD = 5  # overlapping rates; two complex pairs make four
-
-
-def listed(names: Sequence[object], most: int = 6) -> str:
-    words = [str(name) for name in names[:most]] + [f"{len(names) - most} more"] * (len(names) > most)
-    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else words[0]
 
 
 def _rates(values: np.ndarray) -> str:
@@ -28,6 +22,7 @@ def about_data(model: Specification) -> list[str]:
     data = model.data
     counted = [name for name, count in zip(data.series, model.measurement.counts, strict=True) if count]
     out = [*data.warnings_for(counted), *cycle_warnings(data, model.regression.periods)]
+    out += [warning for component in model.components for warning in component.warnings(model)]
     if alone := [name for k, name in enumerate(model.groups) if (model.group_of_subject == k).sum() == 1]:
         out.append(
             f"There is only one subject in {listed(alone)}, so its contrast is that subject's own "
@@ -38,7 +33,7 @@ def about_data(model: Specification) -> list[str]:
     if not counted and len(whole) > len(data.series) + 1 and (whole.std(axis=0) > 0).all():
         values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(whole.T)))
         tied = [name for name, weight in zip(data.series, vectors[:, 0], strict=True) if abs(weight) > 1e-6]
-        if values[0] < 1e-12 and len(tied) <= model.factors + 1:
+        if values[0] < 1e-12 and len(tied) <= model.rank + 1:
             out.append(
                 f"The series {listed(tied)} determine each other exactly, as copies or centred log ratios "
                 "do. The likelihood then grows without bound as their noise goes to zero: leave one of "
@@ -103,7 +98,7 @@ def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarr
             f"The rate of {modes(fast)} ({_rates(rate[fast])} per {unit}) is too fast for the gaps between "
             f"samples: above {fastest:.3g}, little is left of a deviation by the next sample, and it is "
             "hard to tell from noise. Read it as a lower bound, try fewer factors, or add closely spaced "
-            "samples."
+            "samples." + "".join(f" Or try {remedy}." for remedy in model.remedies("fast mode"))
         )
     if (slow := rate < slowest).any():
         out.append(
@@ -169,7 +164,7 @@ def about_boundary(
     return out
 
 
-def about_search(converged: bool, found: np.ndarray, heights: np.ndarray, rates: np.ndarray) -> list[str]:
+def about_search(converged: bool, found: np.ndarray, values: np.ndarray, rates: np.ndarray) -> list[str]:
     """From the distinct maxima, highest first: how often each was found, its log density and its rates."""
     out = []
     if not converged:
@@ -182,9 +177,9 @@ def about_search(converged: bool, found: np.ndarray, heights: np.ndarray, rates:
             f"Only one of {found.sum()} starts reached this maximum, so a higher one may exist. Try more "
             "starts."
         )
-    if len(heights) > 1 and heights[0] - heights[1] < RIVAL_HEIGHT:
+    if len(values) > 1 and values[0] - values[1] < CLOSE_MAXIMA:
         out.append(
-            f"There is a rival mode only {heights[0] - heights[1]:.2g} log units lower, with the rates "
+            f"There is a rival mode only {values[0] - values[1]:.2g} log units lower, with the rates "
             f"{_rates(rates[1])}. The data hardly choose between them: NUTS weighs them, and fewer factors "
             "may remove the rival."
         )
@@ -212,7 +207,7 @@ def about_chains(diagnostics: dict[str, float], draws: int) -> list[str]:
     return out
 
 
-def about_rival_mode(depth: float, rates: np.ndarray) -> str:
+def about_secondary_mode(depth: float, rates: np.ndarray) -> str:
     return (
         f"The posterior has a rival mode, {depth:.2g} log units lower, with the rates {_rates(rates)}. The "
         "chains do not move between the two, so the intervals do not weigh them rightly. Compare the "

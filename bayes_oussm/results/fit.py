@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,12 @@ import pandas as pd
 
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.kalman.parameters import Parameters
-from bayes_oussm.model.point import Point, has
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results.dynamics.answers import Dynamics
 from bayes_oussm.results.predicting import Predicting
+from bayes_oussm.unlisted import Unlisting
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from bayes_oussm.results.checks.check import Check
 
 
-class Fit(Predicting, Dynamics, ABC):
+class Fit(Predicting, Dynamics, Unlisting):
     """A fitted model: a `PointFit` or a `Posterior`. A posterior carries its uncertainty into every answer.
 
     Attributes
@@ -46,6 +49,7 @@ class Fit(Predicting, Dynamics, ABC):
     """
 
     model: OUSSM
+    _unlisted = ("specification", "points", "facts", "best_point", "some_points", "uncertain_points")
 
     def __init__(self, model: OUSSM, points: Point, facts: dict[str, Any]) -> None:
         self.model, self.data, self.points, self.facts = model, model.data, points, facts
@@ -56,6 +60,10 @@ class Fit(Predicting, Dynamics, ABC):
         self.warnings: tuple[str, ...] = tuple(facts["warnings"])
         self.log_likelihood: float = facts["log_likelihood"]
         self.approximation: dict[str, float] | None = facts.get("approximation")
+
+    @property
+    def specification(self) -> Specification:
+        return self.model.specification
 
     @property
     def aic(self) -> float:
@@ -103,23 +111,33 @@ class Fit(Predicting, Dynamics, ABC):
     def params(self) -> Parameters:
         """The estimate in the paper's constrained form; for a posterior, its draw of highest density.
 
-        With subjects, these are the population's dynamics and the average of their means.
+        With subjects, these are the population's dynamics and the average of their means. Noise that the
+        series share counts with each one's own.
         """
-        point = self.best_point
-        mean = point.mean.mean(axis=0, where=~self.model.unseen)
-        return Parameters(point.theta, point.loadings, point.noise_var, mean, point.diffusion)
+        point, model = self.best_point, self.specification
+        mean = point.mean.mean(axis=0, where=~model.unseen)
+        shared = StateSpace(model.rows.take(slice(1)), point.replace(noise_scale=None)).shared_noise_var[0]
+        return Parameters(point.theta, point.loadings, point.noise_var + shared, mean, point.diffusion)
 
     def params_of(self, subject: str) -> Parameters:
         """`params` with one subject's mean, speed, amplitude and noise."""
-        point, which, rows = self.best_point, self.model.subject_number(subject), self.model.rows
-        speed, amplitude, noise = (
-            x[which] if has(x) else 1.0 for x in (point.speed, point.amplitude, point.noise_scale)
+        point, which, rows = (
+            self.best_point,
+            self.specification.subject_number(subject),
+            self.specification.rows,
         )
-        mean = point.mean[which * rows.own_means]
-        if has(point.mean_sd):
-            mean = mean + rows.take(rows.subject == which).moments(point, smoothing=True).level_mean[-1]
+        speed, amplitude, noise = (
+            point[name][which] if name in point else 1.0 for name in ("speed", "amplitude", "noise_scale")
+        )
+        mean, m = point.mean[which * rows.own_means], len(point.theta)
+        if "mean_sd" in point:
+            space = StateSpace(rows.take(rows.subject == which), point)
+            z = space.signal_loadings
+            mean = mean + z[:, m:] @ space.beliefs(smoothing=True).mean[-1, m : z.shape[1]]
         loadings = np.sqrt(speed) * amplitude * point.loadings
-        return Parameters(speed * point.theta, loadings, noise**2 * point.noise_var, mean, point.diffusion)
+        return Parameters(
+            speed * point.theta, loadings, noise**2 * self.params.noise_var, mean, point.diffusion
+        )
 
     def some_points(self, count: int | None) -> Point:
         return self.points.thinned(None if count is None else whole_number("draws", count))
@@ -132,7 +150,9 @@ class Fit(Predicting, Dynamics, ABC):
                 "rows."
             )
         rows, points = self.model.rows, self.some_points(draws)
-        total = sum(rows.moments(points.at(k), smoothing=True).outlier for k in range(points.size))
+        total = sum(
+            StateSpace(rows, points.at(k)).beliefs(smoothing=True).outlier for k in range(points.size)
+        )
         columns = {"time": self.data.index, "subject": self.data.subject, "probability": total / points.size}
         table = pd.DataFrame({name: column for name, column in columns.items() if column is not None})
         return table[rows.observed].reset_index(drop=True)

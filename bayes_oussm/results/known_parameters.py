@@ -9,15 +9,19 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.ages import ages_in
 from bayes_oussm.data.clock import time_index
 from bayes_oussm.data.limits import MAX_FACTORS, check_memory
 from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.errors import InputError, check_engine, generator, whole_number
+from bayes_oussm.kalman.general import beliefs
 from bayes_oussm.kalman.parameters import Parameters
-from bayes_oussm.kalman.smoother import smoother
-from bayes_oussm.model.filtering import Rows, subject_codes
+from bayes_oussm.model import simulation
 from bayes_oussm.model.point import Point
-from bayes_oussm.results.requests import Request, labels
+from bayes_oussm.model.rows import Rows, subject_codes
+from bayes_oussm.model.state_space import StateSpace
+from bayes_oussm.results.requests import AskedRows, labels
+from bayes_oussm.results.times import with_age_unit
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +32,7 @@ def as_point(params: Parameters, subjects: int = 1) -> Point:
         raise InputError(f"Expected Parameters, such as fit.params, not {type(params).__name__}.")
     whole_number("factors", params.factors, most=MAX_FACTORS)
     mean = np.tile(params.mean, (subjects, 1))
-    return Point(params.theta, params.diffusion, params.loadings, params.noise_var, mean, mean[:0])
+    return Point(**vars(params) | {"mean": mean})
 
 
 def _prepared(params: Parameters, data: Any) -> tuple[Point, Rows, Observations]:
@@ -48,7 +52,7 @@ def _prepared(params: Parameters, data: Any) -> tuple[Point, Rows, Observations]
     check_memory(
         8 * n * (params.factors + 3) * (2 * p + 6 * params.factors), f"Filtering {n:,} rows of {p} series"
     )
-    return point, Rows(data.times, subject_codes(data, data.subjects), np.empty((n, 0)), data.values), data
+    return point, Rows.gaussian(data.times, subject_codes(data, data.subjects), data.values), data
 
 
 @cache
@@ -91,14 +95,14 @@ def log_likelihood(
     """
     check_engine(engine)
     point, rows, _ = _prepared(params, data)
-    if engine == "kernel" and not per_time:
-        return rows.log_likelihood(point)
-    arguments = rows.arguments(point)
-    terms = (
-        _compiled_scan()(*arguments)
-        if engine == "scan"
-        else smoother(params.factors)(*arguments, True, False).terms
-    )
+    space = StateSpace(rows, point)
+    if engine == "scan":
+        terms = _compiled_scan()(*map(np.array, space.process.plain_arguments(rows.schedule, rows.values)))
+    elif per_time:
+        found = beliefs(space.system, rows.cells, rows.method, smoothing=False)
+        terms = np.where(found.sound, found.terms, -np.inf)
+    else:
+        return space.log_likelihood()
     return terms if per_time else float(terms.sum())
 
 
@@ -113,8 +117,8 @@ def smooth(params: Parameters, data: Any, *, level: float = 0.95) -> xr.Dataset:
     from bayes_oussm.results import prediction
 
     point, rows, data = _prepared(params, data)
-    asked = Request(rows, slice(None), labels(data.index, data.subject, data.series))
-    return prediction.smooth(point.at(None), asked, level)
+    asked = AskedRows(rows, slice(None), labels(data.index, data.subject, data.series))
+    return with_age_unit(prediction.smooth(point.at(None), asked, level), data)
 
 
 def simulate(
@@ -153,6 +157,8 @@ def simulate(
     (3, 2)
     """
     point, index = as_point(params), time_index(times, time_unit)
+    if index.dtype.kind == "f" and (ages := ages_in(getattr(times, "name", None))):
+        index = index.rename(ages.label)
     n, p = len(index), len(params.loadings)
     names = [f"y{i + 1}" for i in range(p)] if series is None else list(series)
     if len(names) != p or not n:
@@ -162,9 +168,10 @@ def simulate(
             else "No times were given."
         )
     check_memory(8 * n * (5 * p + 4 * params.factors**2 + 12), f"A simulation of {n:,} rows of {p} series")
-    clock = as_observations(pd.DataFrame({"y": [0.0]}, index=index[:1]), time_unit=time_unit)
-    rows, where = Rows(
-        clock.to_numbers(index), np.zeros(n, np.intp), np.empty((n, 0)), np.full((n, p), np.nan)
+    first = index[:1] if index.name == "time" else pd.Index([0.0], name=index.name)
+    clock = as_observations(pd.DataFrame({"y": [0.0]}, index=first), time_unit=time_unit)
+    rows, where = Rows.gaussian(
+        clock.to_numbers(index), np.zeros(n, np.intp), np.full((n, p), np.nan)
     ).sorted()
-    _, signal, values = rows.simulate(point, generator(seed))
+    _, signal, values = simulation.simulate(rows, point, generator(seed))
     return pd.DataFrame((values if noise else signal)[where], index=index, columns=names)

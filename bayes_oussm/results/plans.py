@@ -13,7 +13,7 @@ from bayes_oussm.data.columns import as_levels
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
-from bayes_oussm.model.filtering import Rows
+from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.results.alignment import Column, Values, cell_columns, named_columns, positions
 from bayes_oussm.results.times import clock_in_words
@@ -57,6 +57,7 @@ class Plan:
             subject=np.repeat(list(subjects), len(index)),
             design=model.regression.matrix(times, covariates_at(data, self.covariates, index, subjects)),
             values=np.full((len(times), len(data.series)), np.nan),
+            measurement=model.measurement,
             exposure=model.measurement.filled(self._exposure(model, index, subjects), len(times)),
             known_sd=self._known_sd(model, index, subjects),
         )

@@ -10,7 +10,6 @@ import pandas as pd
 
 from bayes_oussm.errors import tails
 from bayes_oussm.fitting.optimum import normal_draws
-from bayes_oussm.model.blocks import coords_of
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.variables import variables
 from bayes_oussm.results import tables
@@ -49,7 +48,7 @@ class PointFit(Fit):
             return None
         if count not in self._drawn:  # A report asks for the same ones many times.
             rng = np.random.default_rng(self.seed)
-            self._drawn[count] = normal_draws(self.model, self.best_point, count, rng)
+            self._drawn[count] = normal_draws(self.specification, self.best_point, count, rng)
         return self._drawn[count]
 
     @property
@@ -64,7 +63,7 @@ class PointFit(Fit):
         """The groups `estimate` and, where they apply, `standard_error`."""
         import xarray as xr
 
-        named, coords = variables(self.model, self.points), coords_of(self.model)
+        named, coords = variables(self.specification, self.points), self.specification.coords
         groups = {
             "estimate": xr.Dataset(
                 {name: (dims, values[0]) for name, (dims, values) in named.items()}, coords
@@ -86,11 +85,11 @@ class PointFit(Fit):
         """Each parameter's `estimate` and `se`, and the `lower` and `upper` ends of its normal interval."""
         from scipy.special import ndtri
 
-        known = self.points._replace(mean=np.where(self.model.unseen, np.nan, self.points.mean))
-        labels, (estimate,) = tables.flattened(self.model, known)
+        known = self.points.replace(mean=np.where(self.specification.unseen, np.nan, self.points.mean))
+        labels, (estimate,) = tables.flattened(self.specification, known)
         errors = [
             self.standard_errors[name].ravel()
-            for name in variables(self.model, self.points)
+            for name in variables(self.specification, self.points)
             if self.standard_errors
         ]
         se = np.concatenate(errors) if errors else np.full(len(labels), np.nan)

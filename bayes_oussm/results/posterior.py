@@ -12,10 +12,11 @@ import pandas as pd
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import find, listing
 from bayes_oussm.errors import InputError, generator, whole_number
-from bayes_oussm.model.blocks import blocks, values_of
-from bayes_oussm.model.options import VARIATIONS
-from bayes_oussm.model.point import Point, has
-from bayes_oussm.model.variables import from_variables
+from bayes_oussm.model.components.subjects import VARIATIONS
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.simulation import simulate
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.variables import from_variables, values_of
 from bayes_oussm.results import tables
 from bayes_oussm.results.fit import Fit
 
@@ -39,8 +40,8 @@ class Posterior(Fit):
             str(name): x.to_numpy().reshape(-1, *x.shape[2:])
             for name, x in idata["posterior"].data_vars.items()
         }
-        super().__init__(model, from_variables(model, draws), facts)
-        self._idata = _with_free_variables(model, self.points, idata)
+        super().__init__(model, from_variables(model.specification, draws), facts)
+        self._idata = _with_free_variables(model.specification, self.points, idata)
         self.diagnostics: dict[str, float] = facts["diagnostics"]
 
     @property
@@ -59,9 +60,13 @@ class Posterior(Fit):
         That holds a replicate of the data, with the same cells missing, for each of `draws` evenly spaced
         draws.
         """
-        points, rows, rng = self.some_points(whole_number("draws", draws)), self.model.rows, generator(seed)
+        points, rows, rng = (
+            self.some_points(whole_number("draws", draws)),
+            self.specification.rows,
+            generator(seed),
+        )
         check_memory(24 * points.size * rows.values.size, f"{points.size:,} replicates")
-        values = np.array([rows.simulate(points.at(k), rng)[2][rows.observed] for k in range(points.size)])
+        values = np.array([simulate(rows, points.at(k), rng)[2][rows.observed] for k in range(points.size)])
         tree, observed = self._idata.copy(), self._idata["observed_data"]["y"]
         copies = observed.expand_dims(chain=[0], draw=np.arange(points.size))
         tree["posterior_predictive"] = copies.copy(data=values[None]).where(observed.notnull()).to_dataset()
@@ -85,8 +90,8 @@ class Posterior(Fit):
         eigenvalue is complex.
         """
         theta = self.points.theta
-        which = None if subject is None else self.model.subject_number(subject)
-        if which is not None and has(self.points.speed):
+        which = None if subject is None else self.specification.subject_number(subject)
+        if which is not None and "speed" in self.points:
             theta = theta * self.points.speed[:, which, None, None]
         return tables.posterior_rates(theta, level)
 
@@ -105,7 +110,7 @@ class Posterior(Fit):
         reference : str, optional
             By default the model's `reference_group`, or else the first group in alphabetical order.
         """
-        groups, varying = self.model.groups, self.model.options.varying
+        groups, varying = self.specification.groups, self.specification.options.varying
         if not groups:
             raise InputError(
                 'This fit has no groups. Name their column with --group (group=), and use pooling="partial".'
@@ -115,7 +120,7 @@ class Posterior(Fit):
                 f"The groups of this fit differ in {listing(varying)}, and not in {of!r}. See varying=."
             )
         first = 0 if reference is None else groups.index(find(reference, groups, "group"))
-        logs = np.pad(getattr(self.points, VARIATIONS[of].effect), ((0, 0), (1, 0)))
+        logs = np.pad(self.points[VARIATIONS[of].effect], ((0, 0), (1, 0)))
         ratio = np.exp(np.delete(logs - logs[:, [first]], first, axis=1))
         columns = tables.interval("ratio", ratio, level)
         columns["p_faster" if of == "speed" else "p_larger"] = (ratio > 1).mean(axis=0)
@@ -124,7 +129,7 @@ class Posterior(Fit):
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's `mean`, `sd`, `median`, `lower` and `upper`, and its `ess_bulk` and `r_hat`."""
-        labels, values = tables.flattened(self.model, self.points)
+        labels, values = tables.flattened(self.specification, self.points)
         median, lower, upper = tables.interval("", values, level).values()
         columns = {
             "mean": values.mean(axis=0),
@@ -139,7 +144,7 @@ class Posterior(Fit):
     def _convergence(self) -> dict[str, np.ndarray]:
         import arviz as az
 
-        values = tables.flattened(self.model, self.points)[1]
+        values = tables.flattened(self.specification, self.points)[1]
         chains = values.reshape(self._idata["posterior"].sizes["chain"], -1, values.shape[1])
         # The frequency of a mode that never oscillates is constant.
         with warnings.catch_warnings(action="ignore"):
@@ -147,14 +152,15 @@ class Posterior(Fit):
             return {name: f(chains, chain_axis=0, draw_axis=1) for name, f in measures}
 
 
-def _with_free_variables(model: OUSSM, points: Point, idata: xr.DataTree) -> xr.DataTree:
+def _with_free_variables(model: Specification, points: Point, idata: xr.DataTree) -> xr.DataTree:
     """PyMC would draw a free variable anew from its prior, without a word, if the posterior lacked it."""
-    table, posterior = blocks(model), idata["posterior"].to_dataset()
-    for name, values in values_of(model, table, points).items():
-        if (block := table[name]).label not in posterior:
-            shaped = values.reshape(posterior.sizes["chain"], -1, *block.shape).copy()
-            posterior = posterior.assign_coords(block.coords).assign(
-                {block.label: (("chain", "draw", *block.coords), shaped)}
+    table, posterior = model.parameters, idata["posterior"].to_dataset()
+    for name, values in values_of(model, points).items():
+        own, label = table[name], table[name].label or name
+        if label not in posterior:
+            shaped = values.reshape(posterior.sizes["chain"], -1, *own.shape).copy()
+            posterior = posterior.assign_coords(own.coords).assign(
+                {label: (("chain", "draw", *own.coords), shaped)}
             )
     idata["posterior"] = posterior
     return idata

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
@@ -27,7 +28,10 @@ type Later = Observations | pd.DataFrame | xr.DataArray
 class Predicting:
     """A part of `Fit`."""
 
-    model: Specification
+    @property
+    @abstractmethod
+    def specification(self) -> Specification: ...
+
     method: str
     points: Point
     some_points: Callable[[int | None], Point]
@@ -210,7 +214,7 @@ class Predicting:
         return self._paths(question, draws, seed)
 
     def _later(self, later_data: Later | None) -> Observations | None:
-        return None if later_data is None else self.model.data.conform(later_data)
+        return None if later_data is None else self.specification.data.conform(later_data)
 
     def _paths(self, question: Question, draws: int, seed: int | None) -> xr.Dataset:
         from bayes_oussm.results import prediction
@@ -228,7 +232,7 @@ class Predicting:
     ) -> xr.Dataset:
         from bayes_oussm.results import prediction
 
-        model, parts = self.model, requests(self.model, points, question, rng or generator(0))
+        model, parts = self.specification, requests(self.specification, points, question, rng or generator(0))
         result = prediction.joined([answer(*part) for part in parts])
         if self.method != "nuts" and model.unseen.any():  # A point fit knows nothing of these levels.
             codes = pd.Index(model.subjects).get_indexer(result["subject"].to_numpy())

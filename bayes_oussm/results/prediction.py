@@ -12,6 +12,8 @@ from bayes_oussm.data.limits import check_memory
 from bayes_oussm.errors import tails
 from bayes_oussm.kalman.families.family import Family
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.simulation import simulate
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results import residuals
 from bayes_oussm.results.mixture import KEPT_VALUES, Mixture, Weight, family_quantile
 from bayes_oussm.results.requests import AskedRows
@@ -27,7 +29,9 @@ def _each(points: Point, asked: AskedRows, *, so_far: bool = False) -> Iterator[
     check_memory(8 * (n * (p * (m + 20) + 8 * m * m) + 6 * kept), f"A prediction at {n:,} rows of {p} series")
     weights: np.ndarray = np.ones(points.size)
     if asked.learning:
-        terms = np.array([rows.moments(points.at(k), smoothing=False).terms for k in range(points.size)])
+        terms = np.array(
+            [StateSpace(rows, points.at(k)).beliefs(smoothing=False).terms for k in range(points.size)]
+        )
         log_weights = (
             (np.cumsum(terms, axis=1) - terms)[:, asked.where, None] if so_far else terms.sum(axis=1)
         )
@@ -47,15 +51,16 @@ class _Predictions:
         shape = len(asked.coords["time"]), len(asked.coords["series"])
         self.signal, self.normal = Mixture(count, shape), Mixture(count, shape)
         self.offset = np.broadcast_to(asked.rows.offset, asked.rows.values.shape)[asked.where]
-        self.noise_var, self.inverse_shape = np.zeros(shape), np.zeros(shape)
+        self.noise_var, self.shared_var, self.inverse_shape = np.zeros((3, *shape))
 
-    def add(self, point: Point, mean: np.ndarray, var: np.ndarray, weight: Weight) -> None:
-        keywords = self.asked.rows.keywords(point)
+    def add(self, space: StateSpace, mean: np.ndarray, var: np.ndarray, weight: Weight) -> None:
+        keywords, shared_var = space.keywords, space.shared_noise_var[self.asked.where]
         noise_var, self.trials = keywords["noise_var"][self.asked.where], keywords["trials"][self.asked.where]
         self.signal.add(mean, var, weight)
-        self.normal.add(mean, var + noise_var, weight)
+        self.normal.add(mean, var + shared_var + noise_var, weight)
         if self.measurement.codes.any():
             self.noise_var += weight / self.count * noise_var
+            self.shared_var += weight / self.count * shared_var
             self.inverse_shape += weight / self.count / np.maximum(keywords["shape"][0], 1e-100)
 
     def observation(self, level: float) -> dict[str, tuple[tuple[str, str], np.ndarray]]:
@@ -76,7 +81,7 @@ class _Predictions:
 
             given = {"noise_var": self.noise_var, "shape": 1 / self.inverse_shape, "trials": self.trials}
             others = self.measurement.by_family(
-                summary, self.signal.mean + self.offset, self.signal.sd**2, **given
+                summary, self.signal.mean + self.offset, self.signal.sd**2 + self.shared_var, **given
             )
             parts = np.where(self.measurement.codes == 0, parts, others)
         return {
@@ -98,7 +103,7 @@ def _shift(point: Point, asked: AskedRows) -> np.ndarray:
     """What the events that are left out take from the states."""
     if asked.untreated is None:
         return np.zeros(len(point.theta))
-    return (asked.untreated.driven(point) - asked.rows.driven(point))[asked.where]
+    return (StateSpace(asked.untreated, point).driven - StateSpace(asked.rows, point).driven)[asked.where]
 
 
 def smooth(points: Point, asked: AskedRows, level: float) -> xr.Dataset:
@@ -109,10 +114,11 @@ def smooth(points: Point, asked: AskedRows, level: float) -> xr.Dataset:
     state_mean, state_squares = np.zeros((n, m)), np.zeros((n, m, m))
     total: Weight = 0.0
     for point, weight in each:
-        moments, driven, shift = rows.moments(point, smoothing=True), rows.driven(point), _shift(point, asked)
-        mean = rows.signal(point, moments)[where] + shift @ point.loadings.T
-        predictions.add(point, mean, moments.signal_var[where], weight)
-        states = (moments.state_mean if driven is None else moments.state_mean + driven)[where] + shift
+        space = StateSpace(rows, point)
+        moments, shift = space.moments(smoothing=True), _shift(point, asked)
+        mean = moments.signal_mean[where] + shift @ point.loadings.T
+        predictions.add(space, mean, moments.signal_var[where], weight)
+        states = (moments.state_mean + space.driven)[where] + shift
         change, total = states - state_mean, total + weight
         state_mean += change * weight / total
         state_squares += weight * (
@@ -157,19 +163,18 @@ def one_step(points: Point, asked: AskedRows, level: float, rng: np.random.Gener
     every = 1 + points.size // max(10, 40_000 // values.size) * rows.approximate
     counted = np.zeros(len(values))
     for k, (point, weight) in enumerate(each):
-        moments, share = rows.moments(point, smoothing=False), np.ravel(weight)
-        mean, var = rows.signal(point, moments)[where], moments.signal_var[where]
-        predictions.add(point, mean, var, weight)
+        space, share = StateSpace(rows, point), np.ravel(weight)
+        moments = space.moments(smoothing=False)
+        mean, var = moments.signal_mean[where], moments.signal_var[where]
+        predictions.add(space, mean, var, weight)
         score = np.logaddexp(score, moments.terms[where] + np.log(share / points.size))
         if k % every:
             continue
+        var = var + space.shared_noise_var[where]
         pit += share[:, None] * residuals.probabilities(
-            rows, point, mean + predictions.offset, var, uniforms, where
+            space, mean + predictions.offset, var, uniforms, where
         )
-        if rows.is_plain(point):
-            squares = moments.distance[where]
-        else:
-            squares = np.nansum(residuals.white(rows, point, moments, uniforms, where) ** 2, axis=1)
+        squares = np.nansum(residuals.white(space, moments.beliefs, uniforms, where) ** 2, axis=1)
         distance += share * squares
         surprise += share * chdtrc(np.maximum(cells, 1), squares)
         counted += share
@@ -205,7 +210,7 @@ def paths(
     check_memory(8 * draws * n * (3 * p + m), f"{draws:,} paths at {n:,} times")
     states, signal, observation = np.empty((draws, n, m)), np.empty((draws, n, p)), np.empty((draws, n, p))
     for k, chosen in enumerate(np.resize(rng.permutation(points.size), draws)):
-        drawn = rows.simulate(points.at(chosen), rng, given_data=given_data)
+        drawn = simulate(rows, points.at(chosen), rng, given_data=given_data)
         states[k], signal[k], observation[k] = (array[where] for array in drawn)
     cells = {"signal": signal, "observation": observation, "expected": _expected(asked, signal)}
     arrays = {name: (("draw", *CELL), values) for name, values in cells.items() if values is not None}

@@ -15,9 +15,9 @@ from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.data.names import fold
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
-from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.priors import MEAN_WIDTH
+from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.readers.events import read_events
 from bayes_oussm.results.plans import Plan, Subjects
@@ -41,9 +41,6 @@ class AskedRows(NamedTuple):
     logged: bool = False  # whether the data are logarithms
     untreated: Rows | None = None  # the same rows without some events, if that is the course asked for
     learning: bool = False  # whether the points have not seen these rows, and so must be weighed by them
-
-
-Request = AskedRows
 
 
 @dataclass(frozen=True)
@@ -118,7 +115,7 @@ def _request(model: Specification, question: Question, names: list[str]) -> Aske
     where, shown = np.arange(len(rows.times)), data.take(np.isin(model.rows.subject, chosen))
     if later is not None:
         shown = later if later.subject is None else later.take(np.isin(later.subject, names))
-        rows, where = _continued(rows, model.rows_of(shown, subjects), shown)
+        rows, where = _continued(rows, model.rows_from(shown, subjects, model.measurement), shown)
     coords = labels(shown.index, shown.subject, data.series)
 
     question.plan.check_used(model, has_times=question.times is not None)
@@ -200,13 +197,13 @@ def _with_stranger(
         if own not in model.groups:
             raise InputError(f"The fit has no group {own!r}. It has {', '.join(model.groups)}.")
         group[:] = model.groups.index(own)
-    for each in model.options.variations:
-        logs = getattr(points, each.spread) * rng.standard_normal((count, 1))
+    for each in model.variations:
+        logs = points[each.spread] * rng.standard_normal((count, 1))
         if model.groups:
-            logs += (getattr(points, each.effect) * model.group_design[group]).sum(axis=1, keepdims=True)
-        fields[each.value] = np.hstack([getattr(points, each.value), np.exp(logs)])
+            logs += (points[each.effect] * model.group_design[group]).sum(axis=1, keepdims=True)
+        fields[each.value] = np.hstack([points[each.value], np.exp(logs)])
     if model.options.means == "separate":
-        if model.factors + len(model.families) > MAX_FACTORS:
+        if model.state_size + len(model.families) > MAX_FACTORS:
             raise InputError(
                 f"A new subject needs a level for each series beside the factors, which is past the limit of "
                 f'{MAX_FACTORS} in all. Fit it with the others, or use means="shared".'
@@ -218,5 +215,5 @@ def _with_stranger(
             points.mean.var(axis=1, where=seen) * (subjects + 1) + (model.priors.mean_sd / MEAN_WIDTH) ** 2
         )
         fields["mean"] = np.concatenate([points.mean, centre], axis=1)
-        fields["mean_sd"] = np.sqrt(squares / subjects) * np.isnan(model.options.held("mean"))
-    return points._replace(**fields)
+        fields["mean_sd"] = np.sqrt(squares / subjects) * np.isnan(model.held("mean"))
+    return points.replace(**fields)

@@ -5,26 +5,25 @@ A count or a censored cell has a range of probabilities, within which a uniform 
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayes_oussm.kalman.families.family import Family
-from bayes_oussm.model.filtering import Rows
-from bayes_oussm.model.point import Point
+from bayes_oussm.kalman.general import Beliefs
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.state_space import StateSpace
 
 
 def probabilities(
-    rows: Rows,
-    point: Point,
+    space: StateSpace,
     mean: np.ndarray,
     var: np.ndarray,
     uniforms: np.ndarray,
-    where: Any = slice(None),
+    where: np.ndarray | slice = slice(None),
 ) -> np.ndarray:
     """Of a lower value than each in the rows `where`, given its signal's `mean`, exposure included."""
-    values, keywords = rows.values[where], {name: x[where] for name, x in rows.keywords(point).items()}
+    rows = space.rows
+    values, keywords = rows.values[where], {name: x[where] for name, x in space.keywords.items()}
     if not rows.approximate:
         return ndtr((values - mean) / np.sqrt(var + keywords["noise_var"]))
 
@@ -55,13 +54,13 @@ def normal_scores(shares: np.ndarray) -> np.ndarray:
 
 
 def white(
-    rows: Rows, point: Point, beliefs: Any, uniforms: np.ndarray, where: Any = slice(None)
+    space: StateSpace, beliefs: Beliefs, uniforms: np.ndarray, where: np.ndarray | slice = slice(None)
 ) -> np.ndarray:
     """Independent residuals from the general filter's one-step `beliefs`: each cell given all before it."""
-    mean, var = beliefs.sequential_mean[where], beliefs.sequential_var[where]
+    rows, mean, var = space.rows, beliefs.sequential_mean[where], beliefs.sequential_var[where]
     with np.errstate(divide="ignore", invalid="ignore"):
-        plain = (rows.values[where] - mean) / np.sqrt(var + rows.keywords(point)["noise_var"][where])
+        plain = (rows.values[where] - mean) / np.sqrt(var + space.keywords["noise_var"][where])
     if not rows.approximate:
         return plain
-    scores = normal_scores(probabilities(rows, point, mean, var, uniforms, where))
+    scores = normal_scores(probabilities(space, mean, var, uniforms, where))
     return np.where(exactly_normal(rows)[where], plain, scores)

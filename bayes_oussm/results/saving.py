@@ -1,4 +1,4 @@
-"""Fits as NetCDF files. docs/saved-fits.md describes the format."""
+"""Fits as NetCDF files. docs/reference/saved-fits.md describes the format."""
 
 from __future__ import annotations
 
@@ -13,23 +13,25 @@ import xarray as xr
 from bayes_oussm.data.output import check_output, write_whole
 from bayes_oussm.data.storage import from_dataset, to_dataset
 from bayes_oussm.model.drives import Drives
-from bayes_oussm.model.options import Options
 from bayes_oussm.model.priors import Priors
 from bayes_oussm.model.regression import Regression
+from bayes_oussm.model.specification import Specification
 
 if TYPE_CHECKING:
     from bayes_oussm.results.fit import Fit
 
-FORMAT, FORMAT_VERSION = "bayes_oussm fit", 2
+FORMAT, FORMAT_VERSION = "bayes_oussm fit", 3
 _PRIOR_ARRAYS = ("series_mean", "series_sd", "mean_sd")
 
 
 def save(fit: Fit, path: str | Path, *, overwrite: bool) -> None:
     target = check_output(path, overwrite=overwrite, hint="overwrite=True")
-    model, priors = fit.model, fit.model.priors
+    model, priors = fit.specification, fit.specification.priors
     description = {
         "factors": model.factors,
-        "options": asdict(model.options),
+        "options": {
+            name: x for name, x in vars(model.options).items() if name not in ("drives", "regression")
+        },
         "drives": model.drives.to_json(),
         "regression": asdict(model.regression),
         "priors": {
@@ -64,15 +66,19 @@ def _packing(tree: xr.DataTree) -> dict[str, Any]:
     return {"/log_likelihood": {"y": packing | {"shuffle": True}}}
 
 
-def model_parts(tree: xr.DataTree) -> tuple[Any, ...]:
-    """The arguments of `Specification.from_parts`, from a file of any format version."""
+def saved_specification(tree: xr.DataTree) -> Specification:
+    """The model as it was, whatever the defaults have since become, from a file of any format version."""
     description, data = json.loads(tree.attrs["model"]), from_dataset(tree["observations"].to_dataset())
     if int(tree.attrs["format_version"]) == 1:
-        options = Options(["gaussian"] * len(data.series), description["engine"], description["pooling"])
+        options = {"families": ["gaussian"] * len(data.series)} | {
+            x: description[x] for x in ("engine", "pooling")
+        }
     else:
-        options = Options(**description["options"])
+        options = description["options"]
     saved = {"contrast_sd": 1.0, "tempered_couplings": False} | description["priors"]
     saved |= {name: np.array(saved[name]) for name in _PRIOR_ARRAYS}
     priors = Priors(**saved | {"rate_range": tuple(saved["rate_range"])})
     regression, drives = Regression(**description["regression"]), Drives.from_json(description.get("drives"))
-    return data, description["factors"], options, regression, drives, priors
+    return Specification(
+        data, description["factors"], priors=priors, regression=regression, drives=drives, **options
+    )

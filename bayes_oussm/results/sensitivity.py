@@ -13,7 +13,7 @@ import xarray as xr
 from bayes_oussm.data.names import as_list
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.assembly import judged
-from bayes_oussm.results.findings import listed
+from bayes_oussm.text import listed
 
 if TYPE_CHECKING:
     from bayes_oussm.results.posterior import Posterior
@@ -42,7 +42,7 @@ def prior_sensitivity(post: Posterior, *, var_names: str | Sequence[str] | None 
     import arviz as az
 
     posterior, statistics = post.idata["posterior"].to_dataset(), post.idata["sample_stats"]
-    names = as_list(var_names) or judged(post.model, post.points)
+    names = as_list(var_names) or judged(post.specification, post.points)
     if unknown := [name for name in names if name not in posterior.data_vars]:
         raise InputError(
             f"The posterior has no {unknown[0]!r}. It has {', '.join(map(str, posterior.data_vars))}."

@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayes_oussm.errors import tails
 from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
-from bayes_oussm.model.blocks import coords_of
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.variables import variables
@@ -38,7 +37,7 @@ def posterior_rates(theta: np.ndarray, level: float) -> pd.DataFrame:
 
 def flattened(model: Specification, points: Point) -> tuple[pd.Index, np.ndarray]:
     """A label such as ``loadings[a, 1]`` for each number reported, and the values (points, labels)."""
-    coords, labels, columns = coords_of(model), [], []
+    coords, labels, columns = model.coords, [], []
     for name, (dims, values) in variables(model, points).items():
         for position in np.ndindex(values.shape[1:]):
             inside = ", ".join(str(coords[dim][k]) for dim, k in zip(dims, position, strict=True))

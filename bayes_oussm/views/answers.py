@@ -60,7 +60,7 @@ class Answers:
     @cached_property
     def interactions(self) -> pd.DataFrame | None:
         """None where the fit has none to give."""
-        if not 1 < self.fit.model.factors == len(self.fit.data.series):
+        if not 1 < self.fit.specification.factors == len(self.fit.data.series):
             return None
         try:
             return self.fit.interactions(level=self.level, subject=self.subject)
@@ -70,13 +70,13 @@ class Answers:
     @cached_property
     def recoveries(self) -> dict[str, pd.DataFrame]:
         """Of each event."""
-        events = self.fit.model.drives.events
+        events = self.fit.specification.drives.events
         return {name: self.fit.recovery(name, level=self.level, subject=self.subject) for name in events}
 
     @cached_property
     def equilibria(self) -> dict[str, pd.DataFrame]:
         """Of each course and input."""
-        drives = self.fit.model.drives
+        drives = self.fit.specification.drives
         held = [
             name for name, kind in zip(drives.names, drives.kinds, strict=True) if kind in ("course", "input")
         ]
@@ -85,7 +85,7 @@ class Answers:
     @cached_property
     def unrelated(self) -> pd.DataFrame | None:
         """Each row's probability of being unrelated to the state, the highest first, if rows may be."""
-        if not self.fit.model.options.outliers:
+        if not self.fit.specification.options.outliers:
             return None
         table = self.fit.outliers().sort_values("probability", ascending=False, ignore_index=True)
         return table if self.subject is None else table[table["subject"] == self.subject]
@@ -93,7 +93,7 @@ class Answers:
     @property
     def causes(self) -> list[str]:
         """The events and inputs that are described one by one."""
-        return [*self.fit.model.drives.events, *self.fit.model.drives.inputs][:MOST_CAUSES]
+        return [*self.fit.specification.drives.events, *self.fit.specification.drives.inputs][:MOST_CAUSES]
 
     def tidy(self) -> dict[str, pd.DataFrame]:
         """Those of these tables that the fit has, by name and with no index."""
@@ -109,7 +109,7 @@ class Answers:
 
     def responses(self) -> pd.DataFrame:
         """The curve of every series after each event and input, or else after a shock to each series."""
-        drives = self.fit.model.drives
+        drives = self.fit.specification.drives
         parts = []
         for name in [*drives.events, *drives.inputs] or self.fit.data.series[:MOST_CAUSES]:
             curves = self.fit.response(name, level=self.level, subject=self.subject)

@@ -27,8 +27,8 @@ class SeriesAxis(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, name: str) -> SeriesAxis:
         column = fit.data.series.index(name)
-        family = fit.model.families[column]
-        usual = fit.model.measurement.usual_exposure
+        family = fit.specification.families[column]
+        usual = fit.specification.measurement.usual_exposure
         if not FAMILIES[family].counts:
             return cls(column, family, None, False)
         many = bool(np.nanmax(fit.data.values[:, column]) > MANY)

@@ -10,7 +10,6 @@ import pandas as pd
 
 from bayes_oussm.criticism.verdicts import starred
 from bayes_oussm.data.clock import show_time
-from bayes_oussm.model.options import SHAPES
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import tables
 from bayes_oussm.views.words import SPREADS, between, number, percent, unit
@@ -71,11 +70,11 @@ def rates(table: pd.DataFrame, level: float) -> pd.DataFrame:
 
 def estimates(fit: Fit, level: float) -> Titled:
     """The rates; then each subject's, the contrasts and the coefficients where present, with their titles."""
-    model = fit.model
-    whose = "The population's rates" if fit.points.speed.size else "Rates"
+    model = fit.specification
+    whose = "The population's rates" if "speed" in fit.points else "Rates"
     title = f"{whose} per {unit(fit)}, and half-lives in {unit(fit)}s"
     shown = [(title, rates(fit.rates(level=level).reset_index(), level))]
-    if fit.points.speed.size:
+    if "speed" in fit.points:
         table = tables.subject_rates(fit, level).drop(columns="p_oscillates")
         shown.append(("Each subject's rates", rates(table, level)))
     for of in model.options.varying if model.groups else ():
@@ -93,8 +92,8 @@ def estimates(fit: Fit, level: float) -> Titled:
 
 
 def further(fit: Fit, level: float) -> Titled:
-    """The families' shapes, the share of outliers and the spread of the means, where they are estimated."""
-    names = {*SHAPES, "outlier_probability", "mean_sd"} & set(fit.model.prior_names)
+    """Those that the options add, such as the families' shapes, where they are estimated."""
+    names = [name for name, parameter in fit.specification.parameters.items() if parameter.tabulated]
     if not names:
         return []
     summary = fit.summary(level=level).rename(columns={"median": "estimate"})

@@ -44,9 +44,9 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
     ax : Axes, optional
     """
     canvas.check_fit(fit)
-    model, modes = fit.model, np.arange(fit.model.factors)
+    model, modes = fit.specification, np.arange(fit.specification.factors)
     rows = [("population", _half_lives(fit, level, subject))]
-    if subject is None and fit.points.speed.size and len(model.subjects) < MOST_NAMES:
+    if subject is None and "speed" in fit.points and len(model.subjects) < MOST_NAMES:
         sides = model.group_of_subject if model.groups else np.zeros(len(model.subjects))
         own = [_half_lives(fit, level, name) for name in model.subjects]
         for k in np.lexsort(([times[0, 0] for times in own], sides)):
@@ -100,12 +100,12 @@ def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Fi
     table = fit.rates(subject=subject)
     points = fit.some_points(600)
     draws = points.theta
-    if subject is not None and points.speed.size:
-        draws = draws * points.speed[:, fit.model.subject_number(subject), None, None]
+    if subject is not None and "speed" in points:
+        draws = draws * points.speed[:, fit.specification.subject_number(subject), None, None]
     cloud = np.linalg.eigvals(draws).ravel()
 
     figure, (axes,) = canvas.panels(ax, 1, size=(7.5, 3.6))
-    slowest, fastest = fit.model.sampling.resolvable
+    slowest, fastest = fit.specification.sampling.resolvable
     if slowest < fastest:
         axes.axvspan(slowest, fastest, color=SHADE, linewidth=0, label=RESOLVED)
     axes.axhline(0, color=GREY, linewidth=0.6)
@@ -144,7 +144,7 @@ def loadings(fit: Fit, *, form: str = "canonical", level: float = 0.95, ax: Wher
     """
     canvas.check_fit(fit)
     tails(level)
-    data, m = fit.data, fit.model.factors
+    data, m = fit.data, fit.specification.factors
     if form == "canonical":
         middle, lower, upper = tables.estimates(fit, "loadings", level).to_numpy().T.reshape(3, -1, m)
         titles = [f"factor {k + 1}" for k in range(m)]

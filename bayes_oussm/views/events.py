@@ -65,11 +65,13 @@ def shade(ax: Axes, starts: np.ndarray, ends: np.ndarray, style: Look, name: str
 
 def shade_events(ax: Axes, fit: Fit, subject: str | None, drives: Drives | None = None) -> None:
     """The events of `subject`, or those that all share, within the times that `ax` shows already."""
-    drives = fit.model.drives if drives is None else drives
+    drives = fit.specification.drives if drives is None else drives
     pushes = drives.pushes
-    code = 0 if len(fit.model.subjects) == 1 else EVERYONE
+    code = 0 if len(fit.specification.subjects) == 1 else EVERYONE
     if subject is not None:  # A new subject has the events that all share.
-        code = fit.model.subjects.index(subject) if subject in fit.model.subjects else EVERYONE
+        code = (
+            fit.specification.subjects.index(subject) if subject in fit.specification.subjects else EVERYONE
+        )
     pushes = pushes.take(np.isin(pushes.subject, (EVERYONE, code)) & (pushes.dose != 0))
     low, high = sorted(ax.get_xlim())
     for column, name in enumerate(drives.events):

@@ -120,11 +120,11 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     fit, level = answers.fit, answers.level
     yield "rates.csv", fit.rates(level=level).reset_index()
     yield "parameters.csv", fit.summary(level=level).reset_index()
-    if fit.model.pooling == "partial":
+    if fit.specification.pooling == "partial":
         yield "subject_rates.csv", tables.subject_rates(fit, level)
-    for of in fit.model.options.varying if fit.model.groups else ():
+    for of in fit.specification.options.varying if fit.specification.groups else ():
         yield "contrast.csv" if of == "speed" else f"contrast_{of}.csv", tables.contrast(fit, level, of)
-    if fit.model.regression.terms:
+    if fit.specification.regression.terms:
         yield "coefficients.csv", tables.coefficients(fit, level)
     if answers.comparison is not None:
         yield "comparison.csv", tables.flat(answers.comparison.table)

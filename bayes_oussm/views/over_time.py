@@ -77,7 +77,7 @@ def _layout(fit: Fit, subjects: Sequence[str | None], names: list[str], note: st
         canvas.time_axis(each, fit, named=last)
     if note and ax is None:
         figure.suptitle(note, fontsize=10)
-    crowded = len(fit.data.index) / max(len(fit.model.subjects), 1) * columns > 700
+    crowded = len(fit.data.index) / max(len(fit.specification.subjects), 1) * columns > 700
     return _Layout(figure, dict(zip(keys, axes, strict=True)), 2.4 if crowded else 5)
 
 
@@ -119,7 +119,7 @@ def _fine_times(fit: Fit, own: Observations) -> pd.Index | None:
     if own.covariates is not None:  # They are known only at the samples.
         return None
     numbers = fit.data.to_numbers(own.index)
-    pushes = fit.model.drives.pushes
+    pushes = fit.specification.drives.pushes
     changes = np.r_[pushes.start, pushes.end, pushes.start + 1e-5 * np.ptp(numbers)]
     changes = np.unique(changes[(changes > numbers[0]) & (changes < numbers[-1])])[: 3 * GRID]
     return fit.data.to_index(np.unique(np.r_[numbers, changes, np.linspace(numbers[0], numbers[-1], GRID)]))
@@ -128,8 +128,8 @@ def _fine_times(fit: Fit, own: Observations) -> pd.Index | None:
 def _unrelated(fit: Fit) -> np.ndarray:
     """Which rows of the data are more likely than not unrelated to the state."""
     outliers = np.zeros(len(fit.data.index), bool)
-    if fit.model.options.outliers:
-        outliers[fit.model.rows.observed] = fit.outliers(draws=DRAWS)["probability"] > 0.5
+    if fit.specification.options.outliers:
+        outliers[fit.specification.rows.observed] = fit.outliers(draws=DRAWS)["probability"] > 0.5
     return outliers
 
 
@@ -167,14 +167,14 @@ def series(
         One for each panel.
     """
     canvas.check_fit(fit)
-    subjects, names, note = _chosen(fit, series, subject, fit.model.subjects)
+    subjects, names, note = _chosen(fit, series, subject, fit.specification.subjects)
     planned: dict[str, Any] = {"covariates": covariates, "events": events, "inputs": inputs}
     for name, given in planned.items():
         if given is not None and forecast is None:
             raise InputError(f"{name} are for the times of a forecast: give forecast too.")
     if events is not None:  # An open file can be read only once.
         planned["events"] = read_events(events, fit.data)
-    drives = fit.model.drives.planned(planned["events"], fit.data)
+    drives = fit.specification.drives.planned(planned["events"], fit.data)
     results = {}
     for who in subjects:
         times = _fine_times(fit, _own(fit.data, who))
@@ -187,7 +187,7 @@ def series(
 
     layout = _layout(fit, subjects, names, note, ax)
     outliers = _unrelated(fit)
-    exposure = fit.model.rows.exposure
+    exposure = fit.specification.rows.exposure
     for (who, name), each in layout.axes.items():
         smoothed = results[who][0].sel(series=name)
         untreated, ahead = (None if x is None else x.sel(series=name) for x in results[who][1:])
@@ -249,7 +249,7 @@ def one_step(
     subjects, names, note = _chosen(fit, series, subject, data.subjects)
     events = None if events is None else read_events(events, fit.data)
     predicted = fit.one_step(later_data, events=events, level=level, draws=DRAWS)
-    drives = fit.model.drives.planned(events, fit.data)
+    drives = fit.specification.drives.planned(events, fit.data)
     layout = _layout(fit, subjects, names, note, ax)
     for (who, name), each in layout.axes.items():
         steps = predicted if who is None else predicted.isel(time=predicted["subject"].to_numpy() == who)

@@ -111,7 +111,7 @@ def render(answers: Answers, check: Check, pictures: dict[str, Picture]) -> str:
     return template.render(
         fit=fit,
         subject=subject,
-        model=fit.model,
+        model=fit.specification,
         sampled=isinstance(fit, Posterior),
         method=words.METHODS[fit.method],
         level=words.percent(level),
@@ -151,7 +151,8 @@ def _plots(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
         "series": (
             partial(plot.series, fit, subject=subject, level=level),
             "The data, and the signal without measurement noise."
-            + " Counts are divided by their exposure." * (fit.model.measurement.usual_exposure is not None),
+            + " Counts are divided by their exposure."
+            * (fit.specification.measurement.usual_exposure is not None),
         ),
         "loadings": (
             partial(plot.loadings, fit, level=level),
@@ -176,7 +177,7 @@ def _plots(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
             partial(plot.comparison, answers.comparison),
             "How far each fit falls short of the best, by each criterion.",
         )
-    if subject is None and fit.points.speed.size:
+    if subject is None and "speed" in fit.points:
         plots["subjects"] = (
             partial(plot.subjects, fit, level=level),
             "Each subject's slowest rate. Pooling draws those with few samples towards the others.",
@@ -200,11 +201,13 @@ def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
             "How fast each target changes while the source is one unit above its mean, and the others at "
             "theirs. Bold effects have an interval that leaves out zero.",
         )
-    if min(fit.model.factors, len(fit.data.series)) > 1:
+    if min(fit.specification.factors, len(fit.data.series)) > 1:
         alone = (
             "alone" if answers.interactions is not None else "and the others as little as the factors allow"
         )
-        shocks = dict(zip(fit.data.series[:MOST_SHOCKS], fit.model.priors.series_sd.tolist(), strict=False))
+        shocks = dict(
+            zip(fit.data.series[:MOST_SHOCKS], fit.specification.priors.series_sd.tolist(), strict=False)
+        )
         plots["shocks"] = (
             partial(plot.response, fit, list(shocks), dose=shocks, **options),
             f"Each row follows a shock that raises one series by its standard deviation, {alone}.",

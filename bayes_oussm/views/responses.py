@@ -134,7 +134,7 @@ def response(
                 each,
                 np.zeros(1),
                 end,
-                events.look(fit.model.drives, cause["name"]),
+                events.look(fit.specification.drives, cause["name"]),
                 f" {label(cause['name'], 24)}",
             )
         width = 110 // max(columns, 2)
@@ -163,7 +163,7 @@ def _chosen(
     fit: Fit, name: str | Sequence[str] | None, series: str | Sequence[str] | None
 ) -> tuple[list[str], list[str], str]:
     """The causes and the series to draw, and a note if there were too many for all."""
-    drives = fit.model.drives
+    drives = fit.specification.drives
     shown = list(fit.data.series) if series is None else find_all(series, fit.data.series, "series")
     causes = list(map(str, as_list(name))) if name is not None else [*drives.events, *drives.inputs] or shown
     if not causes or not shown:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.results.findings import listed
 from bayes_oussm.results.times import in_words
+from bayes_oussm.text import listed
 from bayes_oussm.views import words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.words import between, number, percent

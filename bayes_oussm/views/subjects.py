@@ -29,8 +29,8 @@ def subjects(fit: Fit, *, mode: int | None = None, level: float = 0.95, ax: Wher
     ax : Axes, optional
     """
     canvas.check_fit(fit)
-    model = fit.model
-    if not fit.points.speed.size:
+    model = fit.specification
+    if "speed" not in fit.points:
         raise InputError(
             'In this fit all subjects have the same rates. Let them differ with pooling="partial".'
         )

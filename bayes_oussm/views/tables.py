@@ -32,7 +32,7 @@ def with_age_unit(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
 
 def subject_rates(fit: Fit, level: float) -> pd.DataFrame:
     """Each subject's rates, with its group if it has one."""
-    tables = {name: fit.rates(level=level, subject=name) for name in fit.model.subjects}
+    tables = {name: fit.rates(level=level, subject=name) for name in fit.specification.subjects}
     table = pd.concat(tables, names=["subject"]).reset_index()
     if fit.data.group is not None and fit.data.subject is not None:
         table.insert(
@@ -54,7 +54,7 @@ def estimates(fit: Fit, name: str, level: float) -> pd.DataFrame:
 
 def coefficients(fit: Fit, level: float) -> pd.DataFrame:
     index = pd.MultiIndex.from_product(
-        [fit.model.regression.terms, fit.data.series], names=["term", "series"]
+        [fit.specification.regression.terms, fit.data.series], names=["term", "series"]
     )
     return estimates(fit, "coefficients", level).set_axis(index).reset_index()
 
@@ -109,18 +109,18 @@ def histories(fit: Fit, drawn: xr.Dataset, request: dict[str, Any], *, noise: bo
 def _qualifiers(fit: Fit, drawn: xr.Dataset, request: dict[str, Any]) -> dict[str, object]:
     """The exposure and the inputs under which histories were drawn."""
     data = fit.data
-    rows = fit.model.rows
-    if request["subject"] in fit.model.subjects:
-        rows = rows.take(rows.subject == fit.model.subject_number(request["subject"]))
+    rows = fit.specification.rows
+    if request["subject"] in fit.specification.subjects:
+        rows = rows.take(rows.subject == fit.specification.subject_number(request["subject"]))
     columns: dict[str, object] = {}
     own_times = request.get("times") is None
-    if (usual := fit.model.measurement.usual_exposure) is not None:
-        first = int(fit.model.measurement.counts.argmax())
+    if (usual := fit.specification.measurement.usual_exposure) is not None:
+        first = int(fit.specification.measurement.counts.argmax())
         asked = usual[first] if request.get("exposure") is None else request["exposure"]
         exposure = np.asarray(rows.exposure)[:, first] if own_times else np.resize(asked, drawn.sizes["time"])
         columns[data.source.exposure or "exposure"] = exposure
     if rows.inputs is not None and own_times:
-        columns |= dict(zip(fit.model.drives.inputs, rows.inputs.T, strict=True))
+        columns |= dict(zip(fit.specification.drives.inputs, rows.inputs.T, strict=True))
     return columns | (request.get("inputs") or {})
 
 

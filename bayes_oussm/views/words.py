@@ -60,7 +60,7 @@ def cause(attrs: dict[Any, Any], fit: Fit) -> str:
 
 
 def headline(fit: Fit) -> str:
-    model = fit.model
+    model = fit.specification
     subjects = f" in {count(len(model.subjects), 'subject')}" if model.subjects else ""
     ages = fit.data.ages
     direction = "" if ages is None else f" Times are ages in {ages}, and run from the oldest to the youngest."
@@ -134,16 +134,16 @@ def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
         elif row.get("p_oscillates", 0) >= 0.05:
             sentence += f". The probability that it oscillates is {row['p_oscillates']:.2f}"
         sentences.append(f"{sentence}.")
-    if isinstance(fit, Posterior) and fit.model.groups:
+    if isinstance(fit, Posterior) and fit.specification.groups:
         sentences += _contrasts(fit, level)
     return sentences
 
 
 def _contrasts(fit: Posterior, level: float) -> list[str]:
     """Each group against the reference: always in speed, and in the rest where they clearly differ."""
-    first, *others = fit.model.groups
+    first, *others = fit.specification.groups
     sentences = []
-    for of in fit.model.options.varying:
+    for of in fit.specification.options.varying:
         for group, row in zip(others, fit.contrast(level=level, of=of).to_dict("records"), strict=True):
             ratio = number(row["ratio"])
             ends = f"({percent(level)} interval {between(row['ratio_lower'], row['ratio_upper'])})"

@@ -8,6 +8,7 @@ from scipy import stats
 import bayes_oussm as bo
 from bayes_oussm.criticism.calibration import bands, summarise
 from bayes_oussm.criticism.trials import Setting, quantities
+from bayes_oussm.model.dynamics.forms import in_basis
 from bayes_oussm.model.pymc_model import draw_prior
 
 TIMES = np.cumsum(np.random.default_rng(0).exponential(1.0, 40))
@@ -95,7 +96,7 @@ def test_what_is_ranked_does_not_depend_on_the_basis():
     points, basis = draw_prior(model, 3, np.random.default_rng(0)), np.array([[1.0, 2.0], [-0.5, 3.0]])
     table = quantities(model, points, np.zeros(3))
     assert {"effect[drug, a]", "initial[b]", "interaction[a, b]", "coefficients[trend, a]"} <= set(table)
-    moved = quantities(model, points.in_basis(basis, np.linalg.inv(basis)), np.zeros(3))
+    moved = quantities(model, in_basis(model, points, basis, np.linalg.inv(basis)), np.zeros(3))
     np.testing.assert_allclose(moved, table, rtol=1e-6)
 
 

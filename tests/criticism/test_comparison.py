@@ -13,6 +13,7 @@ import bayes_oussm as bo
 from bayes_oussm.criticism import refits
 from bayes_oussm.criticism.refits import bridged, refitted_term
 from bayes_oussm.criticism.verdicts import choices, explain
+from bayes_oussm.model.state_space import StateSpace
 
 SLOW = bo.Parameters(
     theta=[[0.3, 0.1], [-0.1, 0.1]], loadings=[[0.8, 0.1], [-0.2, 0.5]], noise_var=0.1, mean=1.0
@@ -154,7 +155,9 @@ def test_loo_with_an_empty_row_agrees_with_exact_refits():
         values = model.data.values.copy()
         values[row] = np.nan
         refit = model.variant(data=replace(model.data, values=values)).sample(seed=k, **settings)
-        whole = np.reshape([model.rows.log_likelihood(refit.points.at(j)) for j in range(2000)], (2, -1))
+        whole = np.reshape(
+            [StateSpace(model.rows, refit.points.at(j)).log_likelihood() for j in range(2000)], (2, -1)
+        )
         exact, error = mean_density(whole - refit.idata["sample_stats"]["joint_log_likelihood"].to_numpy())
         differences.append(float(loo.elpd_i[k]) - exact)
         errors.append(np.hypot(error, mean_density(-left_out[:, :, k])[1]))
@@ -177,7 +180,9 @@ def test_leave_future_out_agrees_with_predictions_of_a_refit():
 
     # By the chain rule, the terms sum to the log density of all the last rows given the early ones.
     early = bo.OUSSM(data.groupby("who").head(18), 1, subject="who", priors=priors).sample(seed=1, **settings)
-    whole = np.reshape([post.model.rows.log_likelihood(early.points.at(j)) for j in range(1200)], (2, -1))
+    whole = np.reshape(
+        [StateSpace(post.model.rows, early.points.at(j)).log_likelihood() for j in range(1200)], (2, -1)
+    )
     exact, error = mean_density(whole - early.idata["sample_stats"]["joint_log_likelihood"].to_numpy())
     assert abs(result.elpd - exact) < 4 * np.sqrt(2) * error < 1
     assert bo.leave_future_out(post, holdout=0.04, k_threshold=-np.inf).n_refits == 1
@@ -278,7 +283,7 @@ def test_refits_mend_an_influential_row(tmp_path):
     data.iloc[20] = np.nan
     rest = model.variant(data=replace(model.data, values=data.to_numpy())).sample(seed=1, **QUICK)
     gains = [
-        model.rows.log_likelihood(p) - rest.model.rows.log_likelihood(p)
+        StateSpace(model.rows, p).log_likelihood() - StateSpace(rest.model.rows, p).log_likelihood()
         for p in map(rest.points.at, range(400))
     ]
     rough = float(az.loo(fits["only"].idata, pointwise=True).elpd_i[19])
@@ -299,7 +304,9 @@ def test_the_worst_gut_rows_agree_with_long_plain_refits():
         values[row] = np.nan
         other = model.variant(data=replace(model.data, values=values))
         refit = other.sample(seed=1, progress=False, leave_one_out=False)
-        whole = np.reshape([model.rows.log_likelihood(refit.points.at(j)) for j in range(10_000)], (4, -1))
+        whole = np.reshape(
+            [StateSpace(model.rows, refit.points.at(j)).log_likelihood() for j in range(10_000)], (4, -1)
+        )
         exact, error = mean_density(whole - refit.idata["sample_stats"]["joint_log_likelihood"].to_numpy())
         found = refitted_term(post, int(row), 0, None)
         print(

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 import bayes_oussm as bo
 from bayes_oussm.data.observations import as_observations
+from bayes_oussm.model.state_space import StateSpace
 
 ONE = bo.Parameters(theta=[[0.15]], loadings=[[0.6], [0.4]], noise_var=0.05, mean=1.0)
 SCALES = {"series_mean": 1, "series_sd": 1, "rate_range": (0.05, 2)}
@@ -65,7 +66,7 @@ def test_leave_future_out_sums_to_the_density_of_the_last_rows_given_the_first(k
     result = bo.leave_future_out(post, holdout=0.1, cores=1)
 
     early = post.model.variant(data=data.split(0.1)[0]).sample(seed=1, **QUICK | {"draws": 2000})
-    whole = [post.model.rows.log_likelihood(early.points.at(j)) for j in range(4000)]
+    whole = [StateSpace(post.model.rows, early.points.at(j)).log_likelihood() for j in range(4000)]
     terms = whole - early.idata["sample_stats"]["joint_log_likelihood"].to_numpy().ravel()
     exact, density = logsumexp(terms) - np.log(4000), np.exp(terms - terms.max())
     error = density.std() / density.mean() * np.sqrt(1 / 200 + 1 / 1000)  # a quarter of the draws count

@@ -5,9 +5,9 @@ import pytest
 from cases import TWO_RATES, cohort, uneven
 
 import bayes_oussm as bo
-from bayes_oussm.model.default_priors import DEFAULT_PRIORS
-from bayes_oussm.model.point import canonical
+from bayes_oussm.model.parameter import distribution
 from bayes_oussm.model.pymc_model import draw_prior
+from bayes_oussm.model.variables import canonical
 from bayes_oussm.results.findings import about_crowding
 
 QUIET = {"progress": False, "starts": 8}
@@ -51,9 +51,8 @@ def test_the_draws_depend_on_the_seed_and_not_on_the_cores():
 
 
 def test_a_default_prior_is_changed_in_one_place(monkeypatch):
-    monkeypatch.setitem(
-        DEFAULT_PRIORS, "mean", lambda _, block, __: pm.Normal.dist(7.0, 1e-3, size=block.shape)
-    )
+    prior = distribution("Normal", 7.0, 1e-3)
+    monkeypatch.setattr("bayes_oussm.model.components.means._level_prior", lambda _: prior)
     model = bo.OUSSM(uneven(), 1)
     post = model.sample(draws=50, tune=100, chains=1, seed=1, **QUIET)
     for means in (
@@ -107,7 +106,7 @@ def test_another_series_sets_a_sign_that_the_first_cannot():
     loadings = signs * (
         np.array([[0.0], [1], [-2]]) + 0.1 * np.random.default_rng(1).normal(size=(400, 3, 1))
     )
-    folded, anchors = canonical(points._replace(loadings=loadings), "paper")
+    folded, anchors = canonical(model, points.replace(loadings=loadings))
     assert anchors.tolist() == [2]
     assert (folded.loadings[:, 1] < 0).all()
 

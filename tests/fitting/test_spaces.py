@@ -9,14 +9,14 @@ from cases import cohort, uneven
 from pytensor.graph import graph_replace
 
 import bayes_oussm as bo
+from bayes_oussm.fitting.gauge import Gauge
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.nutpie_model import STATISTICS
 from bayes_oussm.fitting.nuts import run_chains
 from bayes_oussm.fitting.posterior_space import PosteriorSpace
-from bayes_oussm.fitting.slices import Slice
 from bayes_oussm.graph.machine import HEAD, PYTHON, WIDTH
-from bayes_oussm.model.blocks import values_of
-from bayes_oussm.model.point import canonical
+from bayes_oussm.model.state_space import StateSpace
+from bayes_oussm.model.variables import canonical, values_of
 
 EVENTS = pd.DataFrame({"name": ["drug", "jab"], "start": [8.0, 20.0], "end": [14.0, None]})
 TERMS = {"subject": "who", "covariates": ["dose", "diet"], "trend": True}
@@ -79,7 +79,7 @@ def test_the_likelihoods_coordinates(name):
     x, other = vectors(space.size, 2)
     assert_gradient(space.density, x)
     assert space.density(space.encode(space.decode(x)))[0] == pytest.approx(space.density(x)[0], rel=1e-9)
-    heights = [space.model.rows.log_likelihood(space.decode(each)) for each in (x, other)]
+    heights = [StateSpace(space.model.rows, space.decode(each)).log_likelihood() for each in (x, other)]
     assert space.density(x)[0] - space.density(other)[0] == pytest.approx(heights[0] - heights[1], rel=1e-9)
 
 
@@ -94,7 +94,7 @@ def test_the_sampled_density_is_the_pymc_models_with_the_jacobian_between_them(n
     """Covers the priors, the basis, the stretch and the subjects. The Jacobian is by finite differences."""
     model = MODELS[name]()
     space = PosteriorSpace(model, sampled=True)
-    piece = Slice(space, vectors(space.size, 1)[0])
+    piece = Gauge(space, vectors(space.size, 1)[0])
     density, variables = piece.density(space), list(space.built.free.values())
     given = [variable.type() for variable in variables]
     prior = sum(pm.logp(variable, value).sum() for variable, value in zip(variables, given, strict=True))
@@ -103,8 +103,8 @@ def test_the_sampled_density_is_the_pymc_models_with_the_jacobian_between_them(n
 
     def values(position):
         points = space.decode(piece.vectors(position[None]))
-        points = canonical(points, model.options.dynamics, np.zeros(model.factors, int))[0]
-        return [value[0] for value in values_of(model, space.blocks, points).values()]
+        points = canonical(model, points, np.zeros(model.factors, int))[0]
+        return [value[0] for value in values_of(model, points).values()]
 
     gaps = []
     for position in vectors(piece.size, 3):
@@ -125,9 +125,10 @@ def test_the_map_is_a_mode_of_the_pymc_model():
     height = built.compile_fn(built.logp(jacobian=False), mode="FAST_COMPILE")
 
     def logp(x):
-        values = values_of(model, space.blocks, canonical(space.decode(x[None]), "paper")[0])
+        values = values_of(model, canonical(model, space.decode(x[None]))[0])
         pairs = (
-            (variable, values[name][0]) for name, variable in zip(space.blocks, built.free_RVs, strict=True)
+            (variable, values[name][0])
+            for name, variable in zip(model.parameters, built.free_RVs, strict=True)
         )
         return height(
             {

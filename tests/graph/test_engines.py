@@ -12,6 +12,7 @@ from bayes_oussm.fitting.posterior_space import PosteriorSpace
 from bayes_oussm.graph.ops import KernelLogLikelihood
 from bayes_oussm.graph.scan import scan_terms, symbolic_arguments
 from bayes_oussm.kalman.kernel import kernel
+from bayes_oussm.model.state_space import process_of
 from bayes_oussm.results.known_parameters import _compiled_scan, _prepared
 
 
@@ -23,17 +24,19 @@ def with_gradient(log_likelihood):
 
 def arguments(params, data):
     point, rows, _ = _prepared(params, data)
-    return rows.arguments(point)
+    return tuple(
+        map(np.ascontiguousarray, process_of(rows, point).plain_arguments(rows.schedule, rows.values))
+    )
 
 
 @pytest.fixture(scope="module")
 def scan():
-    """Interpreted: Numba takes minutes to compile this gradient. The slow tests run it compiled."""
+    """Interpreted: Numba takes minutes to compile this gradient. The lengthy tests run the value compiled."""
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
         return with_gradient(lambda *inputs: scan_terms(*inputs).sum())
 
 
-@pytest.fixture(scope="module", params=["interpreted", pytest.param("compiled", marks=pytest.mark.slow)])
+@pytest.fixture(scope="module", params=["interpreted", pytest.param("compiled", marks=pytest.mark.lengthy)])
 def scan_engine(request):
     """The function behind `engine="scan"`."""
     flags = {"cxx": "", "mode": "FAST_COMPILE"} if request.param == "interpreted" else {}

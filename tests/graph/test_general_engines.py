@@ -4,28 +4,42 @@ import pytensor.tensor as pt
 import pytest
 from systems import general_case
 
+from bayes_oussm.graph.engines import log_likelihood
 from bayes_oussm.graph.families import DEFINITIONS
-from bayes_oussm.graph.ops import log_likelihood
-from bayes_oussm.kalman import general
 from bayes_oussm.kalman.families import FAMILIES
-from bayes_oussm.kalman.system import Cells, System
+from bayes_oussm.kalman.methods import Method
 
 EVERY_OPTION = ("shocks", "initial", "levels", "outliers", "censored")
 interpreted = pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
 
 
-def with_gradient(system, cells, engine):
-    inputs = System(*(pt.tensor(shape=array.shape) for array in system))
-    value = log_likelihood(inputs, cells, engine=engine)
-    return pytensor.function(
-        inputs, [value, *pytensor.grad(value, list(inputs), disconnected_inputs="ignore")]
+def arrays_of(case):
+    return {name: array for name, array in case.process._asdict().items() if array is not None}
+
+
+def with_gradient(case, engine, *, gradient=True):
+    """A function of the process's arrays and then the gaps."""
+    inputs = {name: pt.tensor(shape=array.shape) for name, array in arrays_of(case).items()}
+    gaps = pt.tensor(shape=case.schedule.gaps.shape)
+    parts = case.process._replace(**inputs), case.schedule._replace(gaps=gaps), case.cells, case.method
+    value, inputs = (
+        log_likelihood(*parts, engine, censoring=case.cells.censored.any()),
+        [*inputs.values(), gaps],
     )
+    gradients = pytensor.grad(value, inputs, disconnected_inputs="ignore") if gradient else []
+    return pytensor.function(inputs, [value, *gradients], on_unused_input="ignore")
 
 
-def assert_agrees(found, system, cells):
-    value, gradients = general.value_and_gradient(system, cells)
+def called(function, case):
+    return function(*arrays_of(case).values(), case.schedule.gaps)
+
+
+def assert_agrees(found, case):
+    with interpreted:
+        value, *gradients = called(with_gradient(case, "kernel"), case)
+    assert value == pytest.approx(case.log_likelihood(), abs=1e-10)
     assert found[0] == pytest.approx(value, abs=1e-7)
-    for name, ours, theirs in zip(System._fields, gradients, found[1:], strict=True):
+    for name, ours, theirs in zip([*arrays_of(case), "gaps"], gradients, found[1:], strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6, err_msg=name)
 
 
@@ -33,69 +47,66 @@ def test_the_scan_defines_every_family():
     assert list(DEFINITIONS) == list(FAMILIES)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("families", "options"),
     [
-        pytest.param(["student_t", "poisson"], ("shocks", "initial"), id="one pass"),
-        pytest.param(
-            ["student_t"] * 2, ("shocks", "initial", "sweeps"), id="tracks", marks=pytest.mark.lengthy
-        ),
-        pytest.param(list(FAMILIES), ("shocks", "censored"), id="every family", marks=pytest.mark.slow),
-        pytest.param(["gaussian", "poisson"], ("censored", "levels"), id="sweeps", marks=pytest.mark.slow),
-        pytest.param(
-            ["student_t", "negative_binomial"], EVERY_OPTION, id="every option", marks=pytest.mark.slow
-        ),
+        pytest.param(["student_t", "poisson"], ("shocks", "initial", "white"), id="assumed density"),
+        pytest.param(["student_t"] * 2, ("shocks", "initial", "sweeps"), id="scale mixture"),
+        pytest.param(list(FAMILIES), ("shocks", "censored"), id="every family"),
+        pytest.param(["gaussian", "poisson"], ("censored", "levels"), id="expectation propagation"),
+        pytest.param(["student_t", "negative_binomial"], EVERY_OPTION, id="every option"),
     ],
 )
 def test_the_scan_has_the_kernels_value_and_gradient(families, options):
-    system, cells = general_case(families, n=8, options=options)
+    case = general_case(families, n=8, options=options)
     with interpreted:
-        assert_agrees(with_gradient(system, cells, "scan")(*system), system, cells)
+        assert_agrees(called(with_gradient(case, "scan"), case), case)
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_compiled_scan_agrees_too():
-    system, cells = general_case(["student_t", "poisson"], options=("outliers",))
-    assert_agrees(with_gradient(system, cells, "scan")(*system), system, cells)
+    case = general_case(["student_t", "poisson"], options=("outliers",))
+    assert_agrees(called(with_gradient(case, "scan"), case), case)
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_scan_sweeps_when_no_cell_is_censored():
-    system, cells = general_case(["poisson", "binomial"], n=6)
-    swept = cells._replace(sweeps=np.ones(1, np.intp))
-    assert abs(general.log_likelihood(system, swept) - general.log_likelihood(system, cells)) > 1e-5
+    case = general_case(["poisson", "binomial"], n=6)
+    swept = case._replace(method=Method.EXPECTATION_PROPAGATION)
+    assert abs(swept.log_likelihood() - case.log_likelihood()) > 1e-5
     with interpreted:
-        assert_agrees(with_gradient(system, swept, "scan")(*system), system, swept)
+        assert_agrees(called(with_gradient(swept, "scan"), swept), swept)
 
 
 def test_a_failed_scan_gives_minus_infinity():
-    system, cells = general_case(["gaussian", "poisson"], n=4)
+    case = general_case(["gaussian", "poisson"], n=4)
     with interpreted:
-        inputs = System(*(pt.tensor(shape=array.shape) for array in system))
-        function = pytensor.function(
-            inputs, log_likelihood(inputs, cells, engine="scan"), on_unused_input="ignore"
-        )
-        for name in ("theta", "noise_var", "shock_var"):
-            assert function(*system._replace(**{name: -getattr(system, name)})) == -np.inf
+        function = with_gradient(case, "scan", gradient=False)
+        for name in ("theta", "noise_var"):
+            assert called(function, case.changed(**{name: -getattr(case.process, name)})) == [-np.inf]
 
 
+@pytest.mark.lengthy
 @pytest.mark.filterwarnings("error:.*object mode")
 def test_the_op_runs_the_kernel_in_numba_and_checks_shapes():
-    system, cells = general_case(["student_t", "binomial"], options=("outliers", "censored"))
-    values = pytensor.shared(cells.values)
-    function = with_gradient(system, cells._replace(values=values), "kernel")
+    case = general_case(["student_t", "binomial"], options=("outliers", "censored"))
+    values = pytensor.shared(case.cells.values)
+    function = with_gradient(case._replace(cells=case.cells._replace(values=values)), "kernel")
     assert type(function.maker.linker).__name__ == "NumbaLinker"
-    assert_agrees(function(*system), system, cells)
-    values.set_value(cells.values[1:])
+    assert_agrees(called(function, case), case)
+    values.set_value(case.cells.values[1:])
     with pytest.raises(ValueError, match="disagree"):
-        function(*system)
+        called(function, case)
 
 
 def test_the_op_has_the_gradient_in_values_that_are_not_counts():
-    system, cells = general_case(["student_t", "poisson"])
-    values, step = pt.dmatrix(), np.zeros(cells.values.shape)
+    case = general_case(["student_t", "poisson"])
+    values, step, cells = pt.dmatrix(), np.zeros(case.cells.values.shape), case.cells
     step[:, 0] = 1e-5 * np.arange(len(step)) / len(step)
-    gradient = pytensor.grad(log_likelihood(system, cells._replace(values=values)), values)
-    up, down = (general.log_likelihood(system, Cells(cells.values + h, *cells[1:])) for h in (step, -step))
-    found = gradient.eval({values: cells.values}, mode="FAST_COMPILE")
+    value = log_likelihood(*case[:2], cells._replace(values=values), case.method, "kernel", censoring=False)
+    up, down = (
+        case._replace(cells=cells._replace(values=cells.values + h)).log_likelihood() for h in (step, -step)
+    )
+    found = pytensor.grad(value, values).eval({values: cells.values}, mode="FAST_COMPILE")
     assert np.sum(found * step) == pytest.approx((up - down) / 2, rel=1e-5)

@@ -3,7 +3,8 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from bayes_oussm.graph.response import Response, ResponseAdjoint, respond
+from bayes_oussm.graph.engines import BACKENDS
+from bayes_oussm.graph.ops import Response, ResponseAdjoint
 from bayes_oussm.kalman.schedule import schedule
 
 RNG = np.random.default_rng(0)
@@ -14,7 +15,7 @@ THETAS = [[[0.3, 2.0], [-1.5, 0.1]], [[0.4, 0.0], [-1.5, 0.4]], [[1e-6, 0.0], [-
 
 def with_gradient(engine):
     inputs = [pt.dmatrix(shape=(2, 2)), pt.dmatrix(), pt.dmatrix(), pt.dvector(), pt.lvector()]
-    states = respond(*inputs, engine=engine)
+    states = BACKENDS[engine].respond(*inputs)
     return pytensor.function(inputs, [states, *pytensor.grad((states * WEIGHTS).sum(), inputs[:4])])
 
 

@@ -5,6 +5,7 @@ import pytest
 from cases import KINDS, case, random_params
 
 import bayes_oussm as bo
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results.known_parameters import _prepared
 
 SIZES = [(1, 1), (2, 3), (3, 1), (4, 5)]
@@ -39,7 +40,9 @@ def test_leave_one_out_terms_are_dense_conditioning(m, p, kind):
     params, data = case(m, p, kind)
     point, rows, _ = _prepared(params, data)
     expected = dense.leave_one_out(params, data.index.to_numpy(), data.to_numpy())
-    np.testing.assert_allclose(rows.moments(point, smoothing=True).terms, expected, rtol=0, atol=1e-7)
+    np.testing.assert_allclose(
+        StateSpace(rows, point).beliefs(smoothing=True).terms, expected, rtol=0, atol=1e-7
+    )
 
 
 def test_one_step_terms_are_differences_of_dense_likelihoods():

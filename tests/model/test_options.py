@@ -11,8 +11,8 @@ from scipy import integrate, linalg
 import bayes_oussm as bo
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.posterior_space import PosteriorSpace
-from bayes_oussm.model.point import has
 from bayes_oussm.model.pymc_model import draw_prior
+from bayes_oussm.model.state_space import StateSpace
 
 EVENTS = pd.DataFrame(
     {"name": ["drug", "drug", "jab"], "start": [-2.0, 4.0, 9.5], "end": [6.0, 8.0, None], "dose": [1, 2, 3]}
@@ -43,7 +43,7 @@ def dense_log_likelihood(model, point):
         own = rows.subject == s
         times, n = rows.times[own], own.sum()
         speed, amplitude, noise = (
-            x[s] if has(x) else 1 for x in (point.speed, point.amplitude, point.noise_scale)
+            point[name][s] if name in point else 1 for name in ("speed", "amplitude", "noise_scale")
         )
         params = bo.Parameters(
             point.theta, amplitude * point.loadings, noise**2 * point.noise_var, 0, point.diffusion
@@ -52,11 +52,11 @@ def dense_log_likelihood(model, point):
         mean = point.mean[s * rows.own_means] + np.zeros((n, 1))
         if model.regression.terms:
             mean = mean + rows.design[own] @ point.coefficients
-        if has(point.mean_sd):
+        if "mean_sd" in point:
             cov += np.kron(np.ones((n, n)), np.diag(point.mean_sd**2))
         if model.drives:
             mean = mean + driven(point, speed, times) @ point.loadings.T
-        if has(point.initial_mean):
+        if "initial_mean" in point:
             carried = np.vstack(
                 point.loadings @ linalg.expm(-speed * point.theta * (times - times[0])[:, None, None])
             )
@@ -95,7 +95,7 @@ def test_everything_gaussian_at_once_has_the_dense_likelihood(dynamics):
     points, log_prior, stretch = space.read(x)
     expected = dense_log_likelihood(model, points.at(0))
     assert space.posterior(x)[0] - log_prior - stretch == pytest.approx(expected, rel=1e-8)
-    assert model.rows.log_likelihood(points.at(0)) == pytest.approx(expected, rel=1e-8)
+    assert StateSpace(model.rows, points.at(0)).log_likelihood() == pytest.approx(expected, rel=1e-8)
 
 
 def test_any_two_groups_have_the_same_prior():

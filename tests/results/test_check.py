@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import bayes_oussm as bo
-from bayes_oussm.model.filtering import Rows
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results.checks.check import judge
 from bayes_oussm.results.checks.innovations import Lags, innovations, step_scores
 from bayes_oussm.results.known_parameters import as_point
@@ -34,12 +35,12 @@ def test_whitened_errors_and_step_scores_agree_with_dense_algebra(noise_var):
     values = data.to_numpy(copy=True)
     values[5] = np.nan
     # A second subject after the first must change nothing for either.
-    rows = Rows(np.tile(times, 2), np.repeat([0, 1], 14), np.empty((28, 0)), np.vstack([values, values]))
+    rows = Rows.gaussian(np.tile(times, 2), np.repeat([0, 1], 14), np.vstack([values, values]))
     point = as_point(params, 2)
     errors = innovations(rows, point, np.zeros((28, 3)))
-    np.testing.assert_allclose(
-        (errors.white**2).sum(1), rows.moments(point, smoothing=False).distance, atol=1e-5
-    )
+    centred = Rows.gaussian(rows.times, rows.subject, 0 * rows.values + 0.3)
+    terms, tops = (StateSpace(each, point).beliefs(smoothing=False).terms for each in (rows, centred))
+    np.testing.assert_allclose((errors.white**2).sum(1), 2 * (tops - terms), atol=1e-5)
 
     seen = ~np.isnan(values.ravel())
     inverse, y = np.linalg.inv(dense.data_cov(params, times)[np.ix_(seen, seen)]), values.ravel()[seen] - 0.3
@@ -57,7 +58,7 @@ def test_whitened_errors_and_step_scores_agree_with_dense_algebra(noise_var):
 
 def test_lags_pair_rows_by_time_and_within_subjects():
     times, subject = np.array([0, 0, 1, 3, 3.2, 0, 2.0]), np.array([0, 0, 0, 0, 0, 1, 1])
-    lags = Lags.of(Rows(times, subject, np.empty((7, 0)), np.empty((7, 0))), 1.0, 5)
+    lags = Lags.of(Rows.gaussian(times, subject, np.empty((7, 0))), 1.0, 5)
     assert lags.lags.tolist() == [1, 2, 3]
     assert lags.own(np.ones((7, 1))).ravel().tolist() == [4, 3, 4]
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import bayes_oussm as bo
 from bayes_oussm.data.observations import as_observations
-from bayes_oussm.model.filtering import Rows
-from bayes_oussm.results.checks import rivals
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.results.checks import likelihood_ratios
 from bayes_oussm.results.checks.check import judge
 from bayes_oussm.results.checks.innovations import innovations, step_scores
 from bayes_oussm.results.known_parameters import as_point
@@ -70,8 +70,8 @@ def test_step_scores_with_known_errors_and_pooled_levels_agree_with_dense_algebr
     rng = np.random.default_rng(0)
     data = record(rng, 12).mask(rng.random((12, 2)) < 0.2)
     times, known, level_sd = data.index.to_numpy(), rng.random((12, 2)), np.array([0.7, 0.3])
-    rows = Rows(times, np.zeros(12, np.intp), np.empty((12, 0)), data.to_numpy(), known_sd=known)
-    point = as_point(TRUTH)._replace(mean_sd=level_sd)
+    rows = replace(Rows.gaussian(times, np.zeros(12, np.intp), data.to_numpy()), known_sd=known)
+    point = as_point(TRUTH).replace(mean_sd=level_sd if len(level_sd) else None)
     errors = innovations(rows, point, rng.random((12, 2)))
     steps = step_scores(rows, point, errors)
 
@@ -103,16 +103,16 @@ def test_the_ratios_for_a_start_and_for_levels_agree_with_dense_algebra():
         return -len(y) * np.log(rest @ inverse @ rest) - np.linalg.slogdet(cov)[1]
 
     plain, started, unlike = [], [], []
-    for rate in 0.3 * np.array(rivals.PACES):
+    for rate in 0.3 * np.array(likelihood_ratios.PACES):
         own = dense.data_cov(bo.Parameters([[rate]], TRUTH.loadings, 0.1, 0.0), times)
         cov, shared = np.kron(np.eye(3), own), np.kron(np.eye(3), np.outer(level[:16], level[:16]))
         plain.append(height(cov, level))
         started.append(height(cov, level, level * np.repeat(np.exp(-rate * rows.times), 2)))
         unlike += [height(cov + var * shared, level) for var in np.geomspace(0.01, 100, 200)]
     given = rows, as_point(TRUTH), rng.random(values.shape)
-    assert rivals.start_ratio(*given)[0] == pytest.approx(max(started) - max(plain))
+    assert likelihood_ratios.start_ratio(*given)[0] == pytest.approx(max(started) - max(plain))
     # Within what the coarser grid of spreads can lose.
-    assert -0.2 < rivals.level_ratio(*given)[0] - (max(unlike) - max(plain)) < 0.01
+    assert -0.2 < likelihood_ratios.level_ratio(*given)[0] - (max(unlike) - max(plain)) < 0.01
 
 
 WHO = {"subject": "who"}

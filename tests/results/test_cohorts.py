@@ -8,6 +8,7 @@ from cases import uneven
 from scipy import stats
 
 import bayes_oussm as bo
+from bayes_oussm.model.state_space import StateSpace
 
 SHORT = {"draws": 250, "tune": 250, "chains": 2, "starts": 2, "seed": 1, "progress": False}
 
@@ -42,7 +43,7 @@ def test_equal_shocks_give_the_right_contrasts(arms):
     own = arms.params_of("fast 0")
     rows = arms.model.rows.take(arms.data.subject == "fast 0")
     assert dense.log_likelihood(own, rows.times, rows.values) == pytest.approx(
-        rows.log_likelihood(arms.best_point)
+        StateSpace(rows, arms.best_point).log_likelihood()
     )
 
 

@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 import bayes_oussm as bo
 from bayes_oussm.data.observations import as_observations
 from bayes_oussm.model.drives import Drives
+from bayes_oussm.model.point import Point
 from bayes_oussm.readers.events import read_events
 from bayes_oussm.results.dynamics import stability
 from bayes_oussm.results.dynamics.answers import Dynamics
@@ -29,7 +30,7 @@ class Known(Dynamics):
         p = len(loadings)
         frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, p + 1)), columns=[*"abcd"[:p], "heat"])
         data = as_observations(frame.rename_axis("day"), inputs=["heat"])
-        self.model = SimpleNamespace(
+        self.specification = SimpleNamespace(
             data=data,
             factors=m,
             drives=Drives.of(data, read_events(EVENTS.assign(lasting=[lasting, False]), data)),
@@ -38,8 +39,8 @@ class Known(Dynamics):
             subject_number=["slow", "fast"].index,
         )
         fields = {"theta": theta, "loadings": loadings, "diffusion": np.eye(m), "noise_var": np.full(p, 0.1)}
-        fields |= {"effects": np.ones((3 + lasting, m)), "speed": [0.5, 2], "amplitude": []} | given
-        self.best_point = SimpleNamespace(**{name: np.array(x, float) for name, x in fields.items()})
+        fields |= {"effects": np.ones((3 + lasting, m)), "speed": [0.5, 2]} | given
+        self.points = self.best_point = Point(**{name: np.array(x, float) for name, x in fields.items()})
         self.method = "mle"
         self.draws = draws
 
@@ -47,8 +48,8 @@ class Known(Dynamics):
         if self.draws is None:
             return None
         size = len(next(iter(self.draws.values())))
-        same = {name: np.stack([x] * size) for name, x in vars(self.best_point).items()}
-        return SimpleNamespace(**same | self.draws)
+        same = {name: np.stack([x] * size) for name, x in self.best_point.items()}
+        return Point(**same | self.draws)
 
 
 def answers(fit):
@@ -229,7 +230,7 @@ def test_logged_data_have_fold_changes_and_others_do_not(transform):
     assert "fold_change" not in fit.response("shot", 0)
     counts = pd.DataFrame({"a": [1.0, 2, 3], "b": [4.0, 9, 5]})
     options = {"reference": "b"} if transform is bo.transforms.log_ratio else {}
-    fit.model.data = transform(counts, **options).select("a")
+    fit.specification.data = transform(counts, **options).select("a")
     assert fit.response("shot", 0)["fold_change"].item() == pytest.approx(np.e)
 
 

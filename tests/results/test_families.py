@@ -8,7 +8,10 @@ import xarray as xr
 from scipy import integrate, stats
 
 import bayes_oussm as bo
-from bayes_oussm.kalman import general
+from bayes_oussm.batch.fingerprint import fingerprint
+from bayes_oussm.kalman.methods import Method
+from bayes_oussm.kalman.particles import unbiased
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results.approximation import about_approximation, remedy
 from models.mixture_filter import mixture_filter
 
@@ -155,10 +158,16 @@ def test_sweeps_mend_the_error_that_one_pass_warns_of(tmp_path):
     assert not any("approximates" in line for line in swept.warnings)
     swept.save(tmp_path / "fit.nc")
     rows = bo.load(tmp_path / "fit.nc").model.rows
-    exact = general.unbiased(
-        rows.arrays(once.best_point), rows.cells, np.random.default_rng(0), particles=400
+    exact = unbiased(
+        StateSpace(rows, once.best_point).system,
+        rows.cells,
+        rows.method,
+        np.random.default_rng(0),
+        particles=400,
     )
-    assert rows.log_likelihood(once.best_point) == pytest.approx(exact[0], abs=0.3 + 3 * exact[1])
+    assert StateSpace(rows, once.best_point).log_likelihood() == pytest.approx(
+        exact[0], abs=0.3 + 3 * exact[1]
+    )
     assert once.log_likelihood > exact[0] + 10
 
 
@@ -196,22 +205,22 @@ def test_student_t_takes_its_closer_filter_only_when_asked(tmp_path):
     closer.fit_mle(starts=1, start=once).save(tmp_path / "fit.nc")
     fit = bo.load(tmp_path / "fit.nc")
     rows, point, rng = fit.model.rows, fit.best_point, np.random.default_rng(0)
-    assert fit.log_likelihood == pytest.approx(rows.log_likelihood(point))
+    assert fit.log_likelihood == pytest.approx(StateSpace(rows, point).log_likelihood())
     assert fit.log_likelihood == pytest.approx(
-        mixture_filter(rows.arrays(point), rows.cells, rng, 4000), abs=0.15
+        mixture_filter(StateSpace(rows, point).system, rows.cells, rng, 4000), abs=0.15
     )
-    assert abs(fit.log_likelihood - once.model.rows.log_likelihood(point)) > 1e-3
+    assert abs(fit.log_likelihood - StateSpace(once.model.rows, point).log_likelihood()) > 1e-3
     post = closer.sample(draws=4, tune=20, chains=1, starts=1, start=fit, seed=1, leave_one_out=False)
-    assert post.model.rows.passes == "tracks"
+    assert post.model.rows.method is Method.SCALE_MIXTURE
 
     marked = frame.assign(below=0)
-    assert bo.OUSSM(marked, 2, censored={"y1": "below"}, **options).rows.passes == "one track"
+    assert bo.OUSSM(marked, 2, censored={"y1": "below"}, **options).rows.method is Method.ASSUMED_DENSITY
     marked.loc[3, "below"] = -1
     with pytest.raises(bo.InputError, match="student_t where cells are censored"):
         bo.OUSSM(marked, 2, censored={"y1": "below"}, sweeps=True, **options)
 
 
-def test_the_closer_filter_is_refused_where_its_tracks_would_not_fit_in_memory(monkeypatch):
+def test_the_closer_filter_is_refused_where_its_components_would_not_fit_in_memory(monkeypatch):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(5000, 4)))
     monkeypatch.setattr("bayes_oussm.data.limits.available_memory", lambda: 2**25)
     with pytest.raises(bo.InputError, match="5,000 rows of 4 series would need about"):
@@ -222,5 +231,6 @@ def test_they_are_saved_whole(fit, post, tmp_path):
     for each in (fit, post):
         each.save(tmp_path / "fit.nc", overwrite=True)
         loaded = bo.load(tmp_path / "fit.nc")
-        assert (loaded.approximation, loaded.model.options) == (each.approximation, each.model.options)
+        assert loaded.approximation == each.approximation
+        assert fingerprint(loaded.model) == fingerprint(each.model)
         xr.testing.assert_identical(loaded.forecast([300.0], draws=20), each.forecast([300.0], draws=20))

@@ -17,6 +17,7 @@ from cases import cohort, uneven
 from scipy import stats
 
 import bayes_oussm as bo
+from bayes_oussm.model.dynamics.priors import coupling_scale
 
 NAMES = {"y1": "a/b c", "y2": "Écoli", "y3": " µ/=1"}
 FIXTURES = Path(__file__).parent / "saved"
@@ -113,9 +114,9 @@ def test_a_saved_fit_keeps_the_prior_of_its_couplings(tmp_path):
     slow, fast = fit.model.priors.rate_range
     for name, scale in ("again", 4 / 2**0.5), ("new", (4 * (slow * fast) ** 0.5) ** 0.5):
         priors = bo.load(tmp_path / f"{name}.nc").model.priors
-        np.testing.assert_allclose(priors.coupling_scale(np.full(3, 4 - slow), 3), scale)
+        np.testing.assert_allclose(coupling_scale(priors, np.full(3, 4 - slow), 3), scale)
     np.testing.assert_allclose(
-        bo.load(tmp_path / "again.nc").model.priors.coupling_scale(np.full(2, 4 - slow), 2), 4
+        coupling_scale(bo.load(tmp_path / "again.nc").model.priors, np.full(2, 4 - slow), 2), 4
     )
 
 

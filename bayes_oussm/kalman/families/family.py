@@ -9,7 +9,7 @@ import numpy as np
 from numba import types
 from numpy.typing import ArrayLike
 
-from bayes_oussm.kalman.compiling import address_of, entry
+from bayes_oussm.kalman.compiling import Entry, address_of, entry, unchecked
 from bayes_oussm.kalman.families.sites import ARGUMENTS, call_site
 
 Pair = tuple[np.ndarray, np.ndarray]
@@ -31,7 +31,7 @@ class Family:
     site: Callable  # (y, mean, var, noise_var, shape, trials, censored) to a `Site`, for Numba to compile
     mean_and_variance: Callable  # of y, from (mean, var, noise_var, shape, trials)
     sample: Callable  # y, from (rng, signal, noise_var, shape, trials)
-    inverse_link: Callable[[Any], np.ndarray]
+    inverse_link: Callable[[np.ndarray], np.ndarray]
     stand_in: Callable  # `working`, from (y, exposure)
 
     def address(self) -> int:
@@ -53,8 +53,8 @@ class Family:
         given = [np.asarray(x, float) for x in (y, mean, var, noise_var, shape, trials, censored)]
         flags: Any = ["external_loop", "buffered", "zerosize_ok"]
         with np.nditer([*given, None], flags, buffersize=2**15) as chunks:
-            for chunk in chunks:
-                _each_cell()(self.address(), *chunk)
+            for *cells, out in chunks:
+                unchecked(_each_cell())(self.address(), tuple(cells), out)
             return chunks.operands[-1]
 
     def cdf(self, y: ArrayLike, mean: ArrayLike, var: ArrayLike, **options: ArrayLike) -> np.ndarray:
@@ -109,18 +109,9 @@ def _address(site: Callable) -> int:
 
 
 @cache
-def _each_cell() -> Any:
-    def each_cell(
-        address: int,
-        y: Any,
-        mean: Any,
-        var: Any,
-        noise_var: Any,
-        shape: Any,
-        trials: Any,
-        side: Any,
-        out: Any,
-    ) -> None:
+def _each_cell() -> Entry:
+    def each_cell(address: int, cells: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+        y, mean, var, noise_var, shape, trials, side = cells
         for k in range(len(out)):
             if np.isnan(y[k] + mean[k] + var[k]):
                 out[k] = np.nan
@@ -132,4 +123,4 @@ def _each_cell() -> Any:
                 )[0]
 
     strided = types.Array(types.float64, 1, "A", readonly=True)
-    return entry(each_cell, types.intp, *[strided] * 7, types.float64[:])
+    return entry(each_cell, types.intp, types.UniTuple(strided, 7), types.float64[:])

@@ -14,9 +14,9 @@ NO_SHAPE = (0.0, 0.0, 0.0)
 
 @step
 def density(residual: float, variance: float) -> Site:
-    slope = residual / variance
-    value = -0.5 * (math.log(variance) + residual * slope) - HALF_LOG_2PI
-    return with_normal_noise(value, slope, -1.0 / variance, 0.0, 0.0, NO_SHAPE)
+    grad = residual / variance
+    value = -0.5 * (math.log(variance) + residual * grad) - HALF_LOG_2PI
+    return with_normal_noise(value, grad, -1.0 / variance, 0.0, 0.0, NO_SHAPE)
 
 
 @step
@@ -53,7 +53,7 @@ def site(
     if x < -FAR:
         return far_tail(x, unit)
     value = log_normal_cdf(x)
-    return censor(side, value, 0.5 * side * math.exp(edge.value - value) * edge.slope, 0.0, edge)
+    return censor(side, value, 0.5 * side * math.exp(edge.value - value) * edge.grad, 0.0, edge)
 
 
 def as_they_are(y: np.ndarray, exposure: np.ndarray) -> Pair:

@@ -10,19 +10,21 @@ from bayes_oussm.kalman.families.logistic import logistic_site
 from bayes_oussm.kalman.families.poisson import counts_at, log_counts
 from bayes_oussm.kalman.families.quadrature import count_tails, is_count, threshold
 from bayes_oussm.kalman.families.sites import Site, constant, with_shape
-from bayes_oussm.kalman.families.special import log_choose, stirling_slope
+from bayes_oussm.kalman.families.special import log_choose, stirling_derivative
 
 
 @step
 def mass(y: float, mean: float, var: float, size: float, trials: float) -> Site:
     growth = math.log1p(y / size)
     at = logistic_site(y, size, mean - math.log(size), var, log_choose(y, size) - growth)
-    digammas = growth + 0.5 * y / (size * (y + size)) + stirling_slope(y + size) - stirling_slope(size)
+    digammas = (
+        growth + 0.5 * y / (size * (y + size)) + stirling_derivative(y + size) - stirling_derivative(size)
+    )
     return with_shape(
         at,
-        at.value_by_shape - at.slope / size + digammas,
-        at.slope_by_shape - at.curve / size,
-        at.curve_by_shape - at.third / size,
+        at.value_by_shape - at.grad / size + digammas,
+        at.grad_by_shape - at.hess / size,
+        at.hess_by_shape - at.third / size,
     )
 
 

@@ -1,16 +1,16 @@
 """y ~ Poisson(exp(η + √H ε))."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from bayes_oussm.arrays import Simd
 from bayes_oussm.kalman.compiling import step
 from bayes_oussm.kalman.families.family import Family, Pair, with_noise
 from bayes_oussm.kalman.families.quadrature import count_tails, integrator, is_count, threshold
 from bayes_oussm.kalman.families.sites import Site, constant, with_shape
 from bayes_oussm.kalman.families.special import HALF_LOG_2PI, stirling
-from bayes_oussm.kalman.lanes import expm1
+from bayes_oussm.kalman.simd import expm1
 
 _LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(256)])
 # NumPy refuses larger rates, whose counts differ from them by less than a part in 10⁹.
@@ -18,13 +18,13 @@ LARGEST_RATE = 1e18
 
 
 @step
-def slopes(y: float, log_y: float, signal: float) -> tuple[float, float, float, float]:
+def derivatives(y: float, log_y: float, signal: float) -> tuple[float, float, float, float]:
     rate = math.exp(signal)
     return y - rate, -rate, -rate, rate
 
 
 @step
-def height(y: float, log_y: float, signal: float, rate: float) -> tuple[float, float]:
+def log_density(y: float, log_y: float, signal: float, rate: float) -> tuple[float, float]:
     if y < len(_LOG_FACTORIALS):
         return y * signal - rate - _LOG_FACTORIALS[int(y)], 0.0
     excess = signal - log_y
@@ -32,11 +32,11 @@ def height(y: float, log_y: float, signal: float, rate: float) -> tuple[float, f
 
 
 @step
-def changes(y: float, log_y: float, rate: float, d: Any) -> tuple[Any, Any]:
+def changes(y: float, log_y: float, rate: float, d: Simd) -> tuple[Simd, Simd]:
     return y * d - rate * expm1(d), d - d
 
 
-integrate = integrator(slopes, height, changes)
+integrate = integrator(derivatives, log_density, changes)
 
 
 @step

@@ -7,8 +7,9 @@ import numpy as np
 
 from bayes_oussm.kalman.compiling import step
 from bayes_oussm.kalman.families.sites import DEPTH, Site, censor, constant, moved, spacing, with_normal_noise
-from bayes_oussm.kalman.lanes import LANES, exp, last, ones, ramp
+from bayes_oussm.kalman.simd import exp, last, ones, ramp
 from bayes_oussm.kalman.small import total
+from bayes_oussm.kalman.stacks import WIDTH
 
 # Below this variance, on the likelihood's own scale, l is as good as quadratic, and moments would cancel.
 NARROW = 1e-6
@@ -16,11 +17,11 @@ MOST_NODES = 20_000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
-def integrator(slopes: Callable, height: Callable, changes: Callable) -> Callable:
+def integrator(derivatives: Callable, log_density: Callable, changes: Callable) -> Callable:
     """``integrate(a, b, mean, var, start)`` for a likelihood with the constants a and b, as a `Site`.
 
-    ``slopes(a, b, η)`` gives three derivatives of l, and a `rate` that the other two can reuse.
-    ``height(a, b, η, rate)`` gives l and its derivative in b, which the site holds as that in the shape.
+    ``derivatives(a, b, η)`` gives three derivatives of l, and a `rate` that the other two can reuse.
+    ``log_density(a, b, η, rate)`` gives l and its derivative in b, which the site holds as that in the shape.
     ``changes(a, b, rate, d)`` gives how much those two have changed at η + d, for a vector d.
     """
 
@@ -29,9 +30,9 @@ def integrator(slopes: Callable, height: Callable, changes: Callable) -> Callabl
         """Newton's method within a bracket. Roughly will do, as the nodes may lie anywhere."""
         low, high, stride = -np.inf, np.inf, 1.0
         for _ in range(200):
-            slope, curve, third, rate = slopes(a, b, mean + offset)
-            pull = var * slope - offset
-            move = pull / (1.0 - var * curve)
+            grad, hess, third, rate = derivatives(a, b, mean + offset)
+            pull = var * grad - offset
+            move = pull / (1.0 - var * hess)
             if abs(move) < 0.3 and move * pull <= 0.25 * var:
                 break
             low, high = (offset, high) if pull > 0.0 else (low, offset)
@@ -41,17 +42,17 @@ def integrator(slopes: Callable, height: Callable, changes: Callable) -> Callabl
                 offset = 0.5 * (low + high)
             else:
                 offset, stride = offset + math.copysign(stride, pull), 2.0 * stride
-        return offset, slope, curve, third, rate
+        return offset, grad, hess, third, rate
 
     @step
     def integrate(a: float, b: float, mean: float, var: float, start: float) -> Site:
-        offset, slope, curve, third, rate = peak(a, b, mean, var, start - mean)
-        value, by_b = height(a, b, mean + offset, rate)
-        if var * max(1.0, -curve) < NARROW:
-            value, slope, curve = moved(value, slope, curve, -offset, var)
-            return with_normal_noise(value, slope, curve, third, 0.0, (by_b, -rate, 0.0))
+        offset, grad, hess, third, rate = peak(a, b, mean, var, start - mean)
+        value, by_b = log_density(a, b, mean + offset, rate)
+        if var * max(1.0, -hess) < NARROW:
+            value, grad, hess = moved(value, grad, hess, -offset, var)
+            return with_normal_noise(value, grad, hess, third, 0.0, (by_b, -rate, 0.0))
         precision, one = 1.0 / var, ones()
-        width = spacing(precision - curve)
+        width = spacing(precision - hess)
         m0 = m1 = m2 = m3 = m4 = s0 = s1 = s2 = 0.0 * one
         stride, first = width, 0
         while True:
@@ -67,7 +68,7 @@ def integrator(slopes: Callable, height: Callable, changes: Callable) -> Callabl
             if first > MOST_NODES:
                 return constant(-np.inf)
             if last(exponent) > -DEPTH:
-                first += LANES
+                first += WIDTH
             elif stride > 0.0:
                 stride, first = -width, 1
             else:
@@ -119,10 +120,10 @@ def count_tails(mass: Callable) -> Callable:
         k: float, side: float, mean: float, var: float, shape: float, trials: float, factor: float
     ) -> Site:
         edge = mass(k, mean, var, shape, trials)
-        direction = -1.0 if edge.slope > 0.0 else 1.0
+        direction = -1.0 if edge.grad > 0.0 else 1.0
         area, by_shape, begin, longest, at = 0.0, 0.0, mean, 3.0 * math.sqrt(1.0 + var), edge
         for _ in range(60):
-            half = 0.5 * min(longest, 1.0 / (abs(at.slope) / 12.0 + math.sqrt(abs(at.curve)) / 3.5))
+            half = 0.5 * min(longest, 1.0 / (abs(at.grad) / 12.0 + math.sqrt(abs(at.hess)) / 3.5))
             for j in range(len(_NODES)):
                 at = mass(k, begin + direction * half * (1.0 + _NODES[j]), var, shape, trials)
                 weight = half * _WEIGHTS[j] * math.exp(at.value - edge.value)
@@ -135,7 +136,7 @@ def count_tails(mass: Callable) -> Callable:
         if direction == side:
             beyond = math.exp(value)
             value, by_shape = math.log1p(-beyond), -by_shape * beyond / (1.0 - beyond)
-        by_noise = 0.5 * side * factor * math.exp(edge.value - value) * edge.slope
+        by_noise = 0.5 * side * factor * math.exp(edge.value - value) * edge.grad
         scaled = Site(edge.value + math.log(factor), *edge[1:])
         return censor(side, value, by_noise, by_shape, scaled)
 

@@ -12,16 +12,16 @@ class Site(NamedTuple):
     """The first two derivatives in the mean update the state. The rest serve the adjoint."""
 
     value: float
-    slope: float
-    curve: float
+    grad: float
+    hess: float
     third: float
     fourth: float
     value_by_noise: float  # The derivatives of the first three in H,
-    slope_by_noise: float
-    curve_by_noise: float
+    grad_by_noise: float
+    hess_by_noise: float
     value_by_shape: float  # and in the family's shape.
-    slope_by_shape: float
-    curve_by_shape: float
+    grad_by_shape: float
+    hess_by_shape: float
 
 
 # y, mean, var, noise_var, shape, trials, censored
@@ -39,65 +39,73 @@ def constant(value: float) -> Site:
 
 
 @step
-def with_shape(site: Site, value: float, slope: float, curve: float) -> Site:
+def with_shape(site: Site, value: float, grad: float, hess: float) -> Site:
     """The `site` with these derivatives in the family's shape."""
-    return Site(site[0], site[1], site[2], site[3], site[4], site[5], site[6], site[7], value, slope, curve)
+    return Site(site[0], site[1], site[2], site[3], site[4], site[5], site[6], site[7], value, grad, hess)
 
 
 @step
-def by_variance(slope: float, curve: float, third: float, fourth: float) -> tuple[float, float, float]:
-    """The derivatives of value, slope and curve in the variance, since exp L solves the heat equation."""
-    return 0.5 * (curve + slope * slope), 0.5 * third + slope * curve, 0.5 * fourth + curve**2 + slope * third
+def by_variance(grad: float, hess: float, third: float, fourth: float) -> tuple[float, float, float]:
+    """The derivatives of the first three in the variance, since exp L solves the heat equation."""
+    return (
+        0.5 * (hess + grad * grad),
+        0.5 * third + grad * hess,
+        0.5 * fourth + hess**2 + grad * third,
+    )
 
 
 @step
 def with_normal_noise(
     value: float,
-    slope: float,
-    curve: float,
+    grad: float,
+    hess: float,
     third: float,
     fourth: float,
     by_shape: tuple[float, float, float],
 ) -> Site:
     """The site of a family whose H adds to the variance of η."""
-    a, b, c = by_variance(slope, curve, third, fourth)
-    return Site(value, slope, curve, third, fourth, a, b, c, by_shape[0], by_shape[1], by_shape[2])
+    a, b, c = by_variance(grad, hess, third, fourth)
+    return Site(value, grad, hess, third, fourth, a, b, c, by_shape[0], by_shape[1], by_shape[2])
 
 
 @step
 def moved(
-    value: float, slope: float, curve: float, shift: float, widening: float
+    value: float, grad: float, hess: float, shift: float, widening: float
 ) -> tuple[float, float, float]:
-    """Value, slope and curve at another mean and variance, if p(y | η) has the shape of a normal density."""
-    shrink = 1.0 / (1.0 - widening * curve)
-    gain = slope * shift + 0.5 * (curve * shift * shift + widening * slope * slope)
-    return value + 0.5 * math.log(shrink) + shrink * gain, shrink * (slope + curve * shift), shrink * curve
+    """The first three at another mean and variance, if p(y | η) has the shape of a normal density."""
+    shrink = 1.0 / (1.0 - widening * hess)
+    gain = grad * shift + 0.5 * (hess * shift * shift + widening * grad * grad)
+    return (
+        value + 0.5 * math.log(shrink) + shrink * gain,
+        shrink * (grad + hess * shift),
+        shrink * hess,
+    )
 
 
 @step
 def censor(side: float, value: float, by_noise: float, by_shape: float, edge: Site) -> Site:
     """The site of a tail with the log-probability `value`, whose derivative in the mean is ±exp(`edge`)."""
-    slope = side * math.exp(edge.value - value)
-    excess = edge.slope - slope
-    curve = slope * excess
-    third = curve * excess + slope * (edge.curve - curve)
-    fourth = third * excess + 2.0 * curve * (edge.curve - curve) + slope * (edge.third - third)
-    slope_by_noise = slope * (edge.value_by_noise - by_noise)
-    slope_by_shape = slope * (edge.value_by_shape - by_shape)
-    curve_by_noise = slope_by_noise * (excess - slope) + slope * edge.slope_by_noise
-    curve_by_shape = slope_by_shape * (excess - slope) + slope * edge.slope_by_shape
+    grad = side * math.exp(edge.value - value)
+    excess = edge.grad - grad
+    hess = grad * excess
+    third = hess * excess + grad * (edge.hess - hess)
+    fourth = third * excess + 2.0 * hess * (edge.hess - hess) + grad * (edge.third - third)
+    grad_by_noise = grad * (edge.value_by_noise - by_noise)
+    grad_by_shape = grad * (edge.value_by_shape - by_shape)
+    hess_by_noise = grad_by_noise * (excess - grad) + grad * edge.grad_by_noise
+    hess_by_shape = grad_by_shape * (excess - grad) + grad * edge.grad_by_shape
     return Site(
         value,
-        slope,
-        curve,
+        grad,
+        hess,
         third,
         fourth,
         by_noise,
-        slope_by_noise,
-        curve_by_noise,
+        grad_by_noise,
+        hess_by_noise,
         by_shape,
-        slope_by_shape,
-        curve_by_shape,
+        grad_by_shape,
+        hess_by_shape,
     )
 
 

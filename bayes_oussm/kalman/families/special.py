@@ -20,7 +20,7 @@ def stirling(x: float) -> float:
 
 
 @step
-def stirling_slope(x: float) -> float:
+def stirling_derivative(x: float) -> float:
     """The derivative of `stirling`: ψ(x) - log x + 1 / 2x."""
     far, steps = x, 0.0
     while far < 12.0:

@@ -12,9 +12,10 @@ from bayes_oussm.kalman.compiling import step
 from bayes_oussm.kalman.families.family import Family, Pair
 from bayes_oussm.kalman.families.gaussian import as_they_are
 from bayes_oussm.kalman.families.sites import DEPTH, Site, censor, constant, spacing
-from bayes_oussm.kalman.families.special import HALF_LOG_2PI, log_normal_cdf, stirling, stirling_slope
-from bayes_oussm.kalman.lanes import LANES, exp, expm1, last, ones, ramp, reciprocal, sqrt
+from bayes_oussm.kalman.families.special import HALF_LOG_2PI, log_normal_cdf, stirling, stirling_derivative
+from bayes_oussm.kalman.simd import exp, expm1, last, ones, ramp, reciprocal, sqrt
 from bayes_oussm.kalman.small import total
+from bayes_oussm.kalman.stacks import WIDTH
 
 MOST_NODES = 100_000
 
@@ -24,14 +25,14 @@ def grid(half: float) -> tuple[float, float, float, float]:
     """The highest log λ and the step; a node's log-weight at λ = 1, and its derivative in `half` the df."""
     reach, width = (DEPTH + 3.0) / half, spacing(half + 0.5)
     weight = math.log(width * math.sqrt(half)) - HALF_LOG_2PI - stirling(half)
-    return math.log1p(reach + math.sqrt(2.0 * reach)), width, weight, 0.5 / half - stirling_slope(half)
+    return math.log1p(reach + math.sqrt(2.0 * reach)), width, weight, 0.5 / half - stirling_derivative(half)
 
 
 @step
-def by_parameter(slope: float, second: float, z0: float, z1: float, z2: float) -> tuple[float, float, float]:
-    """The derivatives of value, slope and curve, from those of exp L and its two derivatives, over exp L."""
-    slope_by = z1 - slope * z0
-    return z0, slope_by, z2 - second * z0 - 2.0 * slope * slope_by
+def by_parameter(grad: float, second: float, z0: float, z1: float, z2: float) -> tuple[float, float, float]:
+    """The derivatives of a site's first three, from those of exp L and its two derivatives, over exp L."""
+    grad_by = z1 - grad * z0
+    return z0, grad_by, z2 - second * z0 - 2.0 * grad * grad_by
 
 
 @step
@@ -42,10 +43,10 @@ def density(residual: float, var: float, noise_var: float, df: float) -> Site:
     z0 = z1 = z2 = z3 = z4 = h0 = h1 = h2 = s0 = s1 = s2 = 0.0 * one
     # Weights are relative to exp(shift), which starts at the integrand for λ = 1 and rises if it must.
     shift = -0.5 * square / (var + noise_var)
-    for first in range(0, MOST_NODES, LANES):
+    for first in range(0, MOST_NODES, WIDTH):
         u = (top - first * width) * one - width * ramp()
-        fall, stretch = u - expm1(u), reciprocal(exp(u))
-        k = reciprocal(var * one + noise_var * stretch)
+        fall, widening = u - expm1(u), reciprocal(exp(u))
+        k = reciprocal(var * one + noise_var * widening)
         exponent = half * fall - (0.5 * square) * k
         if last(exponent) > shift + 100.0:
             scale, shift = math.exp(shift - last(exponent)), last(exponent)
@@ -58,7 +59,7 @@ def density(residual: float, var: float, noise_var: float, df: float) -> Site:
         d3 = e * d2 - 2.0 * (k * d1)
         d4 = e * d3 - 3.0 * (k * d2)
         z0, z1, z2, z3, z4 = z0 + d0, z1 + d1, z2 + d2, z3 + d3, z4 + d4
-        h0, h1, h2 = h0 + stretch * d2, h1 + stretch * d3, h2 + stretch * d4
+        h0, h1, h2 = h0 + widening * d2, h1 + widening * d3, h2 + widening * d4
         s0, s1, s2 = s0 + fall * d0, s1 + fall * d1, s2 + fall * d2
         # No normal density further on exceeds 1 / max(sd, |residual|).
         room = half * last(fall) - shift + DEPTH
@@ -67,15 +68,15 @@ def density(residual: float, var: float, noise_var: float, df: float) -> Site:
     else:
         return constant(-np.inf)
     unit = 1.0 / total(z0)
-    slope, m2, m3, m4 = unit * total(z1), unit * total(z2), unit * total(z3), unit * total(z4)
-    curve = m2 - slope * slope
-    third = m3 - slope * (3.0 * curve + slope * slope)
-    fourth = m4 - 4.0 * slope * third - 3.0 * curve * curve - slope * slope * (6.0 * curve + slope * slope)
+    grad, m2, m3, m4 = unit * total(z1), unit * total(z2), unit * total(z3), unit * total(z4)
+    hess = m2 - grad * grad
+    third = m3 - grad * (3.0 * hess + grad * grad)
+    fourth = m4 - 4.0 * grad * third - 3.0 * hess * hess - grad * grad * (6.0 * hess + grad * grad)
     value = shift - math.log(unit) + log_weight - HALF_LOG_2PI
     unit *= 0.5
-    a, b, c = by_parameter(slope, m2, unit * total(h0), unit * total(h1), unit * total(h2))
-    d, f, g = by_parameter(slope, m2, unit * total(s0), unit * total(s1), unit * total(s2))
-    return Site(value, slope, curve, third, fourth, a, b, c, d + 0.5 * weight_by_half, f, g)
+    a, b, c = by_parameter(grad, m2, unit * total(h0), unit * total(h1), unit * total(h2))
+    d, f, g = by_parameter(grad, m2, unit * total(s0), unit * total(s1), unit * total(s2))
+    return Site(value, grad, hess, third, fourth, a, b, c, d + 0.5 * weight_by_half, f, g)
 
 
 @step
@@ -86,8 +87,8 @@ def tail(margin: float, var: float, noise_var: float, df: float) -> tuple[float,
     shift, mass, by_noise, by_half = -np.inf, 0.0, 0.0, 0.0
     for node in range(MOST_NODES):
         u = top - node * width
-        fall, stretch = u - math.expm1(u), math.exp(min(-u, 600.0))
-        k = 1.0 / (var + noise_var * stretch)
+        fall, widening = u - math.expm1(u), math.exp(min(-u, 600.0))
+        k = 1.0 / (var + noise_var * widening)
         x = margin * math.sqrt(k)
         exponent = half * fall + log_normal_cdf(x)
         if exponent > shift:
@@ -96,7 +97,7 @@ def tail(margin: float, var: float, noise_var: float, df: float) -> tuple[float,
         weight = math.exp(exponent - shift)
         mass += weight
         by_half += weight * fall
-        by_noise -= 0.5 * x * k * stretch * math.exp(half * fall - 0.5 * x * x - HALF_LOG_2PI - shift)
+        by_noise -= 0.5 * x * k * widening * math.exp(half * fall - 0.5 * x * x - HALF_LOG_2PI - shift)
         if u < 0.0 and half * fall < shift - DEPTH:
             return (
                 shift + math.log(mass) + log_weight,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
-from bayes_oussm.results.checks import rivals
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.results.checks import likelihood_ratios
 from bayes_oussm.results.checks.advice import FREE_START, OWN_LEVELS, odd_start
 from bayes_oussm.results.checks.residual_tests import Evidence, Result
 
@@ -22,14 +22,18 @@ def with_absorbed(
     """The `results`, in which a clearer likelihood ratio takes the place of the nearest test."""
     options, found = evidence.advice.model.options, {}
     if options.initial == "stationary" and odd_start(evidence.white, rows.subject) < USUAL_START:
-        found["level_shift"] = rivals.start_ratio, "A start far from equilibrium fits", FREE_START
+        found["level_shift"] = likelihood_ratios.start_ratio, "A start far from equilibrium fits", FREE_START
     if options.means == "shared" and "between_subjects" in results:
-        found["between_subjects"] = rivals.level_ratio, "Levels that differ between subjects fit", OWN_LEVELS
+        found["between_subjects"] = (
+            likelihood_ratios.level_ratio,
+            "Levels that differ between subjects fit",
+            OWN_LEVELS,
+        )
     results = dict(results)
-    for name, (test, rival, advice) in found.items():
+    for name, (test, account, advice) in found.items():
         if results[name].p_value > 0:  # and so not untested
             ratio, p_value = test(rows, point, uniforms)
             if p_value / SHARE < results[name].p_value:
-                said = f"{rival} far better, and the rates may be much too slow. {advice}."
+                said = f"{account} far better, and the rates may be much too slow. {advice}."
                 results[name] = Result(ratio, p_value / SHARE, said)
     return results

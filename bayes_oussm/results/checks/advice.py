@@ -66,7 +66,7 @@ class Advice:
         )
 
     def coupling(self) -> str:
-        return _try("one more factor", *self._stable())
+        return _try(*self.model.remedies("correlated residuals"), "one more factor", *self._stable())
 
     def vary(self, *names: str) -> str:
         """The option that lets subjects differ in these ways too."""

@@ -12,8 +12,9 @@ from scipy.special import ndtri
 
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.threads import one_blas_thread
-from bayes_oussm.model.filtering import Rows
-from bayes_oussm.model.point import ABSENT, Point
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results import prediction
 from bayes_oussm.results.checks import residual_tests as tested
 from bayes_oussm.results.checks import subjects
@@ -22,9 +23,9 @@ from bayes_oussm.results.checks.advice import FREE_START, Advice
 from bayes_oussm.results.checks.events import around_events
 from bayes_oussm.results.checks.innovations import Lags, innovations, step_scores
 from bayes_oussm.results.checks.replicates import against_replicates
-from bayes_oussm.results.findings import listed
-from bayes_oussm.results.requests import Request, request
+from bayes_oussm.results.requests import AskedRows, request
 from bayes_oussm.results.sensitivity import about_rates
+from bayes_oussm.text import listed
 
 if TYPE_CHECKING:
     from bayes_oussm.results.fit import Fit
@@ -106,7 +107,7 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
     """
     seed = whole_number("seed", seed, least=0)
     rng = np.random.default_rng(seed)
-    asked = request(fit.model, subject)
+    asked = request(fit.specification, subject)
     rows = asked.rows
     if not rows.observed.any():
         raise InputError(f"Subject {subject!r} has no values to check.")
@@ -135,9 +136,9 @@ class Judgement(NamedTuple):
     marks: dict[str, np.ndarray]  # by row: whether it is `flagged`, and any probability of being `unrelated`
 
 
-def judge(fit: Fit, asked: Request, seed: int = 0) -> Judgement:
+def judge(fit: Fit, asked: AskedRows, seed: int = 0) -> Judgement:
     """The tests of the rows asked for."""
-    model, rng = fit.model, np.random.default_rng(seed)
+    model, rng = fit.specification, np.random.default_rng(seed)
     uniforms, advice = rng.random(asked.rows.values.shape), Advice(model)
     rows, point, unrelated = _related(asked.rows, fit.best_point, rng)
     lags = Lags.of(rows, model.sampling.gap, LAGS)
@@ -152,6 +153,7 @@ def judge(fit: Fit, asked: Request, seed: int = 0) -> Judgement:
             index=asked.coords["time"],
             subject=asked.coords["subject"][1] if "subject" in asked.coords else None,
             advice=advice,
+            ages=fit.data.ages,
         )
 
     between = rows.subject[0] != rows.subject[-1] and bool(subjects.forbidden(model))
@@ -201,12 +203,12 @@ def _related(rows: Rows, point: Point, rng: np.random.Generator) -> tuple[Rows, 
 
     A doubtful row is left out with that probability: keeping them all would leave heavy tails behind.
     """
-    if rows.measurement.stray_sd is None:
+    if rows.measurement.outlier_signal is None:
         return rows, point, None
-    unrelated = rows.moments(point, smoothing=True).outlier * rows.observed
+    unrelated = StateSpace(rows, point).beliefs(smoothing=True).outlier * rows.observed
     rows = _blanked(rows, unrelated > np.minimum(rng.random(len(unrelated)), 0.5))
-    rows = replace(rows, observed_as=replace(rows.measurement, stray_mean=None, stray_sd=None))
-    return rows, point._replace(outlier_probability=ABSENT), unrelated
+    rows = replace(rows, measurement=replace(rows.measurement, outlier_signal=None))
+    return rows, point.replace(outlier_probability=None), unrelated
 
 
 def _in_words(tests: pd.Index) -> str:

@@ -2,7 +2,7 @@
 
 A push that the model misses leaves one-step errors of one sign for as long as it acts. So the whitened errors
 are summed over stretches of time around the events of each name. What a slower rate could hide from those
-sums is tested by the likelihood ratios of `rivals`.
+sums is tested by `likelihood_ratios`.
 """
 
 from __future__ import annotations
@@ -14,18 +14,18 @@ import pandas as pd
 from scipy import stats
 
 from bayes_oussm.model.drives import lasting_name
-from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.timeline import Pushes
+from bayes_oussm.results.checks.likelihood_ratios import Account, ratios
 from bayes_oussm.results.checks.residual_tests import UNTESTED, Evidence, Result, any_of
-from bayes_oussm.results.checks.rivals import Account, ratios
 
 SHAPE = (
     "Check its times and doses, give the phases of its effect names of their own, or try one more factor, "
     "which lets a response build up or rebound."
 )
-RIVALS = {
+ALTERNATIVES = {
     "lasting": "After {}, the level does not come back. Let the event leave a shift, with a column "
     "`lasting` in the table of events.",
     "later": "The response to {} does not keep to its times: a part of it comes later. " + SHAPE,
@@ -36,7 +36,7 @@ RIVALS = {
 def around_events(
     model: Specification, rows: Rows, point: Point, uniforms: np.ndarray, evidence: Evidence
 ) -> Result:
-    """The clearest misfit. The stretches and the rivals each have half of the chance of a false alarm."""
+    """The clearest misfit. The stretches and the ratios each have half the chance of a false alarm."""
     drives, accounts = model.drives, {}
     stretches: list[Result] = []
     pushes = drives.pushes.for_each(np.unique(rows.subject))
@@ -50,12 +50,12 @@ def around_events(
             if (within := within & rows.observed).any():
                 stretches += _misfits(evidence, within, latest["event"].to_numpy(), f"{when} {name!r}")
         accounts[name] = _account(own, model.sampling.gap, lasting=lasting_name(name) in drives.names)
-    rivals = [
-        Result(np.sqrt(max(ratio, 0.0)), p_value, RIVALS[rival].format(repr(name)))
+    alternatives = [
+        Result(np.sqrt(max(ratio, 0.0)), p_value, ALTERNATIVES[other].format(repr(name)))
         for name, found in zip(accounts, ratios(rows, point, uniforms, list(accounts.values())), strict=True)
-        for rival, (ratio, p_value) in found.items()
+        for other, (ratio, p_value) in found.items()
     ]
-    kinds = [_clearest(found) for found in (stretches, rivals) if found]
+    kinds = [_clearest(found) for found in (stretches, alternatives) if found]
     return _clearest(kinds) if kinds else UNTESTED
 
 
@@ -65,15 +65,15 @@ def _clearest(found: list[Result]) -> Result:
 
 
 def _account(own: Pushes, gap: float, *, lasting: bool) -> Account:
-    """The rivals of one name's events. `lasting` says that they leave a shift already."""
+    """The alternatives of one name's events. `lasting` says that they leave a shift already."""
     lengths = own.end - own.start
     delay = np.maximum(lengths / 4, 2 * gap)
-    rivals = {"later": own._replace(start=own.start + delay, end=own.end + delay)}
+    alternatives = {"later": own._replace(start=own.start + delay, end=own.end + delay)}
     if lengths.any():
-        rivals["changing"] = own._replace(start=own.start + lengths / 2).take(lengths > 0)
+        alternatives["changing"] = own._replace(start=own.start + lengths / 2).take(lengths > 0)
     if not lasting:
-        rivals["lasting"] = own._replace(start=own.end, end=np.full(len(lengths), np.inf))
-    return Account(own, rivals)
+        alternatives["lasting"] = own._replace(start=own.end, end=np.full(len(lengths), np.inf))
+    return Account(own, alternatives)
 
 
 def _latest(rows: Rows, pushes: Pushes) -> pd.DataFrame:

@@ -12,14 +12,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from bayes_oussm.data.limits import check_memory
-from bayes_oussm.errors import InputError
-from bayes_oussm.kalman import beliefs
 from bayes_oussm.kalman.families.family import Family
-from bayes_oussm.model.filtering import SINGULAR, Rows
+from bayes_oussm.kalman.general import Beliefs, normal_beliefs
+from bayes_oussm.kalman.paths import accumulated
+from bayes_oussm.kalman.system import Cells, System
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results import residuals
 
 # A noise variance of zero counts as this share of the prediction's variance, so that one can divide by it.
@@ -29,7 +30,7 @@ LEAST_NOISE = 1e-8
 class Innovations(NamedTuple):
     """The one-step errors v, with covariance F = H + Z P Zᵀ, at one point. Missing cells hold zero.
 
-    The state, of size s, holds the factors and then any pooled levels.
+    The state, of size s, holds the factors and then any further states.
     """
 
     white: np.ndarray  # (n, p): independent standard normals, if the model is right
@@ -42,25 +43,37 @@ class Innovations(NamedTuple):
 
 
 class Sequential(NamedTuple):
-    """Each cell's prediction from all the cells before it, on the scale of the signal: (n, p)."""
+    """A pass of the filter, with each cell's working noise variance, (n, p)."""
 
-    sequential_mean: np.ndarray
-    sequential_var: np.ndarray
-    noise_var: np.ndarray  # the working one
+    space: StateSpace
+    beliefs: Beliefs
+    noise_var: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Rows, point: Point) -> Sequential:
+        space = StateSpace(rows, point)
+        found = space.beliefs(smoothing=False)
+        return cls(
+            space, found, rows.measurement.by_family(working_noise, found.sequential_mean, **space.keywords)
+        )
 
     @property
     def sd(self) -> np.ndarray:
-        return np.sqrt(self.sequential_var + self.noise_var + 1e-300)
+        """Of each cell's prediction from all the cells before it, on the scale of the signal."""
+        return np.sqrt(self.beliefs.sequential_var + self.noise_var + 1e-300)
+
+    def white(self, uniforms: np.ndarray) -> np.ndarray:
+        return residuals.white(self.space, self.beliefs, uniforms)
 
 
-def sequential(rows: Rows, point: Point) -> tuple[Sequential, beliefs.Pass]:
-    """From a pass of the general filter."""
-    done = beliefs.run(rows.arrays(point), rows.cells, smoothing=False)
-    if not done.sound:
-        raise InputError(SINGULAR)
-    mean, var = done.sequential[..., 0], done.sequential[..., 1]
-    noise_var = rows.measurement.by_family(working_noise, mean, **rows.keywords(point))
-    return Sequential(mean, var, noise_var), done
+def coloured(system: System, cells: Cells, white: np.ndarray) -> np.ndarray:
+    """The normal values, less the offset, whose whitened one-step errors under `system` are `white`."""
+    seen, found = ~np.isnan(cells.values), normal_beliefs(system, cells, 0 * cells.values, smoothing=False)
+    sd = np.sqrt(found.sequential_var + system.noise_var + 1e-300)
+    updates = np.where(seen[..., None], found.tape.shared * (white / sd)[..., None], 0.0)
+    after = accumulated(system.transition, updates.sum(axis=1), cells.gap_index)
+    before = after[:, None] - np.cumsum(updates[:, ::-1], axis=1)[:, ::-1]
+    return np.where(seen, np.vecdot(before, system.loadings) + sd * white, np.nan)
 
 
 def working_noise(family: Family, mean: np.ndarray, noise_var: np.ndarray, **more: np.ndarray) -> np.ndarray:
@@ -73,28 +86,19 @@ def working_noise(family: Family, mean: np.ndarray, noise_var: np.ndarray, **mor
 
 def innovations(rows: Rows, point: Point, uniforms: np.ndarray) -> Innovations:
     """`uniforms`, (n, p), place the residual of each count and censored cell within its range."""
-    (n, p), seen = rows.values.shape, ~np.isnan(rows.values)
-    size = len(point.theta) + len(point.mean_sd)
+    (n, p), size = rows.values.shape, StateSpace(rows, point).system.loadings.shape[1]
     check_memory(8 * n * (p * (6 * size + 30) + 10 * size**2), f"A check of {n:,} rows of {p} series")
-    gaps, gap_index = rows.gaps(point)
-    if rows.is_plain(point):
-        moments, finite = rows.moments(point, smoothing=False), np.isfinite(gaps)[:, None, None]
-        moves = finite * expm(-point.theta * np.where(finite, gaps[:, None, None], 0.0))
-        errors = rows.values - rows.signal(point, moments)
-        return _whitened(errors, point.noise_var, moments.state_cov, point.loadings, moves[gap_index])
-    cells, done = sequential(rows, point)
-    z, white = done.moves.loadings, np.nan_to_num(residuals.white(rows, point, cells, uniforms))
-    errors, state, cov = np.empty((n, p)), np.zeros((n, size)), done.cov.copy()
-    for i in range(p):  # The filter's updates within each row, backwards: from whitened errors to plain ones.
-        shared = cov @ z[i]
-        sd = np.sqrt(np.maximum(shared @ z[i] + cells.noise_var[:, i], 1e-300))
-        errors[:, i] = np.where(seen[:, i], state @ z[i] + sd * white[:, i], np.nan)
-        gain = np.where(seen[:, [i]], shared, 0.0) / sd[:, None]
-        state += gain * white[:, [i]]
-        cov -= gain[:, :, None] * gain[:, None, :]
-    found = _whitened(errors, cells.noise_var, done.cov, z, done.moves.transition[gap_index])
+    found = Sequential.of(rows, point)
+    system, cov = found.space.system, np.ascontiguousarray(found.beliefs.cov)
+    given = found.noise_var, cov, system.loadings, system.transition[rows.cells.gap_index]
+    if not rows.approximate:
+        return _whitened(rows.values - system.offset - found.beliefs.mean @ system.loadings.T, *given)
+    # Each row by itself, from the filter's own prediction of it.
+    alone = system._replace(transition=0 * cov, process_cov=cov, noise_var=found.noise_var)
+    white = np.nan_to_num(found.white(uniforms))
+    errors = coloured(alone, rows.cells._replace(gap_index=np.arange(n)), white)
     # Quantile residuals stay with their own series, so that a finding names the one whose family is wrong.
-    return found._replace(white=white) if rows.approximate else found
+    return _whitened(errors, *given)._replace(white=white)
 
 
 def _whitened(

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.model.filtering import Rows
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.simulation import simulate
+from bayes_oussm.model.state_space import process_of
 from bayes_oussm.results.checks.innovations import Lags
 
 if TYPE_CHECKING:
@@ -54,12 +56,14 @@ def against_replicates(
         marked = values == 0, (values == floor) | (values == ceiling)
         with np.errstate(invalid="ignore"):
             shares = [(cells & seen).sum(axis=0) / seen.sum(axis=0) for cells in marked]
-        return *statistics(rows.measurement.working(values, rows.exposure) - rows.mean(point)), *shares
+        return *statistics(
+            rows.measurement.working(values, rows.exposure) - process_of(rows, point).mean
+        ), *shares
 
     points, drawn = fit.some_points(REPLICATES), []
     for number in range(REPLICATES):
         point = points.at(number % points.size)
-        drawn.append(described(rows.simulate(point, rng)[2], point))
+        drawn.append(described(simulate(rows, point, rng)[2], point))
     variance, skew, crossed, zeros, censored = (
         _beside(observed, np.array(copies))
         for observed, copies in zip(

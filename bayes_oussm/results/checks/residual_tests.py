@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import stats
 from scipy.special import owens_t
 
+from bayes_oussm.data.ages import Ages
 from bayes_oussm.results.checks.advice import Advice
 from bayes_oussm.results.checks.innovations import Lags, Steps
-from bayes_oussm.results.findings import listed
+from bayes_oussm.text import listed
 
 LEAST_VALUES = 20  # for the normal approximation of a statistic
 OWN_LAGS, CROSSED_LAGS = 10, 2
@@ -40,6 +41,7 @@ class Evidence:
     index: pd.Index
     subject: np.ndarray | None
     advice: Advice
+    ages: Ages | None = None
 
     def place(self, row: int) -> str:
         """A row's time and subject in words."""
@@ -47,7 +49,7 @@ class Evidence:
         if isinstance(time, pd.Timestamp):
             text = time.strftime("%Y-%m-%d %H:%M:%S").removesuffix(" 00:00:00")
         else:
-            text = f"{time:.{6 if abs(time) < 1000 else 10}g}"
+            text = f"{time:.{6 if abs(time) < 1000 else 10}g}" + (f" {self.ages}" if self.ages else "")
         return text if self.subject is None else f"{text} ({self.subject[row]})"
 
     def direction(self, which: int) -> str:

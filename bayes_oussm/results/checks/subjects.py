@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from bayes_oussm.model.filtering import Rows
-from bayes_oussm.model.options import VARIATIONS
-from bayes_oussm.model.point import Point, has
+from bayes_oussm.model.components.subjects import VARIATIONS
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.results import residuals
 from bayes_oussm.results.checks.advice import OWN_LEVELS
-from bayes_oussm.results.checks.innovations import sequential
+from bayes_oussm.results.checks.innovations import Sequential
 from bayes_oussm.results.checks.residual_tests import UNTESTED, Evidence, Result, any_of
 
 STEP = 1e-4
@@ -50,7 +49,7 @@ def forbidden(model: Specification) -> list[str]:
     options = model.options
     allowed = options.varying if model.pooling == "partial" else ()
     level = options.means == "shared" or (options.means == "pooled" and bool(model.groups))
-    noisy = (options.held("noise_sd") != 0).any()
+    noisy = (model.held("noise_sd") != 0).any()
     return ["level"] * level + [x for x in VARIATIONS if x not in allowed and (noisy or x != "noise")]
 
 
@@ -113,15 +112,15 @@ def _score_moments(
     if not kinds:
         return {}
     count, seen = len(model.subjects), ~np.isnan(rows.values)
-    base, whose = sequential(rows, point)[0], rows.subject[np.nonzero(seen)[0]]
-    white = residuals.white(rows, point, base, uniforms)[seen]
+    base, whose = Sequential.of(rows, point), rows.subject[np.nonzero(seen)[0]]
+    white = base.white(uniforms)[seen]
 
-    def slopes(field: str) -> np.ndarray:
+    def derivatives(field: str) -> np.ndarray:
         """a and √2 b in each cell, (2, cells), so that their squares sum to the information."""
-        own = getattr(point, field)
-        moved = point._replace(**{field: (own if has(own) else np.ones(count)) * np.exp(STEP)})
-        other = sequential(rows, moved)[0]
-        shift, wider = (other.sequential_mean - base.sequential_mean) / base.sd, np.log(other.sd / base.sd)
+        own = point[field] if field in point else np.ones(count)
+        other = Sequential.of(rows, point.replace(**{field: own * np.exp(STEP)}))
+        shift = (other.beliefs.sequential_mean - base.beliefs.sequential_mean) / base.sd
+        wider = np.log(other.sd / base.sd)
         return np.array([shift[seen], np.sqrt(2) * wider[seen]]) / STEP
 
     def total(cells: np.ndarray) -> np.ndarray:
@@ -135,11 +134,11 @@ def _score_moments(
             x = x - share[whose] * y
         return x
 
-    for each in model.options.variations:
-        allowed.append(beyond_allowed(slopes(each.value)))
+    for each in model.variations:
+        allowed.append(beyond_allowed(derivatives(each.value)))
     out: dict[str, tuple[np.ndarray, ...]] = {}
     for kind in kinds:
-        a, b = beyond_allowed(slopes(VARIATIONS[kind].value)) / [[1], [np.sqrt(2)]]
+        a, b = beyond_allowed(derivatives(VARIATIONS[kind].value)) / [[1], [np.sqrt(2)]]
         variance = total(a * a + 2 * b * b)
         variance[variance < LEAST_INFORMATION] = 0.0
         out[kind] = total(a * white + b * (white**2 - 1)), variance, total(8 * b**3 + 6 * a * a * b)

@@ -154,4 +154,4 @@ class Dynamics:
     def _cause(self, name: str, dose: float | None, duration: float | None) -> Cause:
         from bayes_oussm.results.dynamics.disturbances import Cause
 
-        return Cause.of(self._fit.model, name, dose, duration)
+        return Cause.of(self._fit.specification, name, dose, duration)

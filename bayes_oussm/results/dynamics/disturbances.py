@@ -82,7 +82,7 @@ class Cause(NamedTuple):
 def response(fit: Fit, cause: Cause, times: Times | None, level: float, subject: str | None) -> xr.Dataset:
     import xarray as xr
 
-    model = fit.model
+    model = fit.specification
     draws = DynamicsDraws.of(fit, DRAWS, level, subject)
     times = _telling_times(cause, draws, model) if times is None else _elapsed(times, model.data.time_unit)
     cells = len(times) * len(model.data.series)
@@ -104,7 +104,7 @@ def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | 
             f"{cause.name!r} is held for ever, so there is no recovery from it. Give it a duration, or ask "
             "for its equilibrium()."
         )
-    model = fit.model
+    model = fit.specification
     draws = DynamicsDraws.of(fit, DRAWS, level, subject)
     disturbance = cause.on(draws, model)
     measured = courses.recovery(disturbance, float(share), draws.seen.signal_sd)
@@ -122,10 +122,10 @@ def equilibrium(fit: Fit, cause: Cause, level: float) -> pd.DataFrame:
     if not cause.duration:
         raise InputError(f"{cause.name!r} is a {cause.kind}, which cannot be held. See its recovery().")
     draws = DynamicsDraws.of(fit, 4 * DRAWS, level, None)
-    disturbance = cause.on(draws, fit.model)
+    disturbance = cause.on(draws, fit.specification)
     found = draws.summary("change", disturbance.equilibrium(disturbance.push), sign=True)
-    found |= fold_changes(found, "change", fit.model, "fold_change")
-    return _by_series(found, fit.model, cause._replace(duration=np.inf)._asdict())
+    found |= fold_changes(found, "change", fit.specification, "fold_change")
+    return _by_series(found, fit.specification, cause._replace(duration=np.inf)._asdict())
 
 
 def _by_series(

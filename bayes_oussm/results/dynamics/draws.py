@@ -34,20 +34,20 @@ class DynamicsDraws:
     def of(cls, fit: Fit, count: int, level: float, subject: str | None) -> DynamicsDraws:
         """At most `count` draws of `fit`, besides its estimate."""
         tails(level)
-        which = None if subject is None else fit.model.subject_number(subject)
+        which = None if subject is None else fit.specification.subject_number(subject)
         sampled = fit.method == "nuts"
-        names = ["theta", "diffusion", "loadings", "noise_var", "speed", "amplitude"]
-        names += ["effects"] * bool(fit.model.drives)
-        parts = [] if sampled else [{name: getattr(fit.best_point, name)[None] for name in names}]
+        names = ["theta", "diffusion", "loadings", "noise_var", "speed", "amplitude", "effects"]
+        names = [name for name in names if name in fit.points]
+        parts = [] if sampled else [{name: fit.best_point[name][None] for name in names}]
         if (points := fit.uncertain_points(count)) is not None:
             # A normal approximation can reach beyond the stationary processes, which the model cannot.
             stable = np.linalg.eigvals(points.theta).real.min(axis=1) > 0
             if sampled or stable.sum() >= FEWEST:
-                parts.append({name: getattr(points, name)[stable] for name in names})
+                parts.append({name: points[name][stable] for name in names})
         arrays = {name: np.concatenate([part[name] for part in parts]) for name in names}
         speed, amplitude = (
-            np.ones(len(own)) if which is None or not own.size else own[:, which]
-            for own in (arrays.pop("speed"), arrays.pop("amplitude"))
+            np.ones(len(arrays["theta"])) if which is None or own is None else own[:, which]
+            for own in (arrays.pop("speed", None), arrays.pop("amplitude", None))
         )
         arrays["theta"] *= speed[:, None, None]
         arrays["diffusion"] *= (speed * amplitude**2)[:, None, None]

@@ -20,10 +20,10 @@ if TYPE_CHECKING:
 
 def interaction_table(fit: Fit, lag: float | None, level: float, subject: str | None) -> pd.DataFrame:
     lag = None if lag is None else _checked_lag(lag)
-    series = fit.model.data.series
+    series = fit.specification.data.series
     draws = DynamicsDraws.of(fit, 4000, level, subject)
-    if len(series) != fit.model.factors:
-        problem = f"this fit has {count(fit.model.factors, 'factor')} for {len(series)} series"
+    if len(series) != fit.specification.factors:
+        problem = f"this fit has {count(fit.specification.factors, 'factor')} for {len(series)} series"
     else:
         problem = _hidden(draws)
     if problem:
@@ -34,16 +34,16 @@ def interaction_table(fit: Fit, lag: float | None, level: float, subject: str | 
     effects = basis.interactions(draws.theta, draws.loadings, lag).mT.reshape(len(draws.theta), -1)
     index = pd.MultiIndex.from_product([series, series], names=["source", "target"])
     table = pd.DataFrame(draws.summary("effect", effects, sign=True), index)
-    table.attrs = {"lag": lag, "scales": dict(zip(series, scales(fit.model).tolist(), strict=True))}
+    table.attrs = {"lag": lag, "scales": dict(zip(series, scales(fit.specification).tolist(), strict=True))}
     return table
 
 
 def stability_table(
     fit: Fit, lag: float | None, standardized: bool, level: float, subject: str | None
 ) -> pd.DataFrame:
-    lag = fit.model.sampling.gap if lag is None else _checked_lag(lag)
+    lag = fit.specification.sampling.gap if lag is None else _checked_lag(lag)
     draws = DynamicsDraws.of(fit, 1000, level, subject)
-    unit = fit.model.data.time_unit or "time unit"
+    unit = fit.specification.data.time_unit or "time unit"
     measures = {"slowest_rate": (stability.slowest_rate(-draws.theta), f"per {unit}")}
     if not (problem := _hidden(draws)):
         sizes = draws.seen.total_sd[:, :, None] if standardized else 1.0

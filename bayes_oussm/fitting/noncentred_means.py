@@ -1,0 +1,52 @@
+"""Non-centred coordinates for the means.
+
+The slower a mode, the less the data fix the mean along its loadings, and NUTS diverges in that funnel. The
+covariance of a record's average is about σ² (I + B Bᵀ), with B = Z (Θ + I/T)⁻¹ Σ^½ / σ√T for a span T. So
+each mean is sampled as the least-squares mean plus the root of that matrix times its coordinate. The change
+of variable is exact, however rough the approximation.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
+from bayes_oussm.model.parameter import Values
+from bayes_oussm.model.specification import Specification
+
+
+class NoncentredMeans:
+    """√(I + B Bᵀ) = I + B diag(1 / (1 + s)) Bᵀ, once B is turned to have orthogonal columns."""
+
+    def __init__(self, model: Specification) -> None:
+        self.model, self.centre = model, model.baseline.means
+        # σ: roughly what noise alone leaves unknown of a mean.
+        self.error = model.priors.series_sd * math.sqrt(0.2 * len(self.centre) / model.n_times)
+
+    def means(self, coordinates: Tensor, earlier: Values) -> tuple[Tensor, Tensor]:
+        """Given the parameters before them, with the log of the Jacobian."""
+        (columns, roots), x = self._root(earlier, pt), coordinates.reshape(self.centre.shape)
+        means = self.centre + self.error * (x + x @ columns / (1 + roots) @ columns.T)
+        return means, len(self.centre) * pt.log(roots).sum()
+
+    def coordinates(self, means: np.ndarray, earlier: Values) -> np.ndarray:
+        (columns, roots), scaled = self._root(earlier, np), (means - self.centre) / self.error
+        return scaled - scaled @ columns / (roots * (1 + roots)) @ columns.T
+
+    def _root(self, earlier: Values, xp: Namespace) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+        """B, and s: the eigenvalues of the root."""
+        model, m, span = self.model, self.model.factors, self.model.sampling.span
+        process = {**earlier, **model.form.fields(model, earlier, xp)}
+        columns = process["loadings"] @ xp.linalg.inv(process["theta"] + np.eye(m) / span)
+        columns = columns / (self.error[:, None] * math.sqrt(span)) * process["diffusion"].diagonal() ** 0.5
+        # Of the two Gram matrices, the smaller has no eigenvalues that tie at zero.
+        if len(self.error) >= m:
+            squares, turn = xp.linalg.eigh(columns.T @ columns)
+            columns = columns @ turn
+        else:
+            squares, directions = xp.linalg.eigh(columns @ columns.T)
+            columns = directions * abs(squares) ** 0.5
+        return columns, (1 + abs(squares)) ** 0.5

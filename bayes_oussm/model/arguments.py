@@ -1,0 +1,56 @@
+"""From the arguments of `OUSSM` to a specification."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayes_oussm.data.names import as_list
+from bayes_oussm.data.observations import Observations
+from bayes_oussm.errors import InputError, one_of
+from bayes_oussm.kalman.families import FAMILIES
+from bayes_oussm.model import fixed
+from bayes_oussm.model.components.subjects import VARIATIONS
+from bayes_oussm.model.drives import Drives
+from bayes_oussm.model.measurement import Measurement
+from bayes_oussm.model.refusals import check_noise, check_series
+from bayes_oussm.model.regression import Regression
+from bayes_oussm.model.specification import Specification
+
+
+def specify(data: Observations, factors: int, events: pd.DataFrame | None, **given: Any) -> Specification:
+    """A new model. What this refuses of the data is no bar to opening a fit that was saved.
+
+    A keyword that needs no conversion goes straight to the component with a field of its name.
+    """
+    families = [name or "gaussian" for name in fixed.by_series("family", given.pop("family"), data.series)]
+    for name in families:
+        one_of("family", name, tuple(FAMILIES))
+    given["fixed"] = fixed.checked(given["fixed"], data.series, families, bool(given["outliers"]))
+    noise_sd = fixed.held("noise_sd", given["fixed"], families, False)
+    given["varying"] = _varying(given["varying"], given["pooling"], bool(noise_sd.any()))
+    if given["reference_group"] is not None:
+        given["reference_group"] = str(given["reference_group"])
+    Measurement(families).check_values(data)
+    check_series(data, Measurement.of(families, data))
+    regression = Regression.of(data, given.pop("period"), given.pop("harmonics"), given.pop("trend"))
+    drives = Drives.of(data, events)
+    model = Specification(data, factors, families=families, regression=regression, drives=drives, **given)
+    check_noise(data, model.rank, families, noise_sd)
+    return model
+
+
+def _varying(given: str | Sequence[str], pooling: str, noisy: bool) -> list[str]:
+    names = as_list(given)
+    for name in names:
+        one_of("varying", name, tuple(VARIATIONS))
+    everything = set(names) == set(VARIATIONS)
+    if not names:
+        raise InputError('varying is empty. If nothing differs between subjects, use pooling="shared".')
+    if pooling != "partial" and not everything:
+        raise InputError('varying belongs to partial pooling: add --pooling partial (pooling="partial").')
+    if "noise" in names and not noisy and not everything:
+        raise InputError('No series of this model has a noise_sd to vary. Leave "noise" out of varying.')
+    return [name for name in VARIATIONS if name in names and (noisy or name != "noise")]

@@ -1,0 +1,5 @@
+"""The forms that Θ, Σ and Z can take. A new form is one file here, and its entry in this table."""
+
+from bayes_oussm.model.dynamics.forms import Form, Paper, Stable
+
+FORMS: dict[str, type[Form]] = {"paper": Paper, "stable": Stable}

@@ -1,0 +1,115 @@
+"""The coordinates in which the posterior of a form that can be rotated is searched and sampled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_oussm.arrays import ArrayOrTensor, Tensor
+from bayes_oussm.model.dynamics.priors import rates
+from bayes_oussm.model.matrices import skew_of, symmetric_of
+from bayes_oussm.model.parameter import Values
+
+if TYPE_CHECKING:
+    from bayes_oussm.model.specification import Specification
+
+type Parts = dict[str, ArrayOrTensor]
+
+
+def inverse_softplus(value: np.ndarray) -> np.ndarray:
+    return value + np.log(-np.expm1(-value))
+
+
+class RateCoordinates:
+    """The block's lower triangle is a symmetric X, and its upper one the skew-symmetric part A.
+
+    In X's eigenbasis Θ has the diagonal d, the `rates` of its eigenvalues' `_logs`; with u = √(1 + 2d), Aⱼₖ
+    is in units of uⱼ uₖ. A replaced prior need not be the same in every basis, and then the block holds log d
+    and A as they are.
+    """
+
+    def __init__(self, model: Specification) -> None:
+        self.model, self.m, replaced = model, model.factors, model.priors.replaced
+        dims = [dim for name in replaced if name in model.parameters for dim in model.parameters[name].coords]
+        self.turns = self.m > 1 and not any(dim.startswith("factor") for dim in dims)
+        self._plain_rates = (self.m > 1 and not self.turns) or "theta_diagonal" in replaced
+        self._sharpness = math.sqrt(model.sampling.span / (8 * model.priors.gap))
+
+    def opened(self, parts: Parts, mapped: Callable[..., Tensor]) -> tuple[Parts, Parts, Parts]:
+        """The coordinates of parameters, the values of the others, and the log-Jacobians of X's eigenvalues.
+
+        ``mapped(function, x, kind)`` applies an elementwise function, and notes its Jacobian.
+        """
+        m, parts, values, jacobians, gap = self.m, dict(parts), {}, {}, self.model.priors.gap
+        block, (j, k) = parts.pop("theta"), np.triu_indices(m, 1)
+        logs = block[np.arange(m), np.arange(m)]
+        if m > 1:
+            parts["theta_antisymmetric"] = block[j, k]
+        if self.turns:
+            logs, basis = pt.linalg.eigh(block)
+            parts, jacobians["ties"] = self._turned(parts, basis), -pt.log(logs[k] - logs[j]).sum()
+        if self._plain_rates:
+            parts["theta_diagonal"] = logs
+        else:
+            logs = mapped(self._logs, logs, "record")
+            values["theta_diagonal"] = mapped(lambda x: rates(self.model.priors, x - math.log(gap)), logs)
+        if self.turns:
+            jacobians["log_ties"] = -pt.log(logs[k] - logs[j]).sum()
+        return parts, values, jacobians
+
+    def closed(self, parts: Parts, values: Values) -> Parts:
+        """The inverse of `opened`, from the coordinates that the parameters' `values` would have alone."""
+        diagonal, priors = parts["theta_diagonal"], self.model.priors
+        if not self._plain_rates:
+            fastest = priors.rate_range[1]
+            logs = inverse_softplus(values["theta_diagonal"] / fastest) + math.log(2 * fastest * priors.gap)
+            y = np.logaddexp(logs / 2, np.logaddexp(0, logs) / 2)
+            diagonal = inverse_softplus(self._sharpness * y) / self._sharpness
+        return parts | {
+            "theta": np.diag(diagonal) + np.triu(skew_of(self.m, parts.get("theta_antisymmetric")))
+        }
+
+    def unit(self, name: str, earlier: Values) -> ArrayOrTensor | None:
+        """That of a parameter whose unit these coordinates decide."""
+        if name != "theta_antisymmetric" or not self.turns:
+            return None
+        (j, k), gap = np.triu_indices(self.m, 1), self.model.priors.gap
+        squares = 1 + 2 * gap * earlier["theta_diagonal"]
+        return (squares[j] * squares[k]) ** 0.5 / gap
+
+    def idle(self, places: dict[str, np.ndarray]) -> np.ndarray:
+        """The places of the coordinates that nothing depends on."""
+        return places["theta"][np.tril_indices(self.m * (not self.turns), -1)]
+
+    def rotated(self, parts: Parts, basis: np.ndarray) -> Parts:
+        """Other coordinates for the same point."""
+        m, block = self.m, parts["theta"]
+        parts = self._turned(parts | {"theta_antisymmetric": block[np.triu_indices(m, 1)]}, basis)
+        symmetric = basis.T @ symmetric_of(m, block[np.tril_indices(m)]) @ basis
+        return parts | {"theta": np.tril(symmetric) + np.triu(skew_of(m, parts["theta_antisymmetric"]))}
+
+    def _logs(self, x: Tensor) -> Tensor:
+        """log(sinh² y / 2), for y a softplus of x: the log of a rate in units of the gap.
+
+        A rate's error grows as its root, so that y measures slow and fast ones about equally well. In plain
+        logs, the slowest of many rates lies in a funnel. The softplus bends at a rate of 4 / span.
+        """
+        y = pt.softplus(self._sharpness * x) / self._sharpness
+        return 2 * (y + pt.log1mexp(-2 * y)) - math.log(8)
+
+    def _turned(self, parts: Parts, basis: ArrayOrTensor) -> Parts:
+        """The coordinates in another orthogonal `basis`. Their last dimension says how they turn."""
+        m, out = self.m, dict(parts)
+        for name in parts.keys() & self.model.parameters.keys():
+            match list(self.model.parameters[name].coords)[-1:]:
+                case ["factor"]:
+                    out[name] = parts[name] @ basis
+                case ["factor_pair"]:
+                    out[name] = (basis.T @ skew_of(m, parts[name]) @ basis)[np.triu_indices(m, 1)]
+                case ["factor_entry"]:
+                    out[name] = (basis.T @ symmetric_of(m, parts[name]) @ basis)[np.tril_indices(m)]
+        return out
