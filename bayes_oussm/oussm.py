@@ -66,6 +66,9 @@ class OUSSM(Unlisting):
         A known error, whose square is added to the noise variance.
     censored : dict from series to a column, optional
         -1 where the truth lies below the value given, 1 above it, and 0 where it is exact.
+    noise_factors : int
+        The columns of Λ, for noise Λ f that the series of one row share, such as a batch or a common
+        denominator. f is standard normal and drawn anew for each row, and is no part of the signal.
     outliers : bool
         Whether each row may be unrelated to the state, as a mislabelled sample is. See `Fit.outliers`.
     sweeps : bool, optional
@@ -134,6 +137,7 @@ class OUSSM(Unlisting):
         exposure: str | None = None,
         known_sd: Mapping[str, str | float] | None = None,
         censored: Mapping[str, str] | None = None,
+        noise_factors: int = 0,
         outliers: bool = False,
         sweeps: bool | None = None,
         fixed: Mapping[str, Any] | None = None,

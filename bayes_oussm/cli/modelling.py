@@ -30,6 +30,15 @@ class Modelling:
             NOISE,
         ),
     ] = None
+    noise_factors: Annotated[
+        int | None,
+        option(
+            "--noise-factors",
+            "K",
+            "Noise that the series of a row share, as a batch does. 0 by default.",
+            NOISE,
+        ),
+    ] = None
     outliers: Annotated[
         bool,
         option("--outliers", None, "Any row may be unrelated to the state, as a mislabelled one is.", NOISE),

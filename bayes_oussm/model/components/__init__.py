@@ -5,6 +5,7 @@ from bayes_oussm.model.components.effects import Effects
 from bayes_oussm.model.components.families import Noise, Shapes
 from bayes_oussm.model.components.free_start import FreeStart
 from bayes_oussm.model.components.means import Coefficients, Means
+from bayes_oussm.model.components.noise_factors import NoiseFactors
 from bayes_oussm.model.components.outliers import Outliers
 from bayes_oussm.model.components.subjects import Subjects
 
@@ -18,4 +19,5 @@ COMPONENTS: tuple[type[Component], ...] = (
     Effects,
     FreeStart,
     Shapes,
+    NoiseFactors,
 )
