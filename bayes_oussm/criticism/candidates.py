@@ -25,7 +25,7 @@ from bayes_oussm.results.fit import Fit
 MAX_MODELS = 100
 LISTED = ("family", "dynamics", "outliers", "initial", "means")
 ROLES = tuple(inspect.signature(Roles.of).parameters)
-KEYWORDS = tuple(inspect.signature(OUSSM).parameters)[2:]
+KEYWORDS: tuple[str, ...] = tuple(inspect.signature(OUSSM).parameters)[2:]
 
 type Options = dict[str, Any]
 

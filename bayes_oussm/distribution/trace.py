@@ -95,7 +95,7 @@ def log_likelihood(trace: Trace) -> xr.DataArray:
     sizes, parts = (trace.posterior.sizes["chain"], trace.posterior.sizes["draw"]), []
     for some in batched(trace.draws(), 10):
         first, fixed = some[0], ("values", "gap_index", "trials", "censored", "outlier_density")
-        check_memory(16 * np.prod(sizes) * len(first["values"]), "The leave-one-out terms")
+        check_memory(16 * sizes[0] * sizes[1] * len(first["values"]), "The leave-one-out terms")
         trace.check_data(some, fixed)
         described = [trace.layout.parts(draw, draw["values"], np) for draw in some]
         systems = [process.system(schedule) for process, schedule, _ in described]
@@ -145,7 +145,9 @@ def smooth(
     trace.check_data(draws, ("values", *_OF_DATA))
     first, measurement = draws[0], Measurement(layout.families)
     (n, p), subject = first["values"].shape, first["subject"]
-    by_row = {name: first.get(name) for name in ("times", "subject", "values", "censored", "outlier_density")}
+    by_row: dict = {
+        name: first.get(name) for name in ("times", "subject", "values", "censored", "outlier_density")
+    }
     if "trials" in first or "log_exposure" in first:
         by_row["exposure"] = np.where(
             measurement.trials, first.get("trials", 1), np.exp(first.get("log_exposure", 0))
