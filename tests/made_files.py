@@ -1,6 +1,9 @@
 """Files that the readers' tests make for themselves."""
 
 import io
+import os
+import subprocess
+import sys
 import zipfile
 
 import bayes_oussm as bo
@@ -43,3 +46,19 @@ def edited(archive, old, new):
 
 def artifact(kind, name, content):
     return zipped({"0a1b/metadata.yaml": f"uuid: 0a1b\ntype: {kind}\n", f"0a1b/data/{name}": content})
+
+
+def read_under_a_cap(paths, **options):
+    script = f"""import resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
+import bayes_oussm as bo
+for name in sys.argv[1:]:
+    try:
+        bo.read(name, **{options})
+    except bo.InputError as error:
+        print(error)"""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", script, *map(str, paths)]
+    run = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert run.returncode == 0, run.stderr
+    return run.stdout.splitlines()

@@ -59,11 +59,18 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
     ),
     ("names_from", str, "COL", _DATA, "In a long table, the column that names the series."),
     ("values_from", str, "COL", _DATA, "In a long table, the column with the values."),
+    (
+        "absent",
+        str,
+        "WHAT",
+        _DATA,
+        "In a long table, a series without a row at some time is zero, or missing.",
+    ),
     ("metadata", Path, "FILE", _DATA, "The sample metadata of a feature table, with the times."),
     ("taxonomy", Path, "FILE", _DATA, "The lineages of the features, if the table has none."),
     ("rank", str, "RANK", _DATA, "Sum a feature table by phylum, class, order, family, genus or species."),
     ("top", int, "N", _DATA, "Keep the N most abundant taxa."),
-    ("variable", str, "NAME", _DATA, "The variable of a NetCDF file."),
+    ("variable", str, "A,B", _DATA, "The variables of a NetCDF file, or the object in an R workspace."),
     ("sheet", str, "NAME", _DATA, "The sheet of a workbook."),
     ("transform", str, "NAME", _TRANSFORM, "log, log-ratio, clr or anomalies; or two, as in log,anomalies."),
     (
@@ -86,7 +93,7 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
         list[str],
         "CODE",
         _FORMAT,
-        "A further code for a missing value, as in --missing=-999. Repeatable.",
+        "A further code for a missing value, as in --missing=-999; or COL=CODE for one column. Repeatable.",
     ),
     (
         "date_format",
@@ -100,16 +107,26 @@ _OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
     ("separator", str, "CHAR", _FORMAT, "What separates the cells: one character, tab or space."),
     ("encoding", str, "NAME", _FORMAT, "The encoding of a text file, such as cp1251."),
 )
-_LISTS = ("time", "columns", "exclude", "covariates", "inputs", "transform", "reference", "header")
+_LISTS = (
+    "time",
+    "columns",
+    "exclude",
+    "covariates",
+    "inputs",
+    "transform",
+    "reference",
+    "header",
+    "variable",
+)
 # Those that a fit does not record, and so cannot apply to later data by itself.
-_LAYOUT = "time ages where names_from values_from metadata taxonomy rank reference variable sheet"
+_LAYOUT = "time ages where names_from values_from absent metadata taxonomy rank reference variable sheet"
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 _LATER = "Going on from later rows"
 _FILE = Annotated[
     Path,
     typer.Argument(
         metavar="FILE",
-        help="CSV, TSV, Excel, Parquet, NetCDF, BIOM or QIIME 2; - for standard input.",
+        help="CSV, TSV, Excel, Parquet, R, Stata, SPSS, NetCDF, BIOM or QIIME 2; - for standard input.",
         show_default=False,
     ),
 ]
@@ -145,6 +162,8 @@ class Loader:
             options[name] = between_commas(options[name])
         if "where" in options:
             options["where"] = _conditions(options["where"])
+        if "missing" in options:
+            options["missing"] = list(map(_code, options["missing"]))
         if "censored" in options:
             options["censored"] = _by_series("--censored", options["censored"])
         if "known_sd" in options:
@@ -218,6 +237,12 @@ def _by_series(flag: str, pairs: list[str]) -> dict[str, str]:
                 raise InputError(f"{flag} takes SERIES=COLUMN, once for each series, not {pair!r}.")
             given[series] = column
     return given
+
+
+def _code(text: str) -> str | dict[str, str]:
+    """A code for every column, or COLUMN=CODE."""
+    column, _, code = (part.strip() for part in text.rpartition("="))
+    return {column: code} if column.strip("<>=") and code else text
 
 
 def _number_or_name(text: str) -> str | float:

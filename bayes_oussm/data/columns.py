@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,10 @@ from bayes_oussm.data.identifiers import check_time_is_index
 from bayes_oussm.data.names import check_distinct, label, listing
 from bayes_oussm.errors import InputError
 
+NOT_CENSORABLE = (
+    "Only a series can be censored. Put a number in its place, such as half the limit; leave out the row; "
+    "or model this column as a series."
+)
 _MOST_CODES = 12  # Whole numbers written as text may be the codes of as many levels as there are months.
 
 
@@ -28,9 +33,12 @@ def as_frame(
     grid = None
     xarray = sys.modules.get("xarray")  # Whoever holds a DataArray has imported it already.
     if xarray and isinstance(data, xarray.Dataset):
-        if len(data.data_vars) != 1:
-            raise InputError(f"Choose one variable of the Dataset: {listing(list(data.data_vars), 'or')}.")
-        (data,) = data.data_vars.values()
+        data = data.set_coords([name for name in labels if name in data.data_vars])
+        if len({array.dims for array in data.data_vars.values()}) != 1:
+            raise InputError(
+                f"Choose variables of the Dataset that have the same dimensions: {listing(list(data), 'or')}."
+            )
+        data = data.to_dataarray() if len(data) > 1 else data[next(iter(data))]
     if xarray and isinstance(data, xarray.DataArray):
         data, grid = flatten(data, labels=labels, keep_empty=keep_empty)
     elif isinstance(data, pd.Series):
@@ -74,7 +82,8 @@ def as_floats(column: pd.Series) -> np.ndarray:
                     np.nan if absent else float(cell.replace("−", "-") if isinstance(cell, str) else cell)
                 )
             except (TypeError, ValueError, OverflowError):
-                raise InputError(f"{cell_name(column, row)}: {cell!r} is not a number.") from None
+                advice = f" {NOT_CENSORABLE}" * bool(re.fullmatch(r"\s*[<>≤≥]=?\s*[-+\d.]+", str(cell)))
+                raise InputError(f"{cell_name(column, row)}: {cell!r} is not a number.{advice}") from None
     if np.isinf(numbers).any():
         raise InputError(
             f"{cell_name(column, int(np.isinf(numbers).argmax()))}: the value is infinite. "

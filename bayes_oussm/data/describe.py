@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.clock import SECONDS, show_time
-from bayes_oussm.data.names import fold, listing
+from bayes_oussm.data.names import listing, spelling
 from bayes_oussm.data.samples import Samples
 
 # Runs of nines, eights or sevens, and the ends of the integer types.
-_CODE = re.compile(r"-?(?:9[9.]*9|888+|777+|3276[78]|214748364[78])|-[19]|255|65535")
+_CODE = re.compile(r"-?(?:9[9.]*9|888+|777+|3276[78]|214748364[78])|-[19]|-127|255|65535")
 
 
 def count(n: float, noun: str) -> str:
@@ -96,7 +97,7 @@ def label_warnings(data: Samples) -> tuple[str, ...]:
     for what, labels in columns.items():
         spellings: dict[str, list[str]] = {}
         for text in () if labels is None else pd.unique(labels):
-            spellings.setdefault(fold(text).rstrip(".,;"), []).append(text)
+            spellings.setdefault(spelling(text), []).append(text)
         warnings += [
             f"{listing(texts)} were taken as different {what}. If they are one, spell them alike."
             for texts in spellings.values()
@@ -133,11 +134,21 @@ def code_warnings(data: Samples) -> tuple[str, ...]:
     for name, column in columns.items():
         for code in _codes(column[~np.isnan(column)]):
             found.setdefault(code, []).append(name)
-    return tuple(
-        f"The value {code:.10g} in {listing(names)} looks like a code for a missing value. "
-        f"If it is, give --missing={code:.10g} (missing=[{code:.10g}])."
-        for code, names in found.items()
-    )
+    warnings = []
+    for code, names in found.items():
+        true_elsewhere = any(name not in names and (x == code).any() for name, x in columns.items())
+        everywhere = f"--missing={code:.10g} (missing=[{code:.10g}])"
+        warnings.append(
+            f"The value {code:.10g} in {listing(names)} looks like a code for a missing value. "
+            f"If it is, give {missing_by_column(names, code) if true_elsewhere else everywhere}."
+        )
+    return tuple(warnings)
+
+
+def missing_by_column(names: Sequence[str], code: float) -> str:
+    """The option that makes a code missing in these columns alone, or in the first few of them."""
+    flags = " ".join(f"--missing {shlex.quote(f'{name}={code:.10g}')}" for name in names[:5])
+    return f"{flags} (missing={{{', '.join(f'{name!r}: {code:.10g}' for name in names[:5])}}})"
 
 
 def _codes(column: np.ndarray) -> list[float]:

@@ -32,6 +32,7 @@ _INDEX_ADVICE = "Convert dates with pandas.to_datetime, or name an index of plai
 
 def from_own_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> Samples:
     """`from_frame` for a user's DataFrame, whose index and columns no reader has looked at."""
+    frame = without_empty_rows(frame, roles)
     calendar = calendar_of(frame.index)
     if calendar is not None:
         frame = frame.set_axis(pd.Index(calendar.numbers(frame.index, "day"), name="day"))
@@ -45,7 +46,10 @@ def from_own_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> 
             reading = decode(numbers, name, unit_name(time_unit), _INDEX_ADVICE)
             doubts = direction_warnings(numbers, name, roles.subject is not None)
     data = from_frame(frame if reading is None else frame.set_axis(reading.index), roles, time_unit, calendar)
-    warnings = frame_warnings(frame, index, list(data.series), data.subject is not None)
+    warnings = [
+        *data.source.warnings,
+        *frame_warnings(frame, index, list(data.series), data.subject is not None),
+    ]
     warnings += [
         f"The covariate {name!r} is text, so its numbers were taken as the names of levels. "
         "For a slope, convert it with astype(float); to keep the levels, with astype('category')."
@@ -55,6 +59,14 @@ def from_own_frame(frame: pd.DataFrame, roles: Roles, time_unit: str | None) -> 
     notes = data.source.notes + (reading.notes if reading else ())
     warnings += reading.warnings if reading else doubts
     return replace(data, source=replace(data.source, notes=notes, warnings=tuple(warnings)))
+
+
+def without_empty_rows(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+    """A table without the rows that have neither a time nor a value."""
+    if not frame.index.hasnans:
+        return frame
+    values = frame.drop(columns=roles.among(frame.columns).columns)
+    return frame[~(frame.index.isna() & values.isna().all(axis=1).to_numpy())]
 
 
 def from_frame(
@@ -90,14 +102,16 @@ def from_frame(
         calendar=calendar,
     )
     frame = frame.set_axis(index)
+    warnings: list[str] = []
+    cells = read_cells(frame, series, roles, warnings)
     data = Samples(
         index,
         series=tuple(series),
         time_unit=known,
-        source=source,
+        source=replace(source, warnings=tuple(warnings)),
         ages=ages,
         **_describing_rows(frame, roles),
-        **read_cells(frame, series, roles),
+        **cells,
     )
     order = columns.row_order(
         -index if ages else index, None if roles.subject is None else frame[roles.subject]

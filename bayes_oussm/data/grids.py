@@ -112,4 +112,8 @@ def flatten(
 
 
 def _axis(coordinate: np.ndarray) -> np.ndarray:
+    if coordinate.dtype.kind in "SO":
+        coordinate = np.array(
+            [x.decode(errors="replace") if isinstance(x, bytes) else x for x in coordinate], object
+        )
     return coordinate.copy() if coordinate.dtype.kind in "iuf" else coordinate.astype(str)

@@ -14,6 +14,9 @@ from bayes_oussm.errors import InputError
 
 PEOPLE = {"subject", "subj", "patient", "participant", "individual", "person", "respondent"}
 SUBJECTS = PEOPLE | {"animal", "mouse", "host", "site", "station"}
+# These may also name a measurement, so they count only where their values bear it out.
+PLACES = {"lake", "pond", "river", "stream", "well", "core", "location", "locality", "transect", "quadrat"}
+PLACES |= {"tank", "mesocosm", "vessel", "reactor", "cage", "layer", "stratum", "basin", "draw"}
 REPLICATES = {"replicate", "rep"}
 IDENTIFIERS = SUBJECTS | REPLICATES | {"id", "pid", "sample", "group", "batch", "plot", "numotus"}
 _OCCASIONS = {"beep", "wave", "visit", "occasion", "session", "trial", "block", "run", "obs", "record"}
@@ -71,6 +74,28 @@ def _divides_rows(numbers: np.ndarray, times: np.ndarray) -> bool:
     return bool(apart and levels == rows["time"].value_counts().max())
 
 
+def is_depth(column: pd.Series) -> bool:
+    """Whether a column says at what depth or height a sample was taken, which a count of reads does not."""
+    said = set(words(column.name))
+    units = {"m", "cm", "ft", "meters", "metres", "top", "upper", "id", "sample", "sampling", "activity"}
+    if not said & {"depth", "height", "sampledepth"} or said - {"depth", "height", "sampledepth", *units}:
+        return False
+    numbers = pd.to_numeric(column, errors="coerce").dropna().to_numpy(dtype=float)
+    return not (_whole(numbers) and np.median(numbers) > 300 and 2 * len(set(numbers)) > len(numbers))
+
+
+def is_crossed(values: np.ndarray, occasion: np.ndarray) -> bool:
+    """Whether nearly every repeated time has each of the same few values, as only a design gives."""
+    levels, distinct = pd.factorize(values)
+    sizes = pd.Series(occasion).value_counts()
+    repeated = sizes[sizes > 1]
+    if len(repeated) < 5 or not 1 < len(distinct) <= repeated.max():
+        return False
+    rows = pd.Series(levels).groupby([occasion, levels]).size().groupby(level=0)
+    balanced = (rows.size() == len(distinct)) & (rows.min() == rows.max())
+    return bool(balanced[repeated.index].mean() >= 0.8)
+
+
 def _ticks(index: pd.Index) -> np.ndarray:
     return np.asarray(index.asi8 if index.dtype.kind in "Mm" else index, dtype=float)
 
@@ -85,6 +110,7 @@ def subject_warnings(series: dict[str, np.ndarray], index: pd.Index) -> list[str
         "If it numbers subjects, give --subject (subject=)."
         for name, numbers in series.items()
         if _divides_rows(numbers, times)
+        or (is_depth(pd.Series(numbers, name=name)) and is_crossed(numbers, times))
     ]
 
 

@@ -54,7 +54,7 @@ def revise[S: Samples](data: S, asked: Roles) -> S:
     exposure = new.source.exposure if asked.exposure else data.source.exposure
     settled = tuple(TAKEN.format(name) for name in asked.columns)
     warnings = tuple(warning for warning in data.source.warnings if not warning.startswith(settled))
-    source = replace(data.source, **names, exposure=exposure, warnings=warnings)
+    source = replace(data.source, **names, exposure=exposure, warnings=warnings + new.source.warnings)
     new = replace(new, transform=narrow(data.transform, new.series), grid=data.grid, source=source)
     return replace(data, **vars(new))
 
@@ -141,7 +141,17 @@ def conform(data: Samples, later: Any) -> Samples:
     for step in steps:
         new = apply_step(new, step)
     new = keep_series(new, data.series)
+    new = replace(new, censored=_sides_as_fitted(data, new))
     return replace(new, known_sd=known_sd, time_unit=data.time_unit, transform=data.transform, grid=data.grid)
+
+
+def _sides_as_fitted(data: Samples, later: Samples) -> np.ndarray | None:
+    """A few later rows cannot show that their 1 means below. It does at a limit that the fit has only so."""
+    if data.censored is None or later.censored is None:
+        return later.censored
+    limits = np.where(data.censored < 0, data.values, -np.inf).max(axis=0)
+    below = (later.censored > 0) & (later.values <= limits) & ~(data.censored > 0).any(axis=0)
+    return np.where(below, np.int8(-1), later.censored)
 
 
 def _later_table(data: Samples, later: Any, theirs: Roles) -> tuple[pd.DataFrame, Roles, tuple[Step, ...]]:

@@ -14,15 +14,24 @@ import pandas as pd
 
 from bayes_oussm.errors import InputError
 
+_WORD = re.compile(r"[^\W\d_]+|\d+")
+_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])(?!(?<=Do)Y)")  # DoY is one word.
+
 
 def fold(name: object) -> str:
     """A name without its case, padding and choice of Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def spelling(name: object) -> str:
+    """What is the same for a name however it is typed: ``Drug A``, ``drug_a`` and ``drug a.``."""
+    text = fold(name).strip(" .,;:'\"`‘’“”")
+    return re.sub(r"(?<=[^\W\d_])[ _.-]+(?=[^\W\d_])|(?<=[^\W\d_])[ _]+(?=\d)", "", text) or fold(name)
+
+
 def words(name: object) -> list[str]:
     """The words of a name such as ``SampleDate`` or ``time (days)``, in lower case."""
-    return re.findall(r"[^\W\d_]+|\d+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))))
+    return _WORD.findall(fold(_HUMP.sub(" ", str(name))))
 
 
 def find(name: object, among: Iterable[str], what: str = "column") -> str:
@@ -42,7 +51,7 @@ def find(name: object, among: Iterable[str], what: str = "column") -> str:
     raise InputError(f"There is no {what} {str(name)!r}. {hint if among else ''}".strip())
 
 
-def find_all(names: Any, among: Iterable[str], what: str = "column") -> list[str]:
+def find_all(names: object, among: Iterable[str], what: str = "column") -> list[str]:
     """`find` for one name or several, none of which may come twice."""
     among = list(among)
     found = [find(name, among, what) for name in as_list(names)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.columns import as_floats, cell_name
-from bayes_oussm.data.names import check_distinct, find, fold, label
+from bayes_oussm.data.names import check_distinct, find, fold, label, words
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
 
@@ -17,6 +19,25 @@ SIGNS = {"<": -1, "<=": -1, "≤": -1, ">": 1, ">=": 1, "≥": 1}
 _SIDES = SIGNS | {"-1": -1, "left": -1, "below": -1, "1": 1, "+1": 1, "right": 1, "above": 1}
 _SIDES |= dict.fromkeys(("", "0", "=", "none", "exact"), 0)
 _LIMIT = r"^\s*(<=|>=|[<>≤≥])\s*(?=[-+−]?[.,]?\d)"
+_BOUND = (
+    r"(?:(?:the |method |lower |upper )*(?:detect|quanti|report|range|limit)[a-z ]*|[lu]?lo[dq]|m?[dr]l|pql)"
+)
+_WORDS = {
+    -1: re.compile(
+        rf"n\.?d\.?|uj?|b\.?d\.?l?\.?|b?l?lo[dq]|blq|bql|brl|(?:not |un|non[- ]?)detect\w*(?: at .*)?"
+        rf"|(?:present |detected )?(?:below |less than |under |< ?){_BOUND}|detected,? not quantified"
+    ),
+    1: re.compile(
+        rf"tntc|alq|aql|uloq|too numerous to count|(?:present )?(?:above |greater than |over |> ?){_BOUND}"
+    ),
+}
+_BELOW = re.compile(r"\b(?:non ?detect\w*|undetect\w*|nd|bdl|blq|bql|bloq|below|left)\b")
+
+
+def side_in_words(cell: object) -> int:
+    """-1 for words such as ``Not Detected`` or ``BDL``, 1 for ``Above Quantification Limit``, else 0."""
+    text = fold(cell).strip("*")
+    return next((side for side, pattern in _WORDS.items() if pattern.fullmatch(text)), 0)
 
 
 def split_limits(column: pd.Series) -> tuple[pd.Series, np.ndarray | None]:
@@ -34,7 +55,8 @@ def split_limits(column: pd.Series) -> tuple[pd.Series, np.ndarray | None]:
 def as_sides(column: pd.Series) -> np.ndarray:
     """A column that marks censored cells, as -1, 0 and 1. A blank means exact."""
     codes, marks = pd.factorize(column)
-    sides = np.array([*(_SIDES.get(fold(label(mark)).removesuffix(".0"), 9) for mark in marks), 0])[codes]
+    known = [_SIDES.get(fold(label(mark)).removesuffix(".0"), side_in_words(mark) or 9) for mark in marks]
+    sides = np.array([*known, 0])[codes]
     if (bad := sides == 9).any():
         raise InputError(
             f"{cell_name(column, int(bad.argmax()))}: {label(column.iloc[bad.argmax()])!r} does not say on "
@@ -58,8 +80,46 @@ def join_sides(column: pd.Series, written: np.ndarray | None) -> np.ndarray:
     return np.where(written != 0, written, sides)
 
 
-def read_cells(frame: pd.DataFrame, series: Sequence[str], roles: Roles) -> dict[str, Any]:
-    """The `values`, `exposure`, `known_sd` and `censored` of these series, for roles from `by_series`."""
+def _flagged_side(flags: pd.Series, values: np.ndarray, name: str) -> tuple[int, str | None]:
+    """The side that a 1 means in a column of 0 and 1, which many write for "censored"; and any doubt."""
+    marks = {label(mark).removesuffix(".0") for mark in flags.dropna().unique()}
+    if not {"1"} <= marks <= {"", "0", "1"}:
+        return 1, None
+    flagged = as_sides(flags) == 1
+    limits, exact = (values[rows & ~np.isnan(values)] for rows in (flagged, ~flagged))
+    if not limits.size or not exact.size:
+        return 1, None
+    # So few values that any may be the smallest by chance show nothing.
+    lowest = (
+        limits.max() <= exact.min() < exact.max()
+        and math.comb(min(len(values), 99), min(limits.size, exact.size, 9)) >= 20
+    )
+    low = np.median(limits) < np.median(exact)
+    said = f"The censored values of {name!r}, with a 1 in {flags.name!r},"
+    if lowest or (low and _BELOW.search(" ".join(words(flags.name)))):
+        return (
+            -1,
+            f"{said} are its smallest, so they were taken to lie below their limit. For above, write >.",
+        )
+    if np.ptp(exact) == 0 and exact[0] <= limits.min() and np.unique(limits).size > 3:
+        raise InputError(
+            f"{said} are all but its smallest. If 1 means detected, write 0 there, and -1 for below."
+        )
+    if np.median(limits) <= np.quantile(exact, 0.25):
+        return (
+            1,
+            f"{said} are among its smallest, but were taken to lie above their limit. For below, write -1.",
+        )
+    return 1, None
+
+
+def read_cells(
+    frame: pd.DataFrame, series: Sequence[str], roles: Roles, warnings: list[str]
+) -> dict[str, Any]:
+    """The `values`, `exposure`, `known_sd` and `censored` of these series, for roles from `by_series`.
+
+    Doubts are added to `warnings`.
+    """
     shape = len(frame), len(series)
     values = np.empty(shape)
     exposure = np.full(shape, np.nan) if roles.exposure else None
@@ -70,7 +130,15 @@ def read_cells(frame: pd.DataFrame, series: Sequence[str], roles: Roles) -> dict
         values[:, j] = as_floats(column)
         seen = ~np.isnan(values[:, j])
         if name in roles.censored:
-            sides = join_sides(frame[roles.censored[name]], sides)
+            flags = frame[roles.censored[name]]
+            side, doubt = _flagged_side(flags, values[:, j], name)
+            warnings += [doubt] if doubt else []
+            marks = pd.Series(as_marks(side * as_sides(flags)), flags.index, name=flags.name)
+            sides = join_sides(marks, sides)
+            if (lost := (sides != 0) & ~seen).any() and any(map(side_in_words, flags[lost].unique())):
+                warnings.append(
+                    f"Censored cells of {name!r} are blank, so missing. Write their detection limit there."
+                )
         if sides is not None:
             censored = np.zeros(shape, np.int8) if censored is None else censored
             censored[:, j] = sides * seen

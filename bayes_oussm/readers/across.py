@@ -8,20 +8,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.ages import ages_in, is_age_name
+from bayes_oussm.data.ages import ages_in
 from bayes_oussm.data.clock import unit_in_name
 from bayes_oussm.data.identifiers import is_called
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import find, fold, listing
-from bayes_oussm.data.time_names import calendar_part, is_time_name
+from bayes_oussm.data.time_names import calendar_part
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.cells import BYTES_PER_TEXT_CELL
 from bayes_oussm.readers.dates import looks_like_dates, month_number
 from bayes_oussm.readers.header import month_columns
 from bayes_oussm.readers.layout import SERIES_NAMES
 from bayes_oussm.readers.numbers import is_missing, is_numeric
+from bayes_oussm.readers.panels import stack_waves
 from bayes_oussm.readers.request import Request, Table, option
-from bayes_oussm.readers.times import is_bare_time
+from bayes_oussm.readers.times import may_be_time
 from bayes_oussm.readers.where import keep_rows
 
 _VALUE = "value"
@@ -32,6 +33,8 @@ _STAMPED = re.compile(r"([^\W\d_]*)[ _.]?(-?\d+(?:\.\d+)?) ?([^\W\d_]*|(?:[^\W\d
 
 def turn(table: Table, request: Request) -> Request:
     """If the header of `table` holds times, make it a long table. Gives the request that then reads it."""
+    if panel := stack_waves(table, request):
+        return panel
     names = list(table.cells.columns)
     declared = list(map(fold, request.time)) == ["header"] and "header" not in map(fold, names)
     months = month_columns(names)
@@ -58,7 +61,7 @@ def turn(table: Table, request: Request) -> Request:
     if month and unit == "year":
         _lengthen(table, request, times, unit)
         return replace(request, time=[unit, month], columns=request.columns or [_VALUE])
-    if not declared and any(_may_be_time(table, name) for name in labels):
+    if not declared and any(may_be_time(table, name) for name in labels):
         return request
     request.refuse("a table whose times are in its header", "values_from")
     on_time = {key: x for key, x in request.where.items() if fold(key) in ("time", unit)}
@@ -83,15 +86,6 @@ def _holds_months(column: pd.Series) -> bool:
     return len(column) == 12 and [month_number(str(cell)) for cell in column] == list(range(1, 13))
 
 
-def _may_be_time(table: Table, name: str) -> bool:
-    column = table.cells[name]
-    return (
-        looks_like_dates(column)
-        or is_bare_time(table, name)
-        or ((is_time_name(name) or is_age_name(name)) and is_numeric(column))
-    )
-
-
 def _times_in(names: list[str], declared: bool) -> tuple[str, dict[str, str]]:
     """What the header's times are, and each one as a cell would hold it. Three make a pattern."""
     least = 2 if declared else 3
@@ -105,6 +99,12 @@ def _times_in(names: list[str], declared: bool) -> tuple[str, dict[str, str]]:
         return ages.label, stamped
     if len(years) >= max(least, len(stamped)):
         return "year", years
+    if declared and sum(len(kind) >= least and len(kind) == len(stamped) for kind in kinds.values()) > 1:
+        raise InputError(
+            "The header holds several measures for each wave, such as "
+            f"{listing([next(iter(kind)) for kind in kinds.values()], most=3)}. "
+            "Name them as in Sleep_T0 and Calm_T0, or give a long table."
+        )
     if len(stamped) >= least:
         unit = unit_in_name(before) or unit_in_name(f"time {after}")
         if declared or unit or before == "time":

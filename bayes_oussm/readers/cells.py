@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayes_oussm.data.names import check_distinct, fold
 from bayes_oussm.data.time_names import speaks_of_time
-from bayes_oussm.readers.header import COMMENT, is_value, unit_share
+from bayes_oussm.readers.blocks import WIDE, filled_cells, only
+from bayes_oussm.readers.header import COMMENT, SAMPLE_IDS, is_value, unit_share
 from bayes_oussm.readers.request import Table
 
 HEAD_ROWS = 300
@@ -24,14 +25,9 @@ _SUMMARY = re.compile(
 _INSDC = ["not applicable", "missing", "not collected", "not provided", "restricted access"]
 
 
-def is_blank(column: pd.Series) -> np.ndarray:
-    """Which cells are empty, in a column of text or of floats."""
-    return (column.isna() if column.dtype.kind == "f" else column == "").to_numpy()
-
-
 def name_columns(table: Table, cells: pd.DataFrame, header: list[str], titles: list[list[str]]) -> None:
     """Put `cells` into `table` under the header's names, without empty columns and rows that are no data."""
-    filled = np.array([~is_blank(column) for _, column in cells.items()]).T.reshape(cells.shape)
+    filled = filled_cells(cells)
     used = filled.any(axis=1)
     cells, filled = cells[used], filled[used]
     directives = cells.iloc[:_MOST_EXTRA_ROWS]
@@ -56,12 +52,12 @@ def name_columns(table: Table, cells: pd.DataFrame, header: list[str], titles: l
     if last and names[last] == names.get(0) and cells[last].equals(cells[0]):
         del names[last]  # A wide table repeats its first column for the eye.
     check_distinct(names.values())
-    table.cells = cells[list(names)].set_axis(list(names.values()), axis=1)
+    table.cells = only(cells, list(names)).set_axis(list(names.values()), axis=1)
     for _, row in directives.iterrows():
         _obey(table, row[0], {name: fold(row[j]) for j, name in names.items() if j})
 
 
-def note_skipped(table: Table, what: str, lines: list[int]) -> None:
+def note_skipped(table: Table, what: str, lines: list[int] | list[str]) -> None:
     """Say which lines were left out, if any were."""
     if lines:
         listed = ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)
@@ -79,7 +75,7 @@ def _obey(table: Table, directive: str, settings: dict[str, str]) -> None:
 
 
 def _row(cells: pd.DataFrame, position: int) -> list[str]:
-    return ["" if cell != cell else str(cell) for cell in cells.iloc[position].tolist()]
+    return ["" if cell != cell else str(cell) for cell in cells.iloc[position, :WIDE].tolist()]
 
 
 def _no_data(cells: pd.DataFrame, filled: np.ndarray, header: list[str]) -> np.ndarray:
@@ -96,13 +92,22 @@ def _no_data(cells: pd.DataFrame, filled: np.ndarray, header: list[str]) -> np.n
     if False in wordy and any(map(is_value, rows[count := wordy.index(False)])):
         # Further down, a row of words and blanks is a sample without values, unless the first cell is empty.
         for i, row in enumerate(rows[:count]):
-            skipped[leading[i]] = (i == 0 and sum(map(bool, row)) > 1) or not row[0] or unit_share(row) >= 0.5
+            units = (i == 0 and sum(map(bool, row)) > 1) or not row[0] or unit_share(row) >= 0.5
+            skipped[leading[i]] = units and not _names_a_sample(row, rows[count], header)
     for position in range(len(cells) - 1, 0, -1):
         footnote = filled[position].sum() == 1 and re.match(r"\W*[^\W\d]|\W+$", str(first.iloc[position]))
         if not (footnote or skipped[position]):
             break
         skipped[position] = True
     return skipped
+
+
+def _names_a_sample(row: list[str], below: list[str], header: list[str]) -> bool:
+    """Whether a row without numbers begins as the rows of data do, or says that its values are missing."""
+    if not row[0]:
+        return False
+    alike = re.sub(r"\d+", "0", row[0]) == re.sub(r"\d+", "0", below[0])
+    return alike or fold(header[0]) in SAMPLE_IDS - {"id"} or any(cell.lower() in _INSDC for cell in row[1:])
 
 
 def _summaries(cells: pd.DataFrame, header: list[str], filled: np.ndarray, skipped: np.ndarray) -> np.ndarray:
@@ -112,11 +117,11 @@ def _summaries(cells: pd.DataFrame, header: list[str], filled: np.ndarray, skipp
     if len(rows) < 3:
         return found
     top = _row(cells, rows[0])
-    lead = int(filled[rows[0]].argmax())
-    times = [j for j, title in enumerate(header) if speaks_of_time(title) and re.search(r"\d", top[j])]
+    lead = int(filled[rows[0], :WIDE].argmax())
+    times = [j for j, title in enumerate(header[:WIDE]) if speaks_of_time(title) and re.search(r"\d", top[j])]
     for end in range(len(rows) - 1, max(len(rows) - _MOST_EXTRA_ROWS, 1), -1):
         row = _row(cells, rows[end])
-        place = int(filled[rows[end]].argmax())
+        place = int(filled[rows[end], :WIDE].argmax())
         labelled = _SUMMARY.fullmatch(fold(row[place])) and (cells[place] == row[place]).sum() == 1
         # The label stands where the other rows have their time, or else the row has no time.
         timeless = not any(re.search(r"\d", row[j]) for j in times) if times else is_value(top[lead])

@@ -13,12 +13,16 @@ from bayes_oussm.data.clock import SECONDS, unit_in_name
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.request import Table
 
-# What NetCDF stores in cells that were never written, when a file declares no fill value.
-_DEFAULT_FILL = {"i1": -127, "u1": 255, "i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+# What NetCDF stores in cells that were never written, when a file declares no fill value. Bytes have none.
+_DEFAULT_FILL = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _DEFAULT_FILL |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
 _FLOAT_FILL = 9.969209968386869e36
 _FRACTIONS = {"milli": 1e-3, "ms": 1e-3, "micro": 1e-6, "us": 1e-6, "nano": 1e-9, "ns": 1e-9}
 _CALENDAR_NAMES = {"360": "360_day", "365": "noleap", "no_leap": "noleap", "366": "all_leap"}
+# As UDUNITS has them: "3 hours since 20100615T0600".
+_SINCE = re.compile(r" since | (?:after|from|ref|@) (?=\d{4}-|\d{8})", re.I)
+_MULTIPLE = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*[*.]?\s*(?=[A-Za-z])")
+_PACKED = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T ](\d\d):?(\d\d)?:?(\d\d(?:\.\d+)?)?)?")
 _ORIGIN = re.compile(
     r"(-?\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?(?:[ T]+(\d\d?)(?::(\d\d?))?(?::([\d.]+))?)?"
     r"\s*(?:Z|UTC|GMT)?\s*(?:([-+]?)(\d\d?):?(\d\d)?)?"
@@ -29,7 +33,24 @@ def counts_time(variable: xr.DataArray) -> bool:
     """Whether a variable declares that it holds times."""
     attrs = variable.attrs
     marks = {str(attrs.get("axis")), str(attrs.get("standard_name"))}
-    return " since " in str(attrs.get("units")) or bool(marks & {"T", "time"})
+    return bool(split_units(variable)[1] or marks & {"T", "time"})
+
+
+def describes_others(dataset: xr.Dataset, name: str) -> bool:
+    """Whether a variable holds the flags, errors or positions of others."""
+    attrs = dataset[name].attrs
+    ancillary = (str(x.attrs.get("ancillary_variables", "")).split() for x in dataset.variables.values())
+    place = {name.lower(), attrs.get("standard_name")} & {"lat", "lon", "latitude", "longitude"}
+    flags = {"flag_values", "flag_masks", "flag_meanings", "cf_role"} & set(attrs) or name.lower().endswith(
+        "_qc"
+    )
+    return bool(place or flags or any(name in names for names in ancillary))
+
+
+def split_units(axis: xr.DataArray) -> tuple[str, str]:
+    """The unit of a variable, and the date that it counts from, if any."""
+    unit, *origin = _SINCE.split(str(axis.attrs.get("units", "")), maxsplit=1)
+    return unit.strip(), "".join(origin).strip()
 
 
 def decode_times(table: Table, axis: xr.DataArray) -> tuple[pd.Index, Calendar | None]:
@@ -41,10 +62,14 @@ def decode_times(table: Table, axis: xr.DataArray) -> tuple[pd.Index, Calendar |
         raise InputError(
             f"{table.name}: the time {np.isnan(numbers).argmax() + 1} of {axis.name!r} is missing."
         )
-    word, _, origin = (part.strip() for part in str(axis.attrs.get("units", "")).partition(" since "))
+    word, origin = split_units(axis)
+    if multiple := _MULTIPLE.match(word):
+        numbers, word = numbers * float(multiple[1]), word[multiple.end() :]
+    if packed := _PACKED.match(origin):
+        origin = "{}-{}-{} {}:{}:{}".format(*packed.groups("0")) + origin[packed.end() :]
     fraction = next((size for prefix, size in _FRACTIONS.items() if word.lower().startswith(prefix)), None)
     unit = "second" if fraction else unit_in_name(f"time {word}") or {"a": "year", "y": "year"}.get(word)
-    if unit is None or " as " in word:
+    if unit is None or " as " in word or re.search(r"[\d/*^]", word):
         if word and " as " not in word:
             table.warnings.append(
                 f"The unit {word!r} of {axis.name!r} is not known, so times are plain numbers."
@@ -53,7 +78,7 @@ def decode_times(table: Table, axis: xr.DataArray) -> tuple[pd.Index, Calendar |
     scaled = pd.Index(numbers * (fraction or 1), name=unit)
     name = str(axis.attrs.get("calendar", "standard")).strip().lower()
     start = _ORIGIN.fullmatch(origin)
-    if start is None or name == "none":
+    if start is None or name == "none" or SECONDS[unit] > SECONDS["year"]:
         table.notes += [f"{axis.name!r} counts {axis.attrs['units']}, which gives no dates."] * bool(origin)
         return scaled, None
     year, month, day, hour, minute = (
@@ -90,10 +115,13 @@ def valid_values(array: xr.DataArray) -> np.ndarray:
     whole = stored.kind in "iu"
     slack = abs(scale) / 2 if whole else 0.0
     bad = np.abs(values - _FLOAT_FILL) < 1e-5 * _FLOAT_FILL
-    if whole and array.encoding.get("_FillValue") is None and not unsigned:
-        bad |= np.abs(values - (_DEFAULT_FILL[stored.str[1:]] * scale + offset)) <= slack
     declared = np.ravel(array.attrs.get("valid_range", [None, None]))
     ends = [array.attrs.get(key, end) for key, end in zip(("valid_min", "valid_max"), declared, strict=False)]
+    if stored.kind == "i" and not unsigned and _spans_unsigned(ends, stored):
+        unsigned = True
+        values[(values - offset) / scale < -0.5] += 2.0 ** (8 * stored.itemsize) * scale
+    if whole and stored.itemsize > 1 and array.encoding.get("_FillValue") is None and not unsigned:
+        bad |= np.abs(values - (_DEFAULT_FILL[stored.str[1:]] * scale + offset)) <= slack
     for sign, end in zip((-1, 1), ends, strict=False):
         bound = np.ravel(end)[:1]
         if bound.dtype.kind not in "iuf" or not bound.size:
@@ -106,6 +134,39 @@ def valid_values(array: xr.DataArray) -> np.ndarray:
         bad |= (values - limit) * (-sign if packed and scale < 0 else sign) > room
     values[bad] = np.nan
     return values
+
+
+def _spans_unsigned(ends: list[np.generic | None], stored: np.dtype) -> bool:
+    """Whether a valid range, such as 0 to 255 of bytes, marks signed integers as unsigned."""
+    low, high = (np.ravel(0 if end is None else end)[:1] for end in (*ends, None, None)[:2])
+    if (
+        low.dtype.kind not in "iu"
+        or high.dtype.kind not in "iu"
+        or not (low.size and high.size)
+        or low[0] < 0
+    ):
+        return False
+    largest = np.iinfo(stored).max
+    return bool(largest < high[0] <= 2 * largest + 1 or (high[0] < 0 and ends[0] is not None))
+
+
+def with_station_names(dataset: xr.Dataset) -> xr.Dataset:
+    """Stations under the names that the file gives them, where their dimension has none of its own."""
+    for name, variable in dataset.variables.items():
+        called = {str(name), str(variable.attrs.get("standard_name"))} & {"station_name", "platform_name"}
+        if variable.ndim != 1 or not (variable.attrs.get("cf_role") == "timeseries_id" or called):
+            continue
+        (dim,) = variable.dims
+        ragged = any(
+            dim == x.attrs.get("instance_dimension") or "sample_dimension" in x.attrs
+            for x in dataset.variables.values()
+        )
+        numbers = dataset[dim].to_numpy().tolist()
+        counted = any(numbers == list(range(start, start + len(numbers))) for start in (0, 1))
+        names = _text(variable.to_numpy())
+        if not ragged and (counted or name == dim) and len(set(names)) == len(names) and all(names != ""):
+            dataset = dataset.assign_coords({dim: names, name: (dim, names, variable.attrs)})
+    return dataset
 
 
 def stations(dataset: xr.Dataset, dim: str) -> dict[str, xr.Variable]:
@@ -128,4 +189,7 @@ def stations(dataset: xr.Dataset, dim: str) -> dict[str, xr.Variable]:
 
 
 def _text(values: np.ndarray) -> np.ndarray:
-    return np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values
+    if values.dtype.kind not in "SOU":
+        return values
+    decoded = (x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values.tolist())
+    return np.array([x.strip("\0 ") for x in decoded])

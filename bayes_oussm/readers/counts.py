@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayes_oussm.data.identifiers import is_called
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.names import fold, listing
 from bayes_oussm.errors import InputError
-from bayes_oussm.readers.header import FEATURE_IDS
+from bayes_oussm.readers.blocks import only
+from bayes_oussm.readers.header import FEATURE_IDS, SAMPLE_IDS
 from bayes_oussm.readers.lineages import RANKS, bare
 from bayes_oussm.readers.numbers import is_missing, is_numeric, to_numbers
 from bayes_oussm.readers.request import Request, Table, option
@@ -48,14 +50,13 @@ def from_table(table: Table, metadata: Table, request: Request) -> tuple[Counts,
     if is_mothur(table):
         request = _one_label(table, request)
     cells = table.cells
-    if own := next((name for name in cells.columns[1:] if fold(name) in FEATURE_IDS), None):
+    if own := next((name for name in cells.columns[1:50] if fold(name) in FEATURE_IDS), None):
         cells = cells[[own, *cells.columns.drop(own)]]
-    listed = [set(column.astype(str)) for _, column in metadata.cells.items()]
 
     def known(names: list[str]) -> set[str]:
-        return max((column & set(names) for column in listed), key=len)
+        return set(metadata.cells[sample_column(metadata, names)].astype(str)) & set(names)
 
-    across = known(list(cells.columns[1:]))
+    across = known(cells.columns[1:].tolist())
     # R writes row numbers before a first column that names the samples.
     candidates = [x for x in cells.columns[:2] if x == cells.columns[0] or not is_numeric(cells[x])]
     key = max(candidates, key=lambda name: len(known(cells[name].astype(str).tolist())))
@@ -74,18 +75,32 @@ def from_table(table: Table, metadata: Table, request: Request) -> tuple[Counts,
         columns = [name for name in cells.columns[1:] if name in across]
         strangers = [x for x in cells.columns[1:] if x not in across and fold(x) not in _NO_SAMPLES]
         strangers = [name for name in strangers if is_numeric(cells[name])]
-        matrix = _numbers(table, cells[columns], request)
+        matrix = _numbers(table, only(cells, columns), request)
         features = cells.iloc[:, 0].astype(str).tolist()
         return Counts(features, columns, matrix, taxonomy_in(cells), tuple(strangers)), request
     if (twice := ids.duplicated()).any():
         raise table.error(ids, twice, "the sample {} comes twice.")
-    rest = list(cells.columns[cells.columns.get_loc(key) + 1 :])
+    rest = cells.columns[cells.columns.get_loc(key) + 1 :].tolist()
     others = set(map(fold, metadata.cells.columns)) | {"total"}
     table.left_out |= {name: "not a feature" for name in rest if fold(name) in others}
-    features = [name for name in rest if fold(name) not in others]
+    features = [name for name in rest if name not in table.left_out]
     table.notes.append(f"The rows of {table.name} are samples, named in {key!r}.")
-    matrix = sparse.csc_array(_numbers(table, cells.loc[ids.isin(down), features], request).T)
+    matrix = sparse.csc_array(_numbers(table, only(cells, features)[ids.isin(down)], request).T)
     return Counts(features, ids[ids.isin(down)].tolist(), matrix, None, tuple(ids[~ids.isin(down)])), request
+
+
+def sample_column(metadata: Table, samples: list[str]) -> str:
+    """The column of `metadata` that names these samples: the declared one, or else the one that has most."""
+    cells, known = metadata.cells, set(samples)
+    matches = {name: len(known.intersection(column.astype(str))) for name, column in cells.items()}
+    usable = [name for name in cells if matches[name] and cells[name].is_unique]
+    first = cells.columns[0]
+    # Outside QIIME, an "id" may as well number the rows or the subjects.
+    if first in usable and fold(first) in SAMPLE_IDS and (fold(first) != "id" or metadata.types):
+        return first
+    named = [name for name in usable if is_called(name.lstrip("#"), {"sample"})]
+    named = named or [name for name in usable[:1] if name == first and fold(name) in ("id", "group")]
+    return max(named or matches, key=matches.__getitem__)
 
 
 def unmatched(name: str, metadata: str, examples: list[str]) -> InputError:
@@ -98,7 +113,7 @@ def unmatched(name: str, metadata: str, examples: list[str]) -> InputError:
 
 def _one_label(table: Table, request: Request) -> Request:
     """Of a mothur file, the groups and the OTUs at one distance."""
-    label, _, size, *_ = table.cells.columns
+    label, group, size, *otus = table.cells.columns.tolist()
     chosen = [key for key in request.where if fold(key) == "label"]
     for key in chosen:
         keep_rows(table, label, request.where[key], [])
@@ -108,7 +123,7 @@ def _one_label(table: Table, request: Request) -> Request:
             f"Choose one with {option('where')}, as in label={labels[-1]}."
         )
     n_otus = int(np.nan_to_num(to_numbers(table, table.cells[size])).max())
-    table.cells = table.cells.iloc[:, : 3 + n_otus].drop(columns=[label, size])
+    table.cells = only(table.cells, [group, *otus[:n_otus]])
     return replace(request, where={key: x for key, x in request.where.items() if key not in chosen})
 
 
@@ -132,7 +147,7 @@ def _numbers(table: Table, cells: pd.DataFrame, request: Request) -> sparse.csc_
 
 def taxonomy_in(cells: pd.DataFrame) -> list[str] | None:
     """The lineage of each row: from one column, or from a column for each rank as DADA2 writes them."""
-    names = {fold(name): name for name in cells.columns[1:]}
+    names = {fold(name): name for name in cells.columns[1:].tolist()}
     if whole := next((names[name] for name in names if name in _TAXONOMY), None):
         return cells[whole].astype(str).tolist()
     ranks = {
@@ -157,7 +172,8 @@ def with_taxonomy(counts: Counts, taxonomy: Table, table: Table) -> Counts:
 
     features = list(map(spelt, counts.features))
     columns = [column.astype(str).map(spelt) for _, column in taxonomy.cells.items()]
-    ids = max(columns, key=lambda column: column.isin(features).sum())
+    declared = [x for x in columns if fold(x.name) in FEATURE_IDS and x.isin(features).any()]
+    ids = max(declared or columns, key=lambda column: column.isin(features).sum())
     if not ids.isin(features).any():
         raise InputError(f"{taxonomy.name} has none of the features, such as {listing(counts.features[:2])}.")
     if (twice := ids.duplicated()).any():

@@ -125,8 +125,12 @@ def combine(
 
     def part(role: str, limits: str = "") -> np.ndarray:
         low, high = _RANGES[limits or role]
-        return (
-            _part(table, cells[parts[role]], role, low, high) if role in parts else np.full(len(cells), low)
+        if role not in parts:
+            return np.full(len(cells), low)
+        # The smallest part may have a fraction, as the hour 13.5 of a flux tower has.
+        smallest = not clock and role == next(x for x in reversed(_RANGES) if x in parts)
+        return _part(
+            table, cells[parts[role]], role, (low, high), smallest and role in ("day of year", *_CLOCK)
         )
 
     seconds = 3600 * part("hour") + 60 * part("minute") + part("second")
@@ -156,15 +160,24 @@ def _is_whole(roles: set[str], dated: bool, clock: bool) -> bool:
     return days - {"year"} in (daily if timed or clock else (*daily, {"month"}, {"week"}, {"quarter"}))
 
 
-def _part(table: Table, column: pd.Series, role: str, low: int, high: int) -> np.ndarray:
+def _part(table: Table, column: pd.Series, role: str, limits: tuple[int, int], fraction: bool) -> np.ndarray:
+    low, high = limits
     if role == "month" and column.dtype.kind == "O":
         column = column.map({cell: str(month_number(cell) or cell) for cell in column.unique()})
     elif role in ("week", "quarter") and column.dtype.kind == "O":
         column = column.str.lstrip("QqWw")
     numbers = to_numbers(table, column, advice=f"It should be the {role}.")
-    if (bad := (numbers < low) | (numbers > high) | ((numbers % 1 != 0) & (role != "second"))).any():
+    if (
+        role == "hour"
+        and fraction
+        and 100 <= numbers.max() <= 2400
+        and np.isin(numbers % 100, range(60)).all()
+    ):
+        table.notes.append(f"{column.name!r} holds hours and minutes, as 1330 for 13:30.")
+        numbers = numbers // 100 + numbers % 100 / 60
+    if (bad := (numbers < low) | (numbers >= high + 1) | ((numbers % 1 != 0) & (not fraction))).any():
         raise table.error(column, bad, f"{{}} is not a whole {role} from {low} to {high}.")
-    return numbers if role == "second" else numbers.astype(int)
+    return numbers if fraction else numbers.astype(int)
 
 
 def _dates(table: Table, parts: dict[str, str], part: Callable[..., np.ndarray]) -> pd.DatetimeIndex:
@@ -179,4 +192,4 @@ def _dates(table: Table, parts: dict[str, str], part: Callable[..., np.ndarray])
     if "week" in parts:
         return week_starts(dates.year.to_numpy(), part("week"), set(words(parts["week"])))
     yearly = "day" if "day" in parts and "month" not in parts else "day of year"
-    return dates + (part(yearly, "day of year") - 1).astype("m8[D]")
+    return dates + np.round((part(yearly, "day of year") - 1) * 86400e6).astype("m8[us]")

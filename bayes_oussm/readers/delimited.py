@@ -9,15 +9,16 @@ import re
 import warnings
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import fold
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.blocks import WIDE, columns_with, is_blank, trimmed
 from bayes_oussm.readers.cells import (
     BYTES_PER_TEXT_CELL,
     HEAD_ROWS,
-    is_blank,
     name_columns,
     note_skipped,
 )
@@ -38,6 +39,10 @@ from bayes_oussm.readers.signatures import is_mothur
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 # From this size on, columns of plain numbers are parsed directly, in a tenth of the memory.
 _LARGE = 2**22
+# A few long lines show as much of a wide table as hundreds do of another.
+_LONG_LINE, _LONG_LINES = 10_000, 10
+# The apostrophe that keeps a spreadsheet from running text as a formula, as our own tables have it.
+_INERT = r"^'('*\s*[=+\-@])"
 _PLAIN = re.compile(r"(?:-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d+)?|NA|NaN|nan)?")
 
 
@@ -88,6 +93,10 @@ def load_text(name: str, content: bytes, request: Request, plain: bool) -> Table
     data.seek(sum(map(len, itertools.islice(data, skipped))))
     cells = _parse(data, table, (n_lines, width), direct, skipped)
     cells.index += skipped + 1
+    if b"'" in content:
+        header = [re.sub(_INERT, r"\1", title) for title in header]
+        for column in columns_with(cells, "^'"):
+            cells[column] = cells[column].str.replace(_INERT, r"\1", regex=True)
     name_columns(table, cells, header, rows[: start + bool(request.header)])
     if not is_mothur(table):
         _check_short_lines(table, content, min(len(header), max(widths, default=0)))
@@ -101,7 +110,14 @@ def _head(content: bytes) -> list[str]:
         1 for _ in itertools.takewhile(lambda line: line[:1] in b"#%\n", itertools.islice(lines, 50_000))
     )
     lines.seek(0)
-    return [line.decode() for line in itertools.islice(lines, comments + HEAD_ROWS)]
+    head: list[str] = []
+    long = 0
+    for line in itertools.islice(lines, comments + HEAD_ROWS):
+        head.append(line.decode())
+        long += len(line) > _LONG_LINE and len(head) > comments
+        if long == _LONG_LINES:
+            break
+    return head
 
 
 def _without_comments(content: bytes, skipped: int, spaced: bool) -> tuple[bytes, list[int]]:
@@ -186,6 +202,9 @@ def _parse(
     need = n_lines * (20 * len(plain) + BYTES_PER_TEXT_CELL * (width - len(plain)))
     check_memory(need, f"Reading the {n_lines:,} lines of {table.name}")
     start = data.tell()
+    if width > WIDE and not plain and (block := _block(data, str(table.separator), width)) is not None:
+        return trimmed(block)
+    data.seek(start)
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             cells = pd.read_csv(
@@ -194,7 +213,8 @@ def _parse(
                 header=None,
                 names=range(width),
                 index_col=False,
-                dtype=dict.fromkeys(range(width), str) | dict.fromkeys(plain, float),
+                dtype=dict.fromkeys(range(width), object if width > WIDE else str)
+                | dict.fromkeys(plain, float),
                 keep_default_na=False,
                 na_values={j: ["", "NA", "NaN", "nan"] for j in plain},
                 skip_blank_lines=False,
@@ -211,7 +231,26 @@ def _parse(
         else:
             problem = f"below the header: {str(error).strip()}"
         raise InputError(f"{table.name}, {problem}.") from error
+    if width > WIDE:
+        return trimmed(cells)
     return pd.DataFrame({j: x if j in plain else x.fillna("").str.strip() for j, x in cells.items()})
+
+
+def _block(data: io.BytesIO, separator: str, width: int) -> pd.DataFrame | None:
+    """The cells of a wide table, without pandas' cost for each column. None leaves a fault to pandas."""
+    lines = map(bytes.decode, data)
+    try:
+        if separator == " ":
+            lines = map(str.strip, (line.replace("\t", " ") for line in lines))
+        rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return None
+    if not rows or max(map(len, rows)) > width:
+        return None
+    block = np.full((len(rows), width), "", dtype=object)
+    for cells, row in zip(block, rows, strict=True):
+        cells[: len(row)] = row
+    return pd.DataFrame(block, dtype=object, copy=False)
 
 
 def _check_short_lines(table: Table, content: bytes, width: int) -> None:

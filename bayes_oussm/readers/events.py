@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,17 @@ import pandas as pd
 from bayes_oussm.data.ages import ages_in, is_age_name
 from bayes_oussm.data.clock import SECONDS, unit_in_name
 from bayes_oussm.data.describe import event_name
-from bayes_oussm.data.names import check_distinct, find, fold, label, listing, words
+from bayes_oussm.data.names import check_distinct, find, fold, label, listing, spelling, words
 from bayes_oussm.data.samples import Samples
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.dates import looks_like_dates
 from bayes_oussm.readers.files import open_file
 from bayes_oussm.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
-from bayes_oussm.readers.request import Request, Table
+from bayes_oussm.readers.request import File, Request, Table
 from bayes_oussm.readers.tables import load_table
 from bayes_oussm.readers.times import is_row_number, read_times
+
+type Events = File | pd.DataFrame | dict[str, object] | list[dict[str, object]]
 
 MAX_EVENTS = 1_000_000
 MAX_NAME_LENGTH = 200
@@ -37,7 +38,7 @@ _ANSWERS = dict.fromkeys(("true", "t", "yes", "y", "1"), True)
 _ANSWERS |= dict.fromkeys(("false", "f", "no", "n", "0"), False)
 
 
-def read_events(source: Any, data: Samples, *, date_format: str | None = None) -> pd.DataFrame:
+def read_events(source: Events, data: Samples, *, date_format: str | None = None) -> pd.DataFrame:
     """Checked events on the clock of `data`.
 
     Parameters
@@ -74,7 +75,7 @@ def read_events(source: Any, data: Samples, *, date_format: str | None = None) -
     return events
 
 
-def _table(source: Any, date_format: str | None) -> Table:
+def _table(source: Events, date_format: str | None) -> Table:
     if isinstance(source, dict | list):
         try:
             source = pd.DataFrame(source)
@@ -153,8 +154,10 @@ def _names(table: Table, column: pd.Series) -> np.ndarray:
         raise table.error(column, long, f"{{}} is past the limit of {MAX_NAME_LENGTH} characters.")
     spellings: dict[str, str] = {}
     for name in names.unique():
-        if (other := spellings.setdefault(fold(name), name)) != name:
-            raise InputError(f"The events {other!r} and {name!r} differ only in case or spacing. Use one.")
+        if (other := spellings.setdefault(spelling(name), name)) != name:
+            raise InputError(
+                f"The events {other!r} and {name!r} differ only in case, spacing or punctuation. Use one."
+            )
     return names.to_numpy()
 
 

@@ -13,9 +13,11 @@ from bayes_oussm.data.limits import check_memory, check_shape
 from bayes_oussm.data.names import check_distinct, find_all, listing
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers import lineages
-from bayes_oussm.readers.counts import Counts, from_table, unmatched, with_taxonomy
+from bayes_oussm.readers.counts import Counts, from_table, sample_column, unmatched, with_taxonomy
 from bayes_oussm.readers.files import open_file
-from bayes_oussm.readers.layout import check_one_course, samples
+from bayes_oussm.readers.layout import samples
+from bayes_oussm.readers.missing_codes import blank_codes
+from bayes_oussm.readers.replicates import check_one_course
 from bayes_oussm.readers.request import Request, Table, option
 from bayes_oussm.readers.tables import load_table
 
@@ -44,8 +46,10 @@ def load_features(
     name: str, kind: str, content: bytes | Path, request: Request, every: bool
 ) -> tuple[Table, Taxa]:
     """The taxa asked for, or `every` one that occurs; and a table that holds what is to be said."""
-    beside = replace(request, header=[], metadata=None, columns=[])
+    beside = replace(request, header=[], metadata=None, columns=[], variable=[])
+    assert request.metadata is not None
     metadata = load_table(*open_file(request.metadata), beside)
+    find_all(list(blank_codes(metadata, request).missing_in), metadata.cells.columns)
     if kind == "biom":
         from bayes_oussm.readers.biom import load_biom
 
@@ -75,20 +79,20 @@ def load_features(
 def _join(table: Table, metadata: Table, counts: Counts) -> str:
     """Keep the rows of `metadata` that are samples of `counts`, and give the column that names them."""
     check_distinct(counts.samples, "sample")
-    shared = {name: cells.astype(str).isin(counts.samples) for name, cells in metadata.cells.items()}
-    key = max(shared, key=lambda name: metadata.cells[name][shared[name]].nunique())
+    key = sample_column(metadata, [*counts.samples, *counts.strangers])
     ids = metadata.cells[key].astype(str)
-    if not shared[key].any():
+    shared = ids.isin(counts.samples)
+    if not shared.any():
         raise unmatched(table.name, metadata.name, counts.samples[:2])
-    if (twice := ids.duplicated() & shared[key]).any():
+    if (twice := ids.duplicated() & shared).any():
         raise metadata.error(ids, twice, "the sample {} comes twice.")
     if unknown := sorted({*counts.samples, *counts.strangers} - set(ids)):
         table.warnings.append(
             f"Samples that are not in {metadata.name} were left out: {listing(unknown, most=3)}."
         )
-    if not shared[key].all():
-        table.notes.append(f"Rows of {metadata.name} without counts: {(~shared[key]).sum()}.")
-    metadata.cells = metadata.cells[shared[key]]
+    if not shared.all():
+        table.notes.append(f"Rows of {metadata.name} without counts: {(~shared).sum()}.")
+    metadata.cells = metadata.cells[shared]
     return key
 
 

@@ -13,11 +13,12 @@ import sys
 import zlib
 from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
+from typing import IO
 
 from bayes_oussm.data.limits import check_file_size, check_memory, check_table
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.archives import unzip
+from bayes_oussm.readers.request import File
 
 FORMAT_NAMES = {
     "text": "a text file",
@@ -25,30 +26,33 @@ FORMAT_NAMES = {
     "parquet": "Parquet",
     "netcdf": "a NetCDF file",
     "biom": "a BIOM table",
+    "r": "an R data file",
+    "stata": "a Stata file",
+    "spss": "an SPSS file",
 }
-_COMPRESSED: dict[bytes, Any] = {
+_COMPRESSED: dict[bytes, ModuleType] = {
     rb"\x1f\x8b": gzip,
     rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)": bz2,
     rb"\xfd7zXZ": lzma,
 }
 _FORMATS = {
-    b"PAR1": "parquet",
-    b"\x89HDF": "netcdf",
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
+    rb"PAR1": "parquet",
+    rb"\x89HDF|CDF[\x01\x02]": "netcdf",
+    rb"RD[XAB][23]\r?\n|X\n\0\0\0|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n": "r",
+    rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00": "stata",
+    rb"\$FL[23]@\(#\)": "spss",
 }
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or .csv",
     b"%PDF": "a PDF document, not a table",
-    b"RDX": "an R data file. Write the table with write.csv",
     b"CDF\x05": "a CDF-5 file. Convert it with `nccopy -k nc4`",
-    b"X\n\0\0\0": "an R data file. Write the table with write.csv",
+    b"\0" * 12 + b"\xc2\xea\x81\x60": "a SAS data set. Export it as CSV, or for Stata or SPSS",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it, or use gzip, bzip2 or xz",
 }
 _CHUNK = 2**24
 
 
-def open_file(path: Any) -> tuple[str, str, bytes | Path]:
+def open_file(path: File) -> tuple[str, str, bytes | Path]:
     """The name, the format and the content of a path, of ``"-"`` or of an open file.
 
     An uncompressed NetCDF, HDF5 or Parquet file stays on disk, since only part of it may be wanted.
@@ -59,7 +63,7 @@ def open_file(path: Any) -> tuple[str, str, bytes | Path]:
         )
     name = "the input"
     try:
-        if hasattr(path, "read"):
+        if not isinstance(path, str | os.PathLike):
             content = _drain(path, name)
         elif str(path) == "-":
             name = "standard input"
@@ -116,17 +120,17 @@ def _is_biom(content: bytes | Path) -> bool:
 
 
 def _format(start: bytes) -> str:
-    return next((kind for magic, kind in _FORMATS.items() if start.startswith(magic)), "text")
+    return next((kind for magic, kind in _FORMATS.items() if re.match(magic, start)), "text")
 
 
-def _drain(stream: IO[Any], name: str) -> bytes:
+def _drain(stream: IO[bytes] | IO[str], name: str) -> bytes:
     """All of a stream, stopping as soon as it passes a limit."""
     chunks, size, lines = [], 0, 0
     while chunk := stream.read(_CHUNK):
         chunks.append(chunk.encode() if isinstance(chunk, str) else chunk)
         size, lines = size + len(chunks[-1]), lines + chunks[-1].count(b"\n")
         check_file_size(size, name)
-        check_table(max(lines - 1000, 0), 1, name)  # Titles and the header are no rows.
+        check_table(max(lines - 1000, 0) * (_format(chunks[0]) == "text"), 1, name)  # Titles are no rows.
         check_memory(2 * size, f"Reading {name}")
     return b"".join(chunks)
 

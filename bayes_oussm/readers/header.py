@@ -9,13 +9,15 @@ from collections import Counter
 from bayes_oussm.data.names import fold
 from bayes_oussm.data.time_names import calendar_part, is_time_name
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.blocks import WIDE
 from bayes_oussm.readers.dates import month_number
 from bayes_oussm.readers.numbers import MISSING
 from bayes_oussm.readers.request import Request, option
 
 FEATURE_IDS = {"#otu id", "#otuid", "otu id", "#feature id", "feature id", "featureid", "feature-id"}
 FEATURE_IDS |= {"clade_name", "#clade_name", "#taxonomy", "#classification"}
-_SAMPLE_IDS = {"#sampleid", "#sample id"}
+_MARKED_IDS = {"#sampleid", "#sample id"}
+SAMPLE_IDS = _MARKED_IDS | {"id", "sampleid", "sample id", "sample-id", "sample_name"}
 # "#3", "#N/A" and "#DIV/0!" are cells, not comments.
 COMMENT = r"(?:#(?!N/A|NV|NA\b|\d|[A-Z/0]+[!?])|%[ %]|//)"
 _VALUE = re.compile(r"\W*\d[\d\W]*(?:[eE]\W?\d+|T[\d\W]+Z?|[AP]M|UTC)?")
@@ -43,7 +45,7 @@ def is_comment(row: list[str]) -> bool:
 
 def unit_share(row: list[str]) -> float:
     """The share of a row's cells that are units, or widths such as ``14n``; zero if it holds a value."""
-    cells = [cell for cell in row if cell]
+    cells = [cell for cell in row[:WIDE] if cell]
     units = [cell for cell in cells if len(cell) < 40 and _UNIT.fullmatch(cell.lstrip("#"))]
     # The unit of a pure number is 1, which shows only among other units.
     ones = cells.count("1") if sum(len(unit) > 1 for unit in units) > 1 else 0
@@ -66,14 +68,14 @@ def find_header(
     Of the rows before the first row of data, the header is the one with most words above columns of numbers.
     Where cells are `spaced`, any sentence splits into cells, so it must also have one word for each column.
     """
+    distinct = set(itertools.chain(*rows))
+    written = set(filter(is_value, distinct))
+    worded = {cell for cell in distinct - written if cell.casefold() not in MISSING}
     values = [
-        set() if is_comment(row) else {j for j, cell in enumerate(row) if is_value(cell)} for row in rows
+        set() if is_comment(row) else {j for j, cell in enumerate(row) if cell in written} for row in rows
     ]
-    texts = [
-        {j for j, cell in enumerate(row) if not is_value(cell) and cell.casefold() not in MISSING}
-        for row in rows
-    ]
-    n_values = Counter(j for found in values for j in found)
+    texts = [{j for j, cell in enumerate(row) if cell in worded} for row in rows]
+    n_values = Counter(itertools.chain(*values))
     n_texts = Counter(j for text, found in zip(texts, values, strict=True) if found for j in text)
     numeric = {j for j, n in n_values.items() if n >= n_texts[j]}
     width = data_width(rows)
@@ -90,7 +92,7 @@ def find_header(
                 return i - 1, request.header
             continue
         rivalled = any(score[2] >= filled - 1 for score in scores.values())
-        if filled > 1 and fold(row[0]) in FEATURE_IDS | (set() if rivalled else _SAMPLE_IDS):
+        if filled > 1 and fold(row[0]) in FEATURE_IDS | (set() if rivalled else _MARKED_IDS):
             return i, row
         if is_data and not rivalled and len(row) >= width - 1 and _holds_names(row, request):
             return i, row
@@ -103,7 +105,7 @@ def find_header(
             if i - 1 in scores and not known and _gives_units(row, rows[i - 1]):
                 continue
             own = {j - len(row) + len(names) for j in texts[i]}
-            named = any(is_time_name(row[j]) for j in texts[i])
+            named = any(is_time_name(row[j]) for j in texts[i] if j < WIDE or j >= len(row) - WIDE)
             above = len(own & numeric) + (not row[0] and 0 in numeric)
             leading = is_comment(row) and is_time_name(names[0])
             scores[i] = (
@@ -150,6 +152,8 @@ def _may_name(names: list[str], row: list[str], width: int, spaced: bool) -> boo
     """Whether a row has the shape of a header, rather than of a sentence that happens to split."""
     if is_comment(row) and width and len(names) < width:
         return False
+    if is_comment(row) and _is_remark(names):
+        return False
     if not spaced or not width:
         return True
     prose = (
@@ -158,6 +162,16 @@ def _may_name(names: list[str], row: list[str], width: int, spaced: bool) -> boo
         or (is_comment(row) and names[-1][-1:] == ".")
     )
     return not (prose and not any(map(is_time_name, names))) and len(names) in (width - 1, width)
+
+
+def _is_remark(names: list[str]) -> bool:
+    """Whether the words of a comment give a key and its value, or say when the file was made."""
+    if any(name.endswith(":") or name == "=" for name in names[1:]):
+        return True
+    stamped = any(re.search(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d", name) for name in names)
+    dated = any(map(month_number, names[:20])) and any(re.fullmatch(r"(19|20)\d\d", name) for name in names)
+    # A header of dates has little else.
+    return (stamped or dated) and 3 * sum(map(is_value, names)) < 2 * len(names) + (len(names) < 4)
 
 
 def _gives_units(row: list[str], above: list[str]) -> bool:

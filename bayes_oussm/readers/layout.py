@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,25 @@ import pandas as pd
 from bayes_oussm.data.ages import is_age_error, is_age_name
 from bayes_oussm.data.identifiers import (
     IDENTIFIERS,
-    PEOPLE,
-    REPLICATES,
-    SUBJECTS,
     is_called,
     numbers_things,
     subject_warnings,
 )
-from bayes_oussm.data.limits import MAX_SERIES, check_memory, check_shape
-from bayes_oussm.data.names import check_distinct, find, find_all, fold, label, listing, words
+from bayes_oussm.data.limits import MAX_SERIES, check_shape
+from bayes_oussm.data.names import find, find_all, fold, listing, words
 from bayes_oussm.data.qualifiers import by_series
 from bayes_oussm.data.roles import Roles
-from bayes_oussm.data.time_names import is_time_name
+from bayes_oussm.data.time_names import is_time_name, speaks_of_time
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.blocks import WIDE, columns_with
+from bayes_oussm.readers.cells import note_skipped
 from bayes_oussm.readers.dates import looks_like_dates
 from bayes_oussm.readers.header import FEATURE_IDS, is_value
+from bayes_oussm.readers.long_tables import Long, widen
+from bayes_oussm.readers.missing_codes import blank_codes, is_coded, warn_of_true_values
 from bayes_oussm.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
-from bayes_oussm.readers.remarks import read_values, remark_columns, spread_qualifiers, with_limits
+from bayes_oussm.readers.remarks import limit_columns, read_values, remark_columns, with_limits
+from bayes_oussm.readers.replicates import check_one_course
 from bayes_oussm.readers.request import Request, Table, option
 from bayes_oussm.readers.signatures import names_features, without_metadata
 from bayes_oussm.readers.times import is_row_number, read_times, time_columns
@@ -56,10 +58,11 @@ def check_width(name: str, header: list[str], rows: list[list[str]], request: Re
     check_shape(1, sum(not (is_time_name(title) or is_called(title, IDENTIFIERS)) for title in titles))
 
 
-def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
+def samples(table: Table, request: Request, wanted: list[str], measured: Sequence[str] = ()) -> pd.DataFrame:
     """Keep the rows asked for in `table`; give their subject, group and covariates, indexed by time.
 
-    `wanted` names the columns that are known to be series.
+    `wanted` names the columns that are known to be series. A row may lack its time if it has no value in any
+    of the `measured` columns either.
     """
     names = table.cells.columns
     roles = request.roles.among(names)
@@ -79,6 +82,12 @@ def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
         keep_rows(table, name, value, request.missing)
         if name not in labels + wanted + times:
             table.left_out[name] = "used to choose rows"
+    _drop_empty_rows(
+        table,
+        times,
+        [x for x in measured if x not in times + labels + find_all(request.exclude, names)],
+        request,
+    )
     index = read_times(table, times, request)
     for key, value in on_time:
         keep = matches(index, value, key)
@@ -91,7 +100,18 @@ def samples(table: Table, request: Request, wanted: list[str]) -> pd.DataFrame:
     return frame
 
 
-def _label_column(table: Table, name: str, roles: Roles, codes: list[str]) -> Any:
+def _drop_empty_rows(table: Table, times: list[str], measured: list[str], request: Request) -> None:
+    """Leave out rows with neither a time nor a value, such as prompts that were never answered."""
+    codes = [code for code in request.missing if not code[:1].isdecimal()]  # Day 99 is a day.
+    empty = np.any([is_missing(table.cells[name], codes) for name in times], axis=0) & bool(measured)
+    for name in measured if empty.any() else ():
+        empty &= is_missing(table.cells[name]) | is_coded(table, name, request.missing)
+    if empty.any() and not empty.all():
+        note_skipped(table, "rows with neither a time nor a value", table.cells.index[empty].tolist())
+        table.cells = table.cells[~empty]
+
+
+def _label_column(table: Table, name: str, roles: Roles, codes: list[str]) -> np.ndarray | pd.Categorical:
     column = table.cells[name]
     if name in roles.censored.values():
         return column.mask(is_missing(column, codes)).to_numpy()
@@ -107,50 +127,6 @@ def _label_column(table: Table, name: str, roles: Roles, codes: list[str]) -> An
     if absent.any():
         raise table.error(column, absent, f"the {role} is missing. Fill it in, or leave out the row.")
     return pd.Categorical(values) if role == "covariate" and declared == "categorical" else values
-
-
-def _separating(table: Table, frame: pd.DataFrame, request: Request, candidates: list[str]) -> list[str]:
-    """The columns that tell apart the rows of a repeated time, which then are no replicates."""
-    keys = pd.DataFrame({"time": frame.index})
-    if request.roles.subject is not None:
-        keys["subject"] = frame[find(request.roles.subject, frame.columns)].to_numpy()
-    repeats = keys.duplicated().sum()
-    found = []
-    for name in candidates if repeats else ():
-        column = table.cells[name]
-        if is_called(name, REPLICATES) or is_missing(column).any() or 2 * column.nunique() > len(column):
-            continue
-        if 2 * keys.assign(other=column.to_numpy()).duplicated().sum() < repeats:
-            found.append(name)
-    return found
-
-
-def check_one_course(table: Table, frame: pd.DataFrame, request: Request, unused: list[str]) -> None:
-    """Refuse to take the rows of several subjects or series for replicates."""
-    found = _separating(table, frame, request, unused)
-    several = [
-        name
-        for name in (unused if request.roles.subject is None else ())
-        if (is_called(name, SUBJECTS) or set(words(name)) & SUBJECTS)
-        and 1 < table.cells[name].nunique() <= len(frame) / 2
-        and is_missing(table.cells[name]).mean() < 0.5
-    ]
-    shared = [
-        x for x in several if is_called(x, PEOPLE) and table.cells[x].groupby(frame.index).nunique().max() > 1
-    ]
-    if found or shared:
-        name = max(shared + found, key=lambda name: name in several)
-        raise InputError(
-            f"Times repeat in {table.name}, and the column {name!r} tells those rows apart. Name it with "
-            f"{option('subject')} if it holds subjects, or with {option('names_from')} if it names series; "
-            f"keep one value with {option('where')}; "
-            f"or give it to {option('exclude')} if the rows are replicates."
-        )
-    table.warnings += [
-        f"All rows were taken as one time course, although {name!r} has several values. "
-        f"If they are subjects, give {option('subject')}."
-        for name in several
-    ]
 
 
 def _reason(table: Table, name: str, request: Request) -> str | None:
@@ -171,16 +147,39 @@ def _reason(table: Table, name: str, request: Request) -> str | None:
     return None
 
 
+def set_aside(table: Table, request: Request) -> None:
+    """Of a wide table, drop the plain numbers that were not chosen, but for those near either end."""
+    names = table.cells.columns.tolist()
+    if len(names) <= WIDE or not request.columns:
+        return
+    folded = list(map(fold, names))
+    if not set(map(fold, request.columns)) <= set(folded):
+        return
+    named = [*request.columns, *request.reference, *request.time, *request.roles.columns, *request.exclude]
+    kept = set(map(fold, [*named, *request.where, *request.missing_in, *names[:50], *names[-10:]]))
+    kept |= set(map(fold, columns_with(table.cells, r"^(?!NA$)(?![-+]?[\d.,]*(?:[eE][-+]?\d+)?$)")))
+    spare = [name for name, key in zip(names, folded, strict=True) if key not in kept]
+    spare = spare if request.time else [name for name in spare if not speaks_of_time(name)]
+    table.cells = table.cells.drop(columns=spare)
+    table.set_aside = spare
+
+
 def arrange(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
     """The series and the other columns of a wide or long table, indexed by time, and the roles of those."""
+    request = blank_codes(table, request)
     names = list(table.cells.columns)
     reasons = {name: _reason(table, name, request) for name in names}
     asked = request.columns + [name for name in request.reference if name not in request.columns]
     long = [find(name, names) for name in (request.names_from, request.values_from) if name is not None]
     present = set(map(fold, names))
-    frame = samples(table, request, long or [find(name, names) for name in asked if fold(name) in present])
+    wanted = long or [find(name, names) for name in asked if fold(name) in present]
+    limits = limit_columns(table, [name for name in names if name not in wanted])
+    reasons |= dict.fromkeys(limits, "detection limits")
+    measured = wanted[-1:] if request.values_from else [] if long else wanted
+    frame = samples(table, request, wanted, measured or [name for name in names if reasons[name] is None])
+    limits = [name for name in limits if name in table.cells]
     numeric = [name for name in table.cells if reasons[name] is None and name not in long]
-    others = [name for name in table.cells if name not in numeric + long]
+    others = [name for name in table.cells if name not in numeric + long + limits]
 
     names_from = None if request.names_from is None else long[0]
     if names_from is None and (len(numeric) == 1 or long):
@@ -197,17 +196,22 @@ def arrange(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
         values_from = numeric[0] if request.values_from is None else long[-1]
         unused = [name for name in table.cells if name not in (names_from, values_from)]
         table.left_out |= {name: reasons[name] or "not chosen" for name in unused}
-        remarks = remark_columns(table, [values_from], numeric, request.roles)
-        return _widen(table, frame, request, names_from, values_from, remarks.get(values_from))
-    request.refuse(f"a table without {option('names_from')}", "values_from")
+        # Whatever else a long table measures, its remarks are on its values, unless they name another column.
+        remarked = [x for x in numeric if any(set(words(x)) < set(words(other)) for other in others)]
+        remarks = remark_columns(table, [values_from], remarked, limits, request.roles)
+        return widen(table, frame, request, Long(names_from, values_from, remarks[values_from]))
+    request.refuse(f"a table without {option('names_from')}", "values_from", "absent")
+    find_all(list(request.missing_in), names)
 
     reference = find_all(request.reference, table.cells.columns)
     series = find_all(request.columns, table.cells.columns) or numeric
     series += [name for name in reference if name not in series]
     if not series:
         raise InputError(f"{table.name} has no column of numbers besides the time. See {option('columns')}.")
-    check_one_course(table, frame, request, [name for name in others if name not in series])
+    unnamed = [name for name in numeric if name not in series or not request.columns]
+    check_one_course(table, frame, request, [name for name in others if name not in series], unnamed)
     table.left_out |= {name: reasons[name] or "not chosen" for name in table.cells if name not in series}
+    table.left_out |= dict.fromkeys(table.set_aside, "not chosen")
     for name in others if not request.columns else ():
         cells = table.cells[name]
         if reasons[name] == "text" and pd.to_numeric(cells[:1000], errors="coerce").notna().mean() > 0.1:
@@ -216,63 +220,13 @@ def arrange(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
                 f"If it is a series, name it in {option('columns')}."
             )
     check_shape(len(frame), len(series))
-    remarks = remark_columns(table, series, numeric, request.roles)
+    remarks = remark_columns(table, series, numeric, limits, request.roles)
     values, sides = {}, {}
     for name in series:
-        values[name], sides[name] = read_values(table, name, remarks.get(name), request.missing)
+        values[name], sides[name] = read_values(table, name, remarks[name], request.missing)
+        warn_of_true_values(table, name, table.cells[name], values[name], request)
     if not request.columns and request.roles.subject is None:
-        table.warnings += subject_warnings(values, frame.index)
+        unsaid = {x: values[x] for x in series if not any(repr(x) in said for said in table.warnings)}
+        table.warnings += subject_warnings(unsaid, frame.index)
     wide = pd.concat([pd.DataFrame(values, index=frame.index, copy=False), frame], axis=1)
     return with_limits(table, wide, by_series(request.roles.among(frame.columns), series), sides)
-
-
-def _widen(
-    table: Table,
-    frame: pd.DataFrame,
-    request: Request,
-    names_from: str,
-    values_from: str,
-    remarks: str | None,
-) -> tuple[pd.DataFrame, Roles]:
-    """One column for each name. The k-th value of a series at one time goes into the k-th replicate."""
-    names = table.cells[names_from]
-    if (absent := is_missing(names, words={""})).any():
-        raise table.error(names, absent, "the name of the series is missing.")
-    names = names.map(label)
-    levels = names.unique().tolist()
-    series = find_all(request.columns, levels, "series") or levels
-    series = list(dict.fromkeys(series + find_all(request.reference, levels, "series")))
-    check_shape(1, len(series))
-    check_distinct([*series, *frame.columns])
-    table.left_out |= {name: "not chosen" for name in levels if name not in series}
-    keep = names.isin(series).to_numpy()
-    table.cells, frame, names = table.cells[keep], frame[keep], names[keep].to_numpy()
-    for name in series:
-        part = Table(table.cells[names == name], table.name)
-        unused = [x for x in table.cells if table.left_out.get(x) in ("text", "an identifier")]
-        if not unused:
-            break
-        check_one_course(part, frame[names == name], request, unused)
-        table.warnings += [warning for warning in part.warnings if warning not in table.warnings]
-
-    roles = by_series(request.roles.among(frame.columns), series)
-    keys = [frame.index.to_numpy(), *(frame[name].to_numpy() for name in roles.labels)]
-    rows = pd.Series(0, index=range(len(frame)))
-    replicate = rows.groupby([*keys, names]).cumcount()
-    row = rows.groupby([*keys, replicate], sort=False).ngroup().to_numpy()
-    first = np.unique(row, return_index=True)[1]
-    check_shape(len(first), len(series))
-    check_memory(32 * len(first) * len(series), f"Spreading {table.name} into {len(series):,} series")
-    column = pd.Index(series).get_indexer(names)
-
-    def spread(cells: np.ndarray, blank: Any = np.nan) -> pd.DataFrame:
-        wide = np.full((len(first), len(series)), blank, dtype=cells.dtype)
-        wide[row, column] = cells
-        return pd.DataFrame(wide, frame.index[first], series)
-
-    values, sides = read_values(table, values_from, remarks, request.missing)
-    table.notes.append(f"Long layout: series are named in {names_from!r}, with values in {values_from!r}.")
-    own, roles = spread_qualifiers({name: spread(frame[name].to_numpy()) for name in roles.qualifiers}, roles)
-    wide = pd.concat([spread(values), frame[roles.labels].iloc[first]], axis=1).assign(**own)
-    limits = {} if sides is None else {name: x.to_numpy() for name, x in spread(sides, 0).items()}
-    return with_limits(table, wide, roles, limits)

@@ -1,10 +1,9 @@
-"""One variable of a NetCDF file."""
+"""The variables of a NetCDF file."""
 
 from __future__ import annotations
 
 import io
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +17,17 @@ from bayes_oussm.data.grids import Grid, flatten, time_dimension
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import as_list, find, find_all, fold, listing
 from bayes_oussm.errors import InputError
-from bayes_oussm.readers.conventions import counts_time, decode_times, stations, valid_values
+from bayes_oussm.readers.conventions import (
+    counts_time,
+    decode_times,
+    describes_others,
+    split_units,
+    stations,
+    valid_values,
+    with_station_names,
+)
 from bayes_oussm.readers.numbers import without_codes
-from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.request import Request, Table, Wanted, option
 from bayes_oussm.readers.where import matches
 
 _BYTES_PER_CELL = 44
@@ -39,7 +46,7 @@ def load_grid(table: Table, content: bytes | Path, request: Request) -> Loaded:
     options: dict = {"engine": "scipy"} if start == b"CDF" else {"engine": "h5netcdf", "phony_dims": "sort"}
     try:
         with xr.open_dataset(source, decode_times=False, decode_timedelta=False, **options) as dataset:
-            return _cells(table, dataset, request)
+            return _cells(table, with_station_names(dataset), request)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, KeyError, IndexError) as error:
@@ -68,38 +75,48 @@ def _time_variable(dataset: xr.Dataset, array: xr.DataArray, asked: list[str]) -
     return None
 
 
-def _variable(table: Table, dataset: xr.Dataset, request: Request) -> xr.DataArray:
-    if request.variable is not None:
-        return dataset[find(request.variable, map(str, dataset.data_vars), "variable")]
+def _variables(table: Table, dataset: xr.Dataset, request: Request) -> list[str]:
+    """The variables asked for; or the only one; or all, where each is one series along the same times."""
+    if request.variable:
+        names = find_all(request.variable, map(str, dataset.data_vars), "variable")
+        if len({frozenset(dataset[name].dims) for name in names}) > 1:
+            raise InputError(f"The variables {listing(names)} differ in their dimensions. Choose like ones.")
+        return names
     labels = set(map(fold, request.roles.columns))
     bounds = {axis.attrs.get(key) for axis in dataset.variables.values() for key in ("bounds", "climatology")}
-    names = [
-        str(name)
+    times = {
+        str(name): time
         for name, array in dataset.data_vars.items()
         if array.dtype.kind in "iuf"
         and name not in bounds
         and fold(name) not in labels
         and not counts_time(array)
-        if "instance_dimension" not in array.attrs and _time_variable(dataset, array, request.time)
-    ]
-    if not names:
+        if "instance_dimension" not in array.attrs and (time := _time_variable(dataset, array, request.time))
+    }
+    if not times:
         raise InputError(
             f"{table.name} has no variable along one axis of times. Name that axis with {option('time')}: "
             f"{listing(list(dataset.dims), 'or')}."
         )
-    if len(names) > 1:
+    if len(times) > 1:
+        chosen = set(map(fold, [*request.columns, *request.reference]))
+        helping = {x for x in times if describes_others(dataset, x) or x in times.values()}
+        table.left_out |= {x: "describes the others" for x in times if x in helping and fold(x) not in chosen}
+    names = [name for name in times if name not in table.left_out] or list(times)
+    shapes = {(frozenset(dataset[x].dims), dataset[x].size == dataset[times[x]].size) for x in names}
+    if len(names) > 1 and (len(shapes) > 1 or not shapes.pop()[1]):
         raise InputError(
-            f"Choose a variable of {table.name} with {option('variable')}: {listing(names, 'or')}."
+            f"Choose among the variables of {table.name} with {option('variable')}: {listing(names, 'or')}."
         )
-    return dataset[names[0]]
+    return names
 
 
 def _times(table: Table, axis: xr.DataArray, request: Request) -> tuple[pd.Index, Calendar | None]:
     check_table(axis.size, 1, table.name)
-    units = str(axis.attrs.get("units", ""))
-    if axis.dtype.kind in "iuf" and (request.ages or " since " not in units):
+    unit, origin = split_units(axis)
+    if axis.dtype.kind in "iuf" and (request.ages or not origin):
         numbers = valid_values(axis.drop_attrs())
-        name = f"{axis.name} ({units.partition(' since ')[0]})" if units else str(axis.name)
+        name = f"{axis.name} ({unit})" if unit else str(axis.name)
         if ages := read_ages(numbers, name, request.ages):
             table.notes += ages.notes
             table.warnings += ages.warnings
@@ -116,7 +133,7 @@ def _times(table: Table, axis: xr.DataArray, request: Request) -> tuple[pd.Index
     return (time_index(index) if index.dtype.kind == "O" else index), calendar
 
 
-def _within(index: pd.Index, wanted: Any, calendar: Calendar | None) -> np.ndarray:
+def _within(index: pd.Index, wanted: Wanted, calendar: Calendar | None) -> np.ndarray:
     """`matches` for times. On a model's calendar, a bound that is written like a year or a date is one."""
     if calendar is None:
         return matches(index, wanted, "time")
@@ -144,48 +161,91 @@ def _within(index: pd.Index, wanted: Any, calendar: Calendar | None) -> np.ndarr
 def _cells(table: Table, dataset: xr.Dataset, request: Request) -> Loaded:
     if len(request.time) > 1:
         raise InputError(f"{option('time')} names one dimension of a NetCDF file.")
-    array = _variable(table, dataset, request)
+    names = _variables(table, dataset, request)
+    array = dataset[names[0]]
     axis = _time_variable(dataset, array, request.time) or time_dimension(array, *request.time)
     if axis not in dataset.variables:
         raise InputError(f"The dimension {axis!r} has no coordinate, so the times are unknown.")
     time = str(dataset[axis].dims[0])
+    dataset = _without_empty_rows(table, dataset, names, axis)
+    arrays = xr.Dataset({name: dataset[name] for name in names})
     index, calendar = _times(table, dataset[axis], request)
     places = stations(dataset, time)
     along = {str(x): dataset[x] for x, other in dataset.variables.items() if other.dims == (time,)}
     along |= {name: xr.DataArray(variable) for name, variable in places.items()}
     labels = find_all(request.roles.columns, along, "variable along the time")
     rows = np.ones(len(index), dtype=bool)
+    beside = [str(name) for name, x in array.coords.items() if x.ndim == 1]
     for key, wanted in request.where.items():
-        name = axis if key == "time" else find(key, {*map(str, array.dims), *along}, "dimension")
+        name = axis if key == "time" else find(key, {*map(str, array.dims), *along, *beside}, "dimension")
         if name in (axis, time):
             rows &= _within(index, wanted, calendar)
         elif name in along:
             rows &= matches(pd.Index(along[name].to_numpy()), wanted, name)
         else:
-            array = array.isel({name: np.flatnonzero(matches(array[name].to_index(), wanted, name))})
+            kept = matches(pd.Index(arrays[name].to_numpy()), wanted, name)
+            arrays = arrays.isel({arrays[name].dims[0]: np.flatnonzero(kept)})
     station = next(iter(places), None)
     if station and request.roles.subject is None and len(set(places[station].to_numpy()[rows])) > 1:
         raise InputError(
             f"{table.name} holds the records of several stations. Give {station!r} as "
             f"{option('subject')}, or keep one with {option('where')}."
         )
-    array = array if rows.all() else array.isel({time: np.flatnonzero(rows)})
-    table.notes.insert(0, f"The variable is {array.name!r}, and time is from {axis!r}.")
-    array = _loaded(table, array).assign_coords({time: np.arange(rows.sum())})
+    arrays = arrays if rows.all() else arrays.isel({time: np.flatnonzero(rows)})
+    said = "variable is" if len(names) == 1 else "variables are"
+    table.notes.insert(0, f"The {said} {listing(names)}, and time is from {axis!r}.")
+    array = _stacked(table, arrays, time, request).assign_coords({time: np.arange(rows.sum())})
     cells, grid = flatten(array, time=time, keep_empty=True)
     values = without_codes(cells.to_numpy(dtype=float), request.missing)
+    for key, codes in request.missing_in.items():
+        if fold(key) not in map(fold, [*names, *labels]):
+            j = cells.columns.get_loc(find(key, cells.columns, "variable or cell"))
+            values = values if values.flags.writeable else values.copy()
+            values[:, j] = without_codes(values[:, j], codes)
     series = _series(table, cells.columns, np.isnan(values).all(axis=0), request)
     frame = pd.DataFrame(values[:, cells.columns.get_indexer(series)], index[rows], series, copy=False)
     for name in labels:
-        frame[name] = (valid_values(along[name]) if along[name].dtype.kind in "iuf" else along[name].data)[
-            rows
-        ]
+        numeric = along[name].dtype.kind in "iuf"
+        frame[name] = (_without_own_codes(along[name], request) if numeric else along[name].data)[rows]
     return frame, grid, calendar
 
 
-def _loaded(table: Table, array: xr.DataArray) -> xr.DataArray:
-    check_memory(_BYTES_PER_CELL * array.size, f"An array of {array.size:,} cells")
-    valid = valid_values(array.load())
+def _without_empty_rows(table: Table, dataset: xr.Dataset, names: list[str], axis: str) -> xr.Dataset:
+    """Without the records that were never written: those with neither a time nor a value."""
+    times = dataset[axis]
+    check_table(times.size, 1, table.name)
+    if times.dtype.kind not in "iuf" or not (timeless := np.isnan(valid_values(times.drop_attrs()))).any():
+        return dataset
+    unwritten = dataset[names].isel({times.dims[0]: timeless})
+    _check_size(unwritten)
+    if timeless.all() or any(np.isfinite(valid_values(unwritten[name])).any() for name in names):
+        return dataset
+    table.notes.append(f"Records with neither a time nor a value were left out: {timeless.sum():,}.")
+    return dataset.isel({times.dims[0]: ~timeless})
+
+
+def _check_size(arrays: xr.Dataset) -> None:
+    size = sum(array.size for array in arrays.data_vars.values())
+    check_memory(_BYTES_PER_CELL * size, f"An array of {size:,} cells")
+
+
+def _without_own_codes(array: xr.DataArray, request: Request) -> np.ndarray:
+    codes = [code for key, own in request.missing_in.items() if fold(key) == fold(array.name) for code in own]
+    return without_codes(valid_values(array), codes)
+
+
+def _stacked(table: Table, arrays: xr.Dataset, time: str, request: Request) -> xr.DataArray:
+    """The values of one variable, or those of several along a new first dimension."""
+    _check_size(arrays)
+    loaded = {name: _loaded(table, array, request) for name, array in arrays.data_vars.items()}
+    if len(loaded) == 1:
+        return loaded.popitem()[1]
+    single = [dim for dim, size in arrays.sizes.items() if size == 1 and dim != time]
+    return xr.Dataset(loaded).squeeze(single, drop=True).to_dataarray()
+
+
+def _loaded(table: Table, array: xr.DataArray, request: Request) -> xr.DataArray:
+    valid = _without_own_codes(array.load(), request)
     if invalid := int(np.isnan(valid).sum() - array.isnull().sum()):
         said = table.warnings if invalid > np.isfinite(valid).sum() else table.notes
         said.append(f"Cells of {array.name!r} that are unwritten or outside its valid range: {invalid:,}.")

@@ -1,4 +1,4 @@
-"""Cells as numbers, with the decimal mark settled over the whole table."""
+"""Cells as numbers, and the words and codes for a missing one."""
 
 from __future__ import annotations
 
@@ -9,16 +9,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.names import fold
-from bayes_oussm.errors import InputError
-from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.data.columns import NOT_CENSORABLE
+from bayes_oussm.data.qualifiers import SIGNS, side_in_words
+from bayes_oussm.readers.request import Table, option
 
 # A subject or a treatment may well be called "none" or "-", so labels have fewer words for missing.
 NO_LABEL = {"", "na", "nan", "n/a", "#n/a", "<na>", "nat", "null"}
 MISSING = NO_LABEL | {"n.a.", "#na", "#nv", "-nan", "none", "missing", ".", "..", "-", "--", "–", "—", "\\n"}
 
 _GROUPS = r"[1-9][0-9]{0,2}(?:(?:MARK[0-9]{2})*MARK[0-9]{3})+"
-_NUMBER = {
+NUMBER = {
     decimal: rf"[-+]?(?:(?:[0-9]+|{_GROUPS.replace('MARK', f"[{other} '’]")})(?:[{decimal}][0-9]*)?"
     rf"|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
     for decimal, other in (".,", ",.")
@@ -26,10 +26,9 @@ _NUMBER = {
 _NEARLY = re.compile(
     r"[<>≤≥~$€£('=\"]*\s*[-+]?(?:[\d.,' ]*\d[.,]?(?:[eE][-+]?\d+)?|inf|infinity)\s*\D{0,4}", re.I
 )
-_UNDETECTED = re.compile(r"<.*|n\.?d\.?|b\.?d\.?l?\.?|b?l?lo[dq]|blq|(?:not |un|non-?)detect\w*|trace", re.I)
 
 
-def _tidy(column: pd.Series) -> pd.Series:
+def tidy(column: pd.Series) -> pd.Series:
     """Full-width digits, no-break spaces and the typographic minus in their ASCII forms."""
     if column.str.isascii().all():
         return column
@@ -47,7 +46,7 @@ def is_numeric(column: pd.Series, codes: Sequence[str] = ()) -> bool:
     """Whether a column is meant as numbers, whatever odd words, units or signs it holds."""
     if column.dtype.kind != "O":
         return column.dtype.kind in "iuf"
-    cells = _tidy(column[~is_missing(column, codes)]).drop_duplicates()
+    cells = tidy(column[~is_missing(column, codes)]).drop_duplicates()
     cells = cells.iloc[:: len(cells) // 200 + 1]
     numbers = sum(
         bool(_NEARLY.fullmatch(cell)) and not re.fullmatch(r"(\d\d?\.){2}\d+", cell) for cell in cells
@@ -55,71 +54,33 @@ def is_numeric(column: pd.Series, codes: Sequence[str] = ()) -> bool:
     return 2 * numbers >= len(cells)
 
 
-def settle_decimal(table: Table, request: Request) -> str:
-    """The decimal mark: the one that more cells need. Where no cell tells, as in 1,234, ask."""
-    if request.decimal is not None:
-        if request.decimal not in _NUMBER:
-            raise InputError(f"{option('decimal')} must be '.' or ',', not {request.decimal!r}.")
-        return request.decimal
-    unused = {*map(fold, [*request.exclude, request.roles.subject or "", request.roles.group or ""])}
-    texts = [x for name, x in table.cells.items() if x.dtype.kind == "O" and fold(name) not in unused]
-    # A point is doubtful only where semicolons or the numbers suggest that it groups thousands.
-    marks = "[.,]" if table.separator == ";" or (table.separator and _points_group(texts)) else ","
-    if not any(column.str.contains(marks).any() for column in texts):
-        return "."
-    needs = dict.fromkeys(_NUMBER, 0)
-    doubt = None
-    for column in filter(is_numeric, texts):
-        column = _tidy(column).str.lstrip("<>≤≥= ")
-        point, comma = (column.str.fullmatch(pattern) for pattern in _NUMBER.values())
-        needs["."] += int((point & ~comma).sum())
-        needs[","] += int((comma & ~point).sum())
-        if doubt is None and (either := point & comma & column.str.contains(marks)).any():
-            doubt = table.error(
-                column,
-                either,
-                f"the mark in {{}} may be decimal or group thousands. Give {option('decimal')}: . or ,",
-            )
-    # One mistyped 2,5 must not make thousands of every 1.234 in the table.
-    dotted = sum(int(column.str.fullmatch(r"[-+]?[0-9]+\.[0-9]{3}").sum()) for column in texts)
-    if doubt is not None and not any(needs.values()):
-        raise doubt
-    if needs[","] > needs["."] and 10 * needs[","] > dotted:
-        table.notes.append("The decimal mark is a comma.")
-        return ","
-    return "."
+def to_numbers(
+    table: Table, column: pd.Series, codes: Sequence[str] = (), advice: str = "", *, censorable: bool = False
+) -> np.ndarray:
+    """A column as floats, NaN where missing. Any other cell that is no finite number is an error.
 
-
-def _points_group(texts: list[pd.Series]) -> bool:
-    """Whether a column has large whole numbers beside small ones with three decimals, as 931 beside 1.126."""
-    for column in texts[:50]:
-        cells = column.iloc[:1000]
-        dotted = cells[cells.str.fullmatch(r"[1-9]\d{0,2}\.\d{3}")]
-        whole = cells[cells.str.fullmatch(r"[1-9]\d\d") & (cells != "100")] if len(dotted) else dotted
-        if len(whole) and whole.astype(float).max() > 2 * dotted.astype(float).median():
-            return True
-    return False
-
-
-def to_numbers(table: Table, column: pd.Series, codes: Sequence[str] = (), advice: str = "") -> np.ndarray:
-    """A column as floats, NaN where missing. Any other cell that is no finite number is an error."""
+    Only the values of a series are `censorable`.
+    """
     if column.dtype.kind in "iuf":
         numbers = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
-        text = _tidy(column.astype(str))
+        text = tidy(column.astype(str).fillna(""))
         absent = is_missing(text, codes)
-        if (bad := ~(absent | text.str.fullmatch(_NUMBER[table.decimal]).to_numpy())).any():
+        if (bad := ~(absent | text.str.fullmatch(NUMBER[table.decimal]).to_numpy())).any():
             cell = text.iloc[bad.argmax()]
             if re.fullmatch(r"[-+]?inf(inity)?", cell, re.I):
                 raise table.error(column, bad, "{} is infinite. Leave the cell blank if it is missing.")
-            if any(re.fullmatch(pattern, cell) for pattern in _NUMBER.values()):
+            if any(re.fullmatch(pattern, cell) for pattern in NUMBER.values()):
                 problem = f"{{}} does not fit the decimal mark {table.decimal!r}. See {option('decimal')}."
                 raise table.error(column, bad, problem)
             if re.fullmatch(r"\([\d.,' ]+\)|[\d.,' ]+[-−–]", cell):
                 advice = f"If it is negative, as in accounts, write -{cell.strip('()-−– ')}."
-            if not advice and _UNDETECTED.fullmatch(cell):
+            beyond = cell.startswith(tuple(SIGNS)) or side_in_words(cell) or cell.lower() == "trace"
+            if not advice and beyond and not censorable:
+                advice = NOT_CENSORABLE
+            elif not advice and beyond:
                 advice = (
-                    "If it lies below a detection limit, write the limit, as in <0.5, to have it censored. "
+                    "If it lies beyond a detection limit, write the limit, as in <0.5, to have it censored. "
                     f"If it means a missing value, give it with {option('missing')}."
                 )
             advice = advice or f"If it means a missing value, give it with {option('missing')}."

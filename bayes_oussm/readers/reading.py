@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from typing import IO, Any
+from typing import Any
 
 from bayes_oussm.data import transforms
 from bayes_oussm.data.ages import declared_ages
@@ -16,12 +15,12 @@ from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.across import turn
 from bayes_oussm.readers.files import FORMAT_NAMES, open_file
-from bayes_oussm.readers.layout import arrange
-from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.readers.layout import arrange, set_aside
+from bayes_oussm.readers.missing_codes import Missing, split_codes
+from bayes_oussm.readers.request import File, Request, Table, Wanted, option
 from bayes_oussm.readers.signatures import needs_metadata, without_metadata
 from bayes_oussm.readers.tables import load_table
 
-type File = str | os.PathLike[str] | IO[Any]
 type Names = str | Sequence[str] | None
 
 _TRANSFORMS = ("log", "log-ratio", "clr", "anomalies")
@@ -43,9 +42,10 @@ def read(
     censored: Mapping[str, str] | None = None,
     time_unit: str | None = None,
     ages: str | bool | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, Wanted] | None = None,
     names_from: str | None = None,
     values_from: str | None = None,
+    absent: str | None = None,
     transform: Names = None,
     reference: Names = None,
     pseudocount: float | None = None,
@@ -54,14 +54,14 @@ def read(
     taxonomy: File | None = None,
     rank: str | None = None,
     top: int | None = None,
-    variable: str | None = None,
+    variable: Names = None,
     sheet: str | None = None,
     header: Sequence[str] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
-    missing: str | float | Sequence[str | float] | None = None,
+    missing: Missing = None,
 ) -> Observations:
     """Read a table, a feature table with its metadata, or a NetCDF grid.
 
@@ -71,7 +71,7 @@ def read(
     Parameters
     ----------
     path : path, open file, or "-" for standard input
-        Delimited text, Excel, Parquet, NetCDF, BIOM or a QIIME 2 artifact; compressed or not.
+        Delimited text, Excel, Parquet, R, Stata, SPSS, NetCDF, BIOM or a QIIME 2 artifact; compressed or not.
     time : str or sequence of str, optional
         The time column; or a date and a time of day; or year, month and day; or "header", where the
         times run across the columns.
@@ -101,6 +101,9 @@ def read(
         these values, or lies in this slice (both ends included). The key "time" always means the time.
     names_from, values_from : str, optional
         For a long table, the columns with the names of the series and with their values.
+    absent : {"zero", "missing"}, optional
+        For a long table, what a series is at a time at which only others have a row. By default it is
+        missing; but where the table counts species and lists no zeros, this must be given.
     transform : {"log", "log-ratio", "clr", "anomalies"}, optional
         See `bayes_oussm.transforms`. A list gives one of the logs followed by "anomalies".
     reference : str or sequence of str, optional
@@ -118,8 +121,10 @@ def read(
         Sum features by "domain", "kingdom", "phylum", "class", "order", "family", "genus" or "species".
     top : int, optional
         Keep this many taxa, those with the largest mean share of a sample.
-    variable, sheet : str, optional
-        The variable of a NetCDF file, or the sheet of a workbook.
+    variable : str or sequence of str, optional
+        The variables of a NetCDF file, or the object in an R workspace.
+    sheet : str, optional
+        The sheet of a workbook.
     header : sequence of str, optional
         A name for each column, for a table that has none or in place of its own.
     encoding, separator, decimal : str, optional
@@ -127,8 +132,8 @@ def read(
     date_format : str, optional
         "dmy", "mdy", "ymd" or a strptime format. For times that are numbers: "unix" (since 1970), "excel"
         (a spreadsheet's days), or "number" to take them as they are.
-    missing : sequence of str or float, optional
-        Further codes for a missing value, such as -999.
+    missing : str, float, mapping, or a sequence of these, optional
+        Further codes for a missing value, such as -999. A mapping gives them by column: ``{"swell": 99}``.
 
     Returns
     -------
@@ -142,10 +147,13 @@ def read(
     ([0.0, 2.0], [2.25, 3.5])
     """
     given: dict[str, Any] = dict(locals(), where=dict(where or {}), ages=declared_ages(ages))
-    for key in ("time", "columns", "exclude", "reference", "missing", "header"):
+    for key in ("time", "columns", "exclude", "reference", "variable", "header"):
         if given[key] is not None and key in ("time", "columns") and not as_list(given[key]):
             raise InputError(f"{option(key)} names no column.")
         given[key] = [str(item) for item in as_list(given[key])]
+    given["missing"], given["missing_in"] = split_codes(missing)
+    if absent not in (None, "zero", "missing"):
+        raise InputError(f"{option('absent')} must be 'zero' or 'missing', not {absent!r}.")
     roles = Roles.of(subject, group, covariates, inputs, exposure, known_sd, censored)
     # A number is on the scale that is modelled, so it joins the data after their transform.
     late = {name: sd for name, sd in roles.known_sd.items() if as_list(transform) and not isinstance(sd, str)}
@@ -197,18 +205,21 @@ def _read_raw(
         if kind == "biom":
             raise without_metadata(name)
         request.refuse(what, *["sheet"] * (kind != "excel"), *["encoding", "separator"] * (kind != "text"))
-    request.refuse(what, *["variable"] * (kind != "netcdf"), *["header"] * (kind not in ("text", "excel")))
+    request.refuse(
+        what, *["variable"] * (kind not in ("netcdf", "r")), *["header"] * (kind not in ("text", "excel"))
+    )
     grid, calendar, roles = None, None, request.roles
     if kind == "netcdf":
         from bayes_oussm.readers.netcdf import load_grid
 
         request.refuse(what, "metadata", "taxonomy", "rank", "top")
-        request.refuse(what, "names_from", "values_from", "decimal", "date_format")
+        request.refuse(what, "names_from", "values_from", "absent", "decimal", "date_format")
         table = Table(None, name)
         frame, grid, calendar = load_grid(table, content, request)
     elif request.metadata is None:
         table = load_table(name, kind, content, request)
         del content
+        set_aside(table, request)
         if needs_metadata(table, request):
             raise without_metadata(name)
         request.refuse(f"a file without {option('metadata')}", "taxonomy", "rank", "top")
@@ -219,7 +230,7 @@ def _read_raw(
     else:
         from bayes_oussm.readers.features import load_features
 
-        request.refuse("a feature table", "names_from", "values_from")
+        request.refuse("a feature table", "names_from", "values_from", "absent")
         table, taxa = load_features(name, kind, content, request, every="clr" in steps)
         frame, chosen, totals = taxa.frame, taxa.chosen, taxa.totals
         roles = roles.among(frame.columns)
@@ -236,7 +247,7 @@ def _read_raw(
         name=name,
         left_out=tuple(table.left_out.items()),
         notes=(*table.notes, *data.source.notes),
-        warnings=tuple(table.warnings),
+        warnings=(*table.warnings, *data.source.warnings),
         several_offsets=table.several_offsets,
     )
     return Observations(**vars(replace(data, grid=grid, source=source))), chosen, totals

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from datetime import date
+from typing import IO
 
+import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.ages import Ages
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
+
+type File = str | os.PathLike[str] | IO[bytes] | IO[str]
+type Wanted = str | float | date | slice | Sequence[str | float | date | slice]
 
 
 @dataclass(frozen=True)
@@ -23,15 +29,15 @@ class Request:
     exclude: list[str] = field(default_factory=list)
     time_unit: str | None = None
     ages: Ages | bool | None = None
-    where: Mapping[str, Any] = field(default_factory=dict)
+    where: Mapping[str, Wanted] = field(default_factory=dict)
     names_from: str | None = None
     values_from: str | None = None
     reference: list[str] = field(default_factory=list)
-    metadata: Any = None
-    taxonomy: Any = None
+    metadata: File | None = None
+    taxonomy: File | None = None
     rank: str | None = None
     top: int | None = None
-    variable: str | None = None
+    variable: list[str] = field(default_factory=list)
     sheet: str | None = None
     header: list[str] = field(default_factory=list)
     encoding: str | None = None
@@ -39,6 +45,8 @@ class Request:
     decimal: str | None = None
     date_format: str | None = None
     missing: list[str] = field(default_factory=list)
+    missing_in: dict[str, list[str]] = field(default_factory=dict)
+    absent: str | None = None
 
     def refuse(self, what: str, *names: str) -> None:
         """Raise if any of these options is given, since it means nothing for `what`."""
@@ -58,6 +66,7 @@ class Table:
 
     The reader adds to `notes`, `warnings` and `left_out` as it takes its decisions. `types` holds the
     types that the file declares for its columns, and `day_zero` the date that a workbook counts from.
+    `set_aside` names columns that were dropped unread.
     """
 
     cells: pd.DataFrame
@@ -68,11 +77,17 @@ class Table:
     day_zero: str | None = None
     types: dict[str, str] = field(default_factory=dict)
     unnamed: list[str] = field(default_factory=list)
+    set_aside: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
 
-    def error(self, column: pd.Series, bad: Any, problem: str) -> InputError:
+    def blank(self, name: str, rows: np.ndarray) -> None:
+        """Empty these cells of a column."""
+        column = self.cells[name]
+        self.cells[name] = column.mask(rows, "") if column.dtype.kind == "O" else column.mask(rows)
+
+    def error(self, column: pd.Series, bad: np.ndarray | pd.Series, problem: str) -> InputError:
         """An error about the first cell of `column` where `bad` holds; ``{}`` stands for its content."""
         position = int(bad.argmax())
         line = f"{'line' if self.separator else 'row'} {column.index[position]}"

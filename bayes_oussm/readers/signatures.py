@@ -16,8 +16,8 @@ _FEATURE = re.compile(r"[ACGTN]{20,}|[dk]__.*|(?:ASV|OTU|zOTU)[_ ]?\d+", re.I)
 
 
 def is_mothur(table: Table) -> bool:
-    """Whether this is one of mothur's ``.shared`` files."""
-    return list(map(fold, table.cells.columns[:3])) == ["label", "group", "numotus"]
+    """Whether this is one of mothur's ``.shared`` files, which count their OTUs, ASVs or phylotypes."""
+    return bool(re.fullmatch(r"label,group,num\w+s", ",".join(map(fold, table.cells.columns[:3]))))
 
 
 def names_features(cells: list[str]) -> bool:
@@ -34,7 +34,7 @@ def without_metadata(name: str) -> InputError:
 
 def needs_metadata(table: Table, request: Request) -> bool:
     """Whether a table names features and samples, but has no time of its own."""
-    names = list(table.cells.columns)
+    names = table.cells.columns.tolist()
     if request.time and all(fold(name) in map(fold, [*names, "header"]) for name in request.time):
         return False
     if fold(names[0]) in FEATURE_IDS or is_mothur(table):

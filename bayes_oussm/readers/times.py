@@ -44,6 +44,13 @@ def is_bare_time(table: Table, name: str) -> bool:
     return bare and not is_row_number(table, name)
 
 
+def may_be_time(table: Table, name: str) -> bool:
+    """Whether a column could be the time, by its name or by its cells."""
+    column = table.cells[name]
+    named = (is_time_name(name) or is_age_name(name)) and is_numeric(column)
+    return named or looks_like_dates(column) or is_bare_time(table, name)
+
+
 def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
     """The columns asked for, or else the evident ones among those that are not `taken`."""
     if request.time:
@@ -91,6 +98,7 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
         f"No time column is evident in {table.name}. Name it with {option('time')}: "
         f"{listing(list(table.cells.columns), 'or')}. If the times run across the columns, give --time header"
         + ("." if request.metadata else f"; if another file has them, give it as {option('metadata')}.")
+        + f" If these are not the names of the columns, give {option('header')}." * bool(table.separator)
     )
 
 

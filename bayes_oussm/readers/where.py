@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,10 @@ from bayes_oussm.data.identifiers import IDENTIFIERS, is_called
 from bayes_oussm.data.names import as_list, find, label
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.numbers import is_numeric, to_numbers
-from bayes_oussm.readers.request import Table, option
+from bayes_oussm.readers.request import Table, Wanted, option
 
 
-def matches(values: pd.Index, wanted: Any, name: str) -> np.ndarray:
+def matches(values: pd.Index, wanted: Wanted, name: str) -> np.ndarray:
     """Which of these numbers, dates or texts are `wanted`: one value, several, or a slice with both ends."""
     if isinstance(wanted, str) and values.dtype.kind in "iufM" and ".." in wanted:
         wanted = slice(*(end.strip() or None for end in wanted.split("..", 1)))
@@ -43,18 +43,20 @@ def matches(values: pd.Index, wanted: Any, name: str) -> np.ndarray:
     return keep
 
 
-def _compare(values: pd.Index, bound: Any) -> np.ndarray:
+def _compare(values: pd.Index, bound: str | float | date) -> np.ndarray:
     """-1, 0 or 1 for each value. A bound such as 2016 covers the whole of that year."""
     if not isinstance(values, pd.DatetimeIndex):
         numbers = values.to_numpy()
-        return np.sign(numbers - (numbers.dtype.type(bound) if numbers.dtype.kind == "f" else float(bound)))
+        return np.sign(
+            numbers - (numbers.dtype.type(bound) if numbers.dtype.kind == "f" else float(str(bound)))
+        )
     if not str(bound)[:4].isdecimal():
         raise ValueError("only ISO dates have one reading")
     period, local = pd.Period(str(bound)), values.tz_localize(None)
     return (local > period.end_time).astype(int) - (local < period.start_time)
 
 
-def keep_rows(table: Table, name: str, wanted: Any, codes: list[str]) -> None:
+def keep_rows(table: Table, name: str, wanted: Wanted, codes: list[str]) -> None:
     """Keep the rows in which this column has what is `wanted`."""
     column = table.cells[name]
     numeric = is_numeric(column, codes) and not is_called(name, IDENTIFIERS)

@@ -8,7 +8,7 @@ import itertools
 import re
 import warnings
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -22,15 +22,20 @@ from bayes_oussm.readers.header import is_value, require_header
 from bayes_oussm.readers.layout import check_width
 from bayes_oussm.readers.request import Request, Table, option
 
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+_STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(\w+)/")
 _UNSTORED = "=(formula)"
 
 
 def load_workbook(name: str, content: bytes, request: Request, plain: bool) -> Table:
-    """The cells of the sheet asked for, or of the first that holds a table, as text."""
+    """The cells of the sheet asked for, or of the first visible one that holds a table, as text."""
     table = Table(pd.DataFrame(), name)
     try:
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that it does not know.
-            rows = _rows(table, content, request.sheet)
+            rows = _rows(table, _transitional(content), request.sheet)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its XML and zip parsers raise.
@@ -48,16 +53,31 @@ def load_workbook(name: str, content: bytes, request: Request, plain: bool) -> T
     return table
 
 
+def _transitional(content: bytes) -> bytes:
+    """A workbook in Strict Open XML under the usual namespaces, which alone openpyxl knows."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if not any(
+        b"purl.oclc.org/ooxml" in _member(archive, x) for x in archive.namelist() if x.endswith(".rels")
+    ):
+        return content
+    with zipfile.ZipFile(usual := io.BytesIO(), "w") as copy:
+        for name in dict.fromkeys(archive.namelist()):
+            copy.writestr(name, _STRICT.sub(rb"schemas.openxmlformats.org/\1/2006/", _member(archive, name)))
+    return usual.getvalue()
+
+
 def _rows(table: Table, content: bytes, sheet: str | None) -> list[list[str]]:
     openpyxl = require("openpyxl", "excel", table.name)
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    titles = [page.title for page in book.worksheets]
-    tables = (page.title for page in book.worksheets if len(titles) > 1 and _has_numbers(page))
+    pages = sorted(book.worksheets, key=lambda page: page.sheet_state != "visible")
+    titles = [page.title for page in pages]
+    tables = (page.title for page in pages if len(titles) > 1 and _has_numbers(page))
     title = next(tables, titles[0]) if sheet is None else find(sheet, titles, "sheet")
     others = [other for other in titles if other != title]
     if sheet is None and others:
         table.warnings.append(
-            f"Only the sheet {title!r} was read. Give {option('sheet')} for {listing(others, 'or')}."
+            f"Only the {'hidden ' * (book[title].sheet_state != 'visible')}sheet {title!r} was read. "
+            f"Give {option('sheet')} for {listing(others, 'or')}."
         )
     table.day_zero = str(book.epoch.date())
     rows: list[list[str]] = []
@@ -87,7 +107,7 @@ def _rows(table: Table, content: bytes, sheet: str | None) -> list[list[str]]:
     return rows
 
 
-def _has_numbers(page: Any) -> bool:
+def _has_numbers(page: ReadOnlyWorksheet) -> bool:
     """Whether a sheet has two rows of several cells with a number among them, as a sheet of notes has not."""
     page.reset_dimensions()
     rows = (
@@ -105,7 +125,7 @@ def _check_size(name: str, n_rows: int, width: int) -> None:
     check_memory(n_rows * width * BYTES_PER_TEXT_CELL, f"Reading {name}")
 
 
-def _text(cell: Any, day_zero: datetime.datetime) -> str:
+def _text(cell: ReadOnlyCell, day_zero: datetime.datetime) -> str:
     value = cell.value
     if isinstance(value, datetime.datetime) and value.year < 1906:
         spelling = re.sub(r'\[[^]]*]|"[^"]*"', "", cell.number_format.lower())

@@ -1,12 +1,10 @@
 import gzip
 import io
-import os
-import subprocess
 import sys
 
 import h5py
 import pytest
-from made_files import artifact, edited, workbook
+from made_files import artifact, edited, read_under_a_cap, workbook
 
 from bayes_oussm import InputError
 from bayes_oussm.data import limits
@@ -74,19 +72,3 @@ def test_what_would_expand_past_a_limit_is_refused_before_it_does(tmp_path):
     for (_, cause), message in zip(files.values(), messages, strict=True):
         assert cause in message
     assert len(list(tmp_path.iterdir())) == len(files) + 1
-
-
-def read_under_a_cap(paths, **options):
-    script = f"""import resource, sys
-resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
-import bayes_oussm as bo
-for name in sys.argv[1:]:
-    try:
-        bo.read(name, **{options})
-    except bo.InputError as error:
-        print(error)"""
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", script, *map(str, paths)]
-    run = subprocess.run(command, capture_output=True, text=True, env=environment)
-    assert run.returncode == 0, run.stderr
-    return run.stdout.splitlines()

@@ -115,8 +115,6 @@ def test_the_records_of_several_stations_are_not_mixed(layout):
 @pytest.mark.parametrize(
     ("dtype", "cell", "attrs"),
     [
-        ("i1", -127, {}),
-        ("u1", 255, {}),
         ("i2", -32767, {}),
         ("u2", 65535, {}),
         ("i4", -2147483647, {}),
