@@ -6,6 +6,7 @@ import functools
 import inspect
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import GenericAlias
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -16,10 +17,13 @@ from bayes_oussm.errors import InputError
 if TYPE_CHECKING:
     from bayes_oussm.data.observations import Observations
 
+type _Option = tuple[str, type | GenericAlias, str, str, str]
+type _Command = Callable[..., None]
+
 _DATA, _TRANSFORM, _FORMAT = "Choosing the data", "Transforming the data", "When the format is not evident"
 
 # Each is an argument of `bayes_oussm.read`: name, type, placeholder, panel, help.
-_OPTIONS: tuple[tuple[str, Any, str, str, str], ...] = (
+_OPTIONS: tuple[_Option, ...] = (
     (
         "time",
         str,
@@ -172,7 +176,7 @@ class Loader:
         return read(self.path, **settled | options)
 
 
-def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
+def reads_data(command: _Command) -> _Command:
     """Give a command the FILE argument and all reading options in place of its parameter ``load``.
 
     Examples
@@ -186,7 +190,7 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
     return _with_loader(command, inspect.Parameter("file", _KEYWORD, annotation=_FILE), _OPTIONS)
 
 
-def reads_later_data(command: Callable[..., Any]) -> Callable[..., Any]:
+def reads_later_data(command: _Command) -> _Command:
     """Like `reads_data`, for ``--later-data``. Without that option, ``load`` is None."""
     flag = option("--later-data", "FILE", "Raw rows after the fitted ones, with the same columns.", _LATER)
     file = inspect.Parameter("file", _KEYWORD, default=None, annotation=Annotated[Path | None, flag])
@@ -198,9 +202,7 @@ def reads_later_data(command: Callable[..., Any]) -> Callable[..., Any]:
     return _with_loader(command, file, options)
 
 
-def _with_loader(
-    command: Callable[..., Any], file: inspect.Parameter, options: Sequence[tuple[str, Any, str, str, str]]
-) -> Callable[..., Any]:
+def _with_loader(command: _Command, file: inspect.Parameter, options: Sequence[_Option]) -> _Command:
     own = inspect.signature(command, eval_str=True).parameters
     parameters = [parameter.replace(kind=_KEYWORD) for name, parameter in own.items() if name != "load"]
     parameters.append(file)
@@ -211,13 +213,13 @@ def _with_loader(
         )
 
     @functools.wraps(command)
-    def wrapper(file: Path | None, **arguments: Any) -> Any:
+    def wrapper(file: Path | None, **arguments: object) -> None:
         load = Loader(file or Path(), {name: arguments.pop(name, None) for name, *_ in options})
         if file is None and load.options:
             raise InputError(
                 f"{_flag(next(iter(load.options)))} is for reading --later-data, which was not given."
             )
-        return command(load=None if file is None else load, **arguments)
+        command(load=None if file is None else load, **arguments)
 
     return with_parameters(wrapper, parameters)
 

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from collections.abc import Iterable
+from datetime import date, timedelta
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_oussm.data.names import listing, words
 from bayes_oussm.errors import InputError
+
+type Times = ArrayLike | date | timedelta | Iterable[object]
 
 SECONDS = {
     "second": 1.0,
@@ -57,15 +62,17 @@ def unit_in_name(name: object) -> str | None:
     return units.pop() if len(units) == 1 else None
 
 
-def time_index(times: Any, unit: str | None = None) -> pd.Index:
+def time_index(times: Times, unit: str | None = None) -> pd.Index:
     """Numbers, dates, periods, durations or ISO text as a new index of floats or of dates.
 
     Durations become floats in `unit`, or in days; a period stands for its start.
     """
-    if isinstance(times, pd.MultiIndex) or np.ndim(times) > 1:
+    if isinstance(times, pd.MultiIndex) or np.ndim(cast(np.ndarray, times)) > 1:
         raise InputError("Times must be one column of numbers or dates.")
-    if not isinstance(times, pd.Index):
-        times = pd.Index(np.atleast_1d(times) if hasattr(times, "dims") else _listed(times))
+    return _as_index(times if isinstance(times, pd.Index) else pd.Index(_listed(times)), unit)
+
+
+def _as_index(times: pd.Index, unit: str | None) -> pd.Index:
     if isinstance(times, pd.CategoricalIndex):
         times = pd.Index(times.tolist())
     _check_present(np.asarray(times.isna()), "missing")
@@ -97,12 +104,12 @@ def check_unit_of_dates(unit: str | None) -> None:
         )
 
 
-def _listed(times: Any) -> Any:
-    if isinstance(times, np.ndarray):
-        return np.atleast_1d(times)
+def _listed(times: Times) -> np.ndarray | pd.Series | list[object]:
+    if isinstance(times, np.ndarray) or hasattr(times, "dims"):
+        return np.atleast_1d(np.asarray(times))
     if isinstance(times, pd.Series):
         return times
-    return list(times) if pd.api.types.is_list_like(times) else [times]
+    return list(times) if isinstance(times, Iterable) and pd.api.types.is_list_like(times) else [times]
 
 
 def _check_present(bad: np.ndarray, problem: str) -> None:
@@ -155,7 +162,7 @@ def check_same_kind(asked: pd.Index, known: pd.Index) -> None:
         raise InputError(f"These times are {kinds[0]}, but the data's times are {kinds[1]}{example}.")
 
 
-def show_time(time: Any) -> str:
+def show_time(time: object) -> str:
     """A time for a message: a number, a date, or a date with its time of day."""
     if isinstance(time, float):
         return f"{time:.10g}"

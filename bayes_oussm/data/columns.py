@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,11 @@ from bayes_oussm.data.identifiers import check_time_is_index
 from bayes_oussm.data.names import check_distinct, label, listing
 from bayes_oussm.errors import InputError
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+type Tabular = pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
+
 NOT_CENSORABLE = (
     "Only a series can be censored. Put a number in its place, such as half the limit; leave out the row; "
     "or model this column as a series."
@@ -24,7 +29,7 @@ _MOST_CODES = 12  # Whole numbers written as text may be the codes of as many le
 
 
 def as_frame(
-    data: Any, labels: Sequence[str] = (), *, keep_empty: bool = False
+    data: Tabular, labels: Sequence[str] = (), *, keep_empty: bool = False
 ) -> tuple[pd.DataFrame, Grid | None]:
     """A DataFrame with distinct text names whose index holds the times, and the grid if there is one.
 
@@ -134,7 +139,7 @@ def as_covariate(column: pd.Series) -> np.ndarray:
     return as_complete(column, "covariate")
 
 
-def is_text(values: Any) -> bool:
+def is_text(values: np.ndarray | pd.Series) -> bool:
     """Whether every one of these values is a string."""
     return pd.api.types.infer_dtype(values) == "string"
 

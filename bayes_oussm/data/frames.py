@@ -159,7 +159,7 @@ def to_table(data: Samples) -> tuple[pd.DataFrame, Roles]:
     return pd.concat([frame, pd.DataFrame(others, index=frame.index)], axis=1), roles
 
 
-def other_columns(data: Samples) -> tuple[dict[str, Any], Roles]:
+def other_columns(data: Samples) -> tuple[dict[str, np.ndarray | pd.api.extensions.ExtensionArray], Roles]:
     """The columns of `to_table` that are no series, under the names that they came with."""
     subject = None if data.subject is None else data.source.subject or "subject"
     group = None if data.group is None else data.source.group or "group"

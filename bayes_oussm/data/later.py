@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -117,7 +116,7 @@ def _is_clean(data: Samples) -> bool:
     return bool((ordered | starts).all() and one_group and starts.sum() + 1 == len(data.subjects))
 
 
-def conform(data: Samples, later: Any) -> Samples:
+def conform(data: Samples, later: Samples | columns.Tabular) -> Samples:
     """The work of `Observations.conform`."""
     theirs = other_columns(data)[1]
     frame, own, steps = _later_table(data, later, theirs)
@@ -154,7 +153,9 @@ def _sides_as_fitted(data: Samples, later: Samples) -> np.ndarray | None:
     return np.where(below, np.int8(-1), later.censored)
 
 
-def _later_table(data: Samples, later: Any, theirs: Roles) -> tuple[pd.DataFrame, Roles, tuple[Step, ...]]:
+def _later_table(
+    data: Samples, later: Samples | columns.Tabular, theirs: Roles
+) -> tuple[pd.DataFrame, Roles, tuple[Step, ...]]:
     """Later data as a table, the roles that they bring along, and the steps still to be applied."""
     if not isinstance(later, Samples):
         frame, _ = columns.as_frame(later, theirs.columns, keep_empty=True)

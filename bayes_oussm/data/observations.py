@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -75,7 +75,7 @@ class Observations(Samples):
         """What was read: rows, series, span, typical gap, share missing, and each column left out."""
         return summarise(self)
 
-    def conform(self, later: Any) -> Observations:
+    def conform(self, later: Samples | columns.Tabular) -> Observations:
         """Later data with these series in this order, in this unit of time, under this transform.
 
         Observations say themselves whether they are transformed, and so does a table from `to_frame`.
@@ -113,7 +113,7 @@ class Observations(Samples):
 
 
 def as_observations(
-    data: Any,
+    data: Samples | columns.Tabular,
     *,
     subject: str | None = None,
     group: str | None = None,

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_oussm.data.ages import Ages
 from bayes_oussm.data.calendars import Calendar, on_calendar
-from bayes_oussm.data.clock import SECONDS, check_same_kind, time_index
+from bayes_oussm.data.clock import SECONDS, Times, check_same_kind, time_index
 from bayes_oussm.data.grids import Grid
 from bayes_oussm.data.names import find_all
 from bayes_oussm.data.steps import Step, narrow
@@ -89,7 +89,7 @@ class Samples:
         """The subjects in the order of their rows; empty when there are none."""
         return () if self.subject is None else tuple(dict.fromkeys(self.subject.tolist()))
 
-    def as_index(self, times: Any) -> pd.Index:
+    def as_index(self, times: Times) -> pd.Index:
         """One time or several that a user asks for, as an index of the same kind as `index`.
 
         The order and the time zone stay as given. Text must be a number or an ISO date. Where the data
@@ -126,7 +126,7 @@ class Samples:
             raise InputError("These times lie too far from the data to be written as dates.")
         return pd.DatetimeIndex(self.index.min() + pd.Index(microseconds.astype("m8[us]")), name="time")
 
-    def take(self, rows: Any) -> Self:
+    def take(self, rows: slice | np.ndarray | pd.Series | Sequence[int]) -> Self:
         """The rows picked by a slice, a mask or increasing positions."""
         parts: dict[str, Any] = {
             name: np.array(array[rows], order="C") for name, array in present(self, *PER_CELL, *PER_ROW)

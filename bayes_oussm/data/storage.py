@@ -7,6 +7,7 @@ chosen by users are stored as values, since NetCDF forbids many characters in th
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict
 from datetime import timedelta, timezone
 from typing import Any
@@ -29,7 +30,7 @@ _QUALIFIERS = ("exposure", "known_sd", "censored", "depth")
 def to_dataset(data: Observations) -> xr.Dataset:
     """Everything in `data` as arrays of numbers or text and one JSON attribute."""
     dated = isinstance(data.index, pd.DatetimeIndex)
-    arrays: dict[str, Any] = {
+    arrays: dict[str, tuple[str | tuple[str, ...], np.ndarray]] = {
         "time": ("row", data.index.asi8 if dated else data.index.to_numpy(dtype=float)),
         "value": (("row", "series"), data.values),
     }
@@ -108,7 +109,7 @@ def _restore(dataset: xr.Dataset) -> Observations:
     )
 
 
-def _text(labels: Any) -> np.ndarray:
+def _text(labels: Iterable[object]) -> np.ndarray:
     return np.array([str(label) for label in labels], dtype=object)
 
 

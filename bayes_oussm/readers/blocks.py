@@ -42,7 +42,9 @@ def only(cells: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
     positions = cells.columns.get_indexer(names)
     if len(names) <= WIDE or not _blocks(cells)[0].all():
         return cells.iloc[:, positions]
-    return pd.DataFrame(cells.to_numpy()[:, positions], cells.index, cells.columns[positions], object, copy=False)
+    return pd.DataFrame(
+        cells.to_numpy()[:, positions], cells.index, cells.columns[positions], object, copy=False
+    )
 
 
 def is_blank(column: pd.Series) -> np.ndarray:

@@ -152,7 +152,7 @@ def _may_name(names: list[str], row: list[str], width: int, spaced: bool) -> boo
     """Whether a row has the shape of a header, rather than of a sentence that happens to split."""
     if is_comment(row) and width and len(names) < width:
         return False
-    if is_comment(row) and _is_remark(names):
+    if is_comment(row) and (spaced or row[0] != "#") and _is_remark(names):
         return False
     if not spaced or not width:
         return True
@@ -168,7 +168,7 @@ def _is_remark(names: list[str]) -> bool:
     """Whether the words of a comment give a key and its value, or say when the file was made."""
     if any(name.endswith(":") or name == "=" for name in names[1:]):
         return True
-    stamped = any(re.search(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d", name) for name in names)
+    stamped = any(re.search(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d", name) for name in filter(is_value, names))
     dated = any(map(month_number, names[:20])) and any(re.fullmatch(r"(19|20)\d\d", name) for name in names)
     # A header of dates has little else.
     return (stamped or dated) and 3 * sum(map(is_value, names)) < 2 * len(names) + (len(names) < 4)

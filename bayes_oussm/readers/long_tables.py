@@ -49,7 +49,7 @@ def widen(table: Table, frame: pd.DataFrame, request: Request, long: Long) -> tu
         coded = (names == find(name, levels, "column or series")) & is_coded(table, long.values, codes)
         table.blank(long.values, coded)
     roles = by_series(request.roles.among(frame.columns), series)
-    keys = [frame.index.to_numpy(), *(frame[name].to_numpy() for name in roles.labels)]
+    keys = [pd.factorize(frame.index)[0], *(frame[name].to_numpy() for name in roles.labels)]
     visit = pd.Series(0, range(len(frame))).groupby(keys, sort=False).ngroup().to_numpy()
     column = pd.Index(series).get_indexer(names)
     keep = column >= 0

@@ -22,7 +22,7 @@ def check_one_course(
     `labels` are the unused columns of text and identifiers. `measured` are columns of numbers that the user
     did not name. Any measurement differs between replicates, so those need more evidence.
     """
-    keys = [frame.index.to_numpy()]
+    keys = [pd.factorize(frame.index)[0]]
     if request.roles.subject is not None:
         keys.append(frame[find(request.roles.subject, frame.columns)].to_numpy())
     occasion = pd.Series(0, range(len(frame))).groupby(keys, sort=False).ngroup().to_numpy()

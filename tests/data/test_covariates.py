@@ -5,9 +5,9 @@ import xarray as xr
 
 import bayes_oussm as bo
 from bayes_oussm import InputError
-from bayes_oussm.data.covariates import covariates_at
 from bayes_oussm.data.describe import cycle_warnings
 from bayes_oussm.data.observations import as_observations
+from bayes_oussm.results.plans import covariates_at
 
 ASKED = pd.Index([120.0, 110.0, 115.0])
 X = pd.Series([0.0, 5.0, 10.0], pd.Index([110.0, 115.0, 120.0], name="time"), name="x")
@@ -39,14 +39,14 @@ DATA = as_observations(noise(9, "axz").rename_axis("day"), covariates=["x", "z"]
     ],
 )
 def test_covariates_go_by_their_own_times_or_else_in_order(given):
-    assert covariates_at(DATA, given, ASKED)["x"].tolist() == [10, 0, 5]
+    assert covariates_at(DATA, given, ASKED, {0: None})["x"].tolist() == [10, 0, 5]
 
 
 def test_a_column_of_dates_and_one_of_subjects_are_matched():
     dates = pd.date_range("2024", periods=4)
     data = as_observations(noise(4, "ax", dates).assign(who=list("ppqq")), subject="who", covariates=["x"])
     given = pd.DataFrame({"when": dates[[0, 1, 0, 1]], "who": list("qqpp"), "x": [1, 2, 3, 4]})
-    assert covariates_at(data, given, dates[[1, 0]], ["p", "q"])["x"].tolist() == [4, 3, 2, 1]
+    assert covariates_at(data, given, dates[[1, 0]], {0: "p", 1: "q"})["x"].tolist() == [4, 3, 2, 1]
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_a_column_of_dates_and_one_of_subjects_are_matched():
 )
 def test_covariates_that_do_not_fit_the_times_are_named(given, message):
     with pytest.raises(InputError, match=message):
-        covariates_at(DATA, given, ASKED)
+        covariates_at(DATA, given, ASKED, {0: None})
 
 
 @pytest.mark.parametrize("levels", [[0.0, 0.5, 1.0], ["0.0", "0.50", "1e0"]])
@@ -69,7 +69,7 @@ def test_numbered_categories_are_found_by_their_value(levels):
     frame = noise(6).assign(dose=pd.Categorical(2 * levels))
     data = as_observations(frame, covariates=["dose"])
     own = data.covariates["dose"][:3].tolist()
-    assert covariates_at(data, {"dose": [0, 0.5, 1.0]}, ASKED)["dose"].tolist() == own
+    assert covariates_at(data, {"dose": [0, 0.5, 1.0]}, ASKED, {0: None})["dose"].tolist() == own
     assert data.conform(noise(3).assign(dose=[0, 0.5, 1])).covariates["dose"].tolist() == own
 
 

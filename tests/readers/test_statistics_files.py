@@ -168,7 +168,7 @@ def test_small_files_that_claim_or_unpack_to_too_much_are_refused_under_a_cap(tm
         "sequence": (rds(r_frame(day=sequence(2e9))), "limit"),
         "padded text": (gzip.compress(rds(r(["x" * 100_000, *"y" * 20_000]))), "memory"),
         "objects": (gzip.compress(rds(struct.pack(">ii", 19, 10**7) + NULL * 10**7), 1), "memory"),
-        "sav rows": (sav[:80] + struct.pack("<i", 2**30) + sav[84:], "limit"),
+        "sav rows": (sav[:80] + struct.pack("<i", 10**8) + sav[84:], "limit"),
         "sav cells": (sav[:80] + struct.pack("<i", 10**7) + sav[84:], "memory"),
         "dta rows": (dta[:6] + struct.pack("<i", 2**30) + dta[10:], "damaged"),
         "dta bytes": (gzip.compress(dta + bytes(2**27), 1), "memory"),
