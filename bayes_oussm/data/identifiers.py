@@ -78,6 +78,7 @@ def is_depth(column: pd.Series) -> bool:
     """Whether a column says at what depth or height a sample was taken, which a count of reads does not."""
     said = set(words(column.name))
     units = {"m", "cm", "ft", "meters", "metres", "top", "upper", "id", "sample", "sampling", "activity"}
+    units |= {"measure", "value"}  # As the Water Quality Portal names it.
     if not said & {"depth", "height", "sampledepth"} or said - {"depth", "height", "sampledepth", *units}:
         return False
     numbers = pd.to_numeric(column, errors="coerce").dropna().to_numpy(dtype=float)
