@@ -47,6 +47,9 @@ def name_columns(table: Table, cells: pd.DataFrame, header: list[str], titles: l
         table.notes.append(f"Skipped {above} line{'s' * (above > 1)} above the header of {table.name}.")
     note_skipped(table, "units, comments or footnotes", cells.index[skipped].tolist())
     note_skipped(table, "totals or other summaries", cells.index[totals].tolist())
+    if skipped[:1].any():
+        units = enumerate(_row(cells, 0))
+        table.units = {names[j]: unit for j, unit in units if j in names and len(unit.split()) < 5}
     cells = cells[~(skipped | totals)]
     last = max(names, default=0)
     if last and names[last] == names.get(0) and cells[last].equals(cells[0]):

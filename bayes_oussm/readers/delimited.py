@@ -37,7 +37,7 @@ from bayes_oussm.readers.request import Request, Table, option
 from bayes_oussm.readers.signatures import is_mothur
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-# From this size on, columns of plain numbers are parsed directly, in a tenth of the memory.
+# From this many bytes, or cells of a wide table, plain numbers are parsed directly, to save memory.
 _LARGE = 2**22
 # A few long lines show as much of a wide table as hundreds do of another.
 _LONG_LINE, _LONG_LINES = 10_000, 10
@@ -83,10 +83,11 @@ def load_text(name: str, content: bytes, request: Request, plain: bool) -> Table
     check_width(name, header, body, request)
 
     labels = {*map(fold, [*request.roles.columns, *request.where, request.names_from or "", *request.time])}
+    large = len(content) > _LARGE and (width <= WIDE or n_lines * width > _LARGE)
     direct = [
         j
         for j, title in enumerate(header)
-        if len(content) > _LARGE and separator != ";" and request.decimal != "," and fold(title) not in labels
+        if large and separator != ";" and request.decimal != "," and fold(title) not in labels
         if not request.missing and j and all(_PLAIN.fullmatch(row[j]) for row in body if len(row) > j)
     ]
     data = io.BytesIO(content)

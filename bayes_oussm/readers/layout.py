@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.ages import is_age_error, is_age_name
+from bayes_oussm.data.ages import ages_in, is_age_error, is_age_name
 from bayes_oussm.data.identifiers import (
     IDENTIFIERS,
     is_called,
+    is_depth,
     numbers_things,
     subject_warnings,
 )
@@ -134,7 +135,7 @@ def _reason(table: Table, name: str, request: Request) -> str | None:
     column = table.cells[name]
     if is_row_number(table, name):
         return "row numbers"
-    if is_time_name(name) or is_age_name(name) or looks_like_dates(column):
+    if is_time_name(name) or is_age_name(table.heading(name)) or looks_like_dates(column):
         return "another time"
     if is_age_error(name) and any(map(is_age_name, table.cells)):
         return "the error of an age"
@@ -145,6 +146,14 @@ def _reason(table: Table, name: str, request: Request) -> str | None:
     if is_called(name, _REMARKS) or not is_numeric(column, request.missing):
         return "text"
     return None
+
+
+def _follows_age(table: Table, name: str, ages: pd.Index) -> bool:
+    """Whether a column is a depth that grows with age, and so only tells the time again."""
+    if not is_depth(table.cells[name]) or not ages.is_unique:
+        return False
+    depths = pd.to_numeric(table.cells[name].astype(str).str.replace(",", "."), errors="coerce")
+    return depths.iloc[ages.argsort()].is_monotonic_increasing
 
 
 def set_aside(table: Table, request: Request) -> None:
@@ -178,6 +187,10 @@ def arrange(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
     measured = wanted[-1:] if request.values_from else [] if long else wanted
     frame = samples(table, request, wanted, measured or [name for name in names if reasons[name] is None])
     limits = [name for name in limits if name in table.cells]
+    if ages_in(frame.index.name):
+        reasons |= {
+            name: "the depth in a core" for name in table.cells if _follows_age(table, name, frame.index)
+        }
     numeric = [name for name in table.cells if reasons[name] is None and name not in long]
     others = [name for name in table.cells if name not in numeric + long + limits]
 

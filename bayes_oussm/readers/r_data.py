@@ -33,7 +33,7 @@ def load_r(name: str, content: bytes, request: Request) -> Table:
             objects = _objects(name, content)
             tables = {key: x for key, x in objects.items() if _is_table(x)}
             key = _choose(name, tables, request)
-            frame = _frame(tables[key])
+            table = _table(name, _frame(tables[key]))
     except InputError:
         raise
     except MemoryError:
@@ -43,13 +43,17 @@ def load_r(name: str, content: bytes, request: Request) -> Table:
             f"{name} is an R data file that is damaged, or that holds more than tables ({str(error)[:200]}). "
             "Save the table alone, with saveRDS."
         ) from error
+    table.notes += [f"The table is {key!r}."] * bool(key)
+    return table
+
+
+def _table(name: str, frame: pd.DataFrame) -> Table:
     check_table(len(frame), frame.shape[1], name)
     factors = [str(x).strip() for x, dtype in frame.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
     named = not isinstance(frame.index, pd.RangeIndex)
     table = typed_table(name, frame.reset_index(names="row names") if named else frame)
     table.types |= dict.fromkeys(factors, "categorical")
     table.unnamed = ["row names"] * named
-    table.notes += [f"The table is {key!r}."] * bool(key)
     return table
 
 

@@ -66,7 +66,7 @@ class Table:
 
     The reader adds to `notes`, `warnings` and `left_out` as it takes its decisions. `types` holds the
     types that the file declares for its columns, and `day_zero` the date that a workbook counts from.
-    `set_aside` names columns that were dropped unread.
+    `units` holds the row under the header, if that is no data. `set_aside` names columns dropped unread.
     """
 
     cells: pd.DataFrame
@@ -76,11 +76,16 @@ class Table:
     several_offsets: bool = False
     day_zero: str | None = None
     types: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
     unnamed: list[str] = field(default_factory=list)
     set_aside: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
+
+    def heading(self, name: str) -> str:
+        """A column's name with the unit that stands under it."""
+        return f"{name} ({self.units[name]})" if self.units.get(name) else name
 
     def blank(self, name: str, rows: np.ndarray) -> None:
         """Empty these cells of a column."""

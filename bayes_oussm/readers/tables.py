@@ -9,7 +9,8 @@ from bayes_oussm.readers.decimals import settle_decimal
 from bayes_oussm.readers.delimited import load_text
 from bayes_oussm.readers.files import FORMAT_NAMES
 from bayes_oussm.readers.request import Request, Table
-from bayes_oussm.readers.typed import load_parquet, load_spss, load_stata
+from bayes_oussm.readers.spss import load_spss
+from bayes_oussm.readers.typed import load_parquet, load_stata
 from bayes_oussm.readers.workbooks import load_workbook
 
 

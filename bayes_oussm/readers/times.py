@@ -79,7 +79,7 @@ def time_columns(table: Table, request: Request, taken: list[str]) -> list[str]:
     elif not dated and len(rivals + clock) == 1:
         daily = rivals and calendar_part(rivals[0]) == "day" and cells[rivals[0]].duplicated().any()
         return rivals + clock + (hours if daily else [])
-    ages = [name for name in cells if is_age_name(name) and not is_age_error(name)]
+    ages = [name for name in cells if is_age_name(table.heading(name)) and not is_age_error(name)]
     if len(ages) == 1 and not dated + rivals + clock:
         return ages
     if candidates := dated + rivals + clock + ages:
@@ -128,7 +128,11 @@ def read_times(table: Table, names: list[str], request: Request) -> pd.Index:
         return pd.Index(column)
     if is_time_of_day(column):
         return pd.to_timedelta(seconds_of(table, column), unit="s")
-    if request.date_format is None and (request.ages or ages_in(names[0])) and is_numeric(column):
+    if (
+        request.date_format is None
+        and (request.ages or ages_in(table.heading(names[0])))
+        and is_numeric(column)
+    ):
         return _from_numbers(table, column, request)
     if request.date_format in _OF_NUMBERS:
         if not looks_like_dates(column):
@@ -158,7 +162,7 @@ def _from_numbers(table: Table, column: pd.Series, request: Request) -> pd.Index
             raise table.error(column, absent, "the time is missing. Every row needs a time.")
     declared = request.date_format
     reading: coded_times.Reading | None = None
-    if declared in (None, "number") and (ages := read_ages(numbers, name, request.ages)):
+    if declared in (None, "number") and (ages := read_ages(numbers, table.heading(name), request.ages)):
         reading = ages
     elif declared == "unix":
         reading = coded_times.unix_dates(numbers, name)
@@ -173,7 +177,9 @@ def _from_numbers(table: Table, column: pd.Series, request: Request) -> pd.Index
         reading = coded_times.decode(numbers, name, unit_name(request.time_unit), _ADVICE)
     if reading is None:
         if request.ages is None:
-            table.warnings += direction_warnings(numbers, name, request.roles.subject is not None)
+            table.warnings += direction_warnings(
+                numbers, table.heading(name), request.roles.subject is not None
+            )
         part = None if unit_in_name(name) else calendar_part(name)
         return pd.Index(numbers, name=part or name)
     table.notes += reading.notes

@@ -1,4 +1,4 @@
-"""Tables whose columns have types already: Parquet, and the files of Stata and SPSS."""
+"""Tables whose columns have types already: Parquet and Stata's, and what those of R and SPSS share."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.limits import MAX_ROWS, available_memory, check_memory, check_table
+from bayes_oussm.data.limits import MAX_ROWS, check_memory, check_table
 from bayes_oussm.data.names import as_list, check_distinct, fold
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.files import require
 from bayes_oussm.readers.request import Request, Table
 
-_BYTES_PER_CELL = 100  # pyreadstat makes an object of each cell on the way.
+type ValueLabels = Mapping[str, Mapping[float | str, str]]
 
 
 def typed_table(name: str, frame: pd.DataFrame) -> Table:
@@ -86,37 +86,7 @@ def load_stata(name: str, content: bytes, request: Request) -> Table:
     return with_value_labels(typed_table(name, frame), labels, request)
 
 
-def load_spss(name: str, content: bytes, request: Request) -> Table:
-    """The table of a ``.sav`` or ``.zsav`` file. The values that it declares missing are so."""
-    readstat = require("pyreadstat", "spss", name)
-    try:
-        _, about = readstat.read_sav(io.BytesIO(content), metadataonly=True)
-        n_rows, n_columns = about.number_rows or 0, about.number_columns
-        row_bytes = _BYTES_PER_CELL * n_columns + 3 * sum(about.variable_storage_width.values())
-        check_table(n_rows, n_columns, name)
-        check_memory(n_rows * row_bytes, f"Reading {name}")
-        # A file need not state its rows, and a compressed one may hold any number.
-        most = n_rows if n_rows > 0 else int(min(MAX_ROWS, available_memory() / 2 / max(row_bytes, 1))) + 1
-        frame, _ = readstat.read_sav(io.BytesIO(content), row_limit=most, dates_as_pandas_datetime=True)
-    except InputError:
-        raise
-    except (
-        readstat.ReadstatError,
-        readstat.PyreadstatError,
-        ValueError,
-        OverflowError,
-        MemoryError,
-    ) as error:
-        raise InputError(f"{name} is an SPSS file that is damaged or too large ({error!r}).") from error
-    if n_rows <= 0 and len(frame) == most:
-        raise InputError(f"{name} has {most:,} rows or more, past the limit on rows or on memory.")
-    check_table(len(frame), frame.shape[1], name)
-    return with_value_labels(typed_table(name, frame), about.variable_value_labels, request)
-
-
-def with_value_labels(
-    table: Table, labels: Mapping[str, Mapping[float | str, str]], request: Request
-) -> Table:
+def with_value_labels(table: Table, labels: ValueLabels, request: Request) -> Table:
     """Labels in place of their codes, in the columns that name things. A labelled scale stays a series."""
     roles = request.roles
     naming = {

@@ -72,6 +72,14 @@ def test_blood_pressure_and_fluxes_stay_series_and_errors_of_ages_do_not():
     assert data.series == ("BP", "flux per ka")
 
 
+@pytest.mark.parametrize(
+    ("names", "units"), [("Depth,Age,y", "(m),(ka BP),(SI)"), ("depth_cm,time,y", "cm,ka,permil")]
+)
+def test_a_row_of_units_declares_ages_and_the_depth_of_a_core_is_no_series(names, units):
+    data = read(f"{names}\n{units}\n1,10,1.5\n2,25,2.5\n3,45,0.5\n")
+    assert (data.series, data.ages.unit, data.times.tolist()) == (("y",), "kyr", [-45, -25, -10])
+
+
 def test_negative_ages_run_forwards_unless_they_are_the_top_of_a_core():
     model_run = core("time (ka BP)", times=(-22, -21, -20))
     assert model_run.ages is None and "negative" in model_run.warnings[0]

@@ -121,6 +121,13 @@ def test_a_file_that_is_cut_short_is_refused(kind, tmp_path):
         read(content[: len(content) // 2])
 
 
+def test_a_file_that_crashes_the_parser_of_spss_is_refused(tmp_path):
+    """Its value labels belong to a variable that does not exist."""
+    content = spss(tmp_path).replace(struct.pack("<iii", 4, 1, 2), struct.pack("<iii", 4, 1, 0))
+    with pytest.raises(InputError, match="damaged"):
+        read(content)
+
+
 def test_r_s_time_series_matrices_and_moments():
     names = r([NULL, r(["a", "b"])])
     monthly = r(
