@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests run in several processes.
 os.environ.setdefault("PYTENSOR_FLAGS", "traceback__limit=0")  # Noting where each node was made is slow.
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell has a job in the background ignore it.
 if SHARED.is_dir():
     os.environ.setdefault("BAYES_OUSSM_DATA", str(SHARED / "upstream"))
 

@@ -104,7 +104,7 @@ def test_the_priors_ignore_the_simulated_values():
     chosen = setting(family="poisson", outliers=True, exposure=5)
     one, other = (chosen.model(frame) for frame in (chosen.layout, 7 + 100 * chosen.layout))
     np.testing.assert_equal(vars(one.priors), vars(other.priors))
-    np.testing.assert_equal(one.measurement.stray_sd, other.measurement.stray_sd)
+    np.testing.assert_equal(one.measurement.outlier_signal, other.measurement.outlier_signal)
 
 
 @pytest.mark.lengthy

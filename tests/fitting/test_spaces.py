@@ -109,7 +109,7 @@ def test_the_sampled_density_is_the_pymc_models_with_the_jacobian_between_them(n
     gaps = []
     for position in vectors(piece.size, 3):
         jacobian = np.linalg.slogdet(slopes(lambda u: np.hstack([*map(np.ravel, values(u))]), position))[1]
-        likelihood = model.rows.log_likelihood(space.decode(piece.vectors(position)))
+        likelihood = StateSpace(model.rows, space.decode(piece.vectors(position))).log_likelihood()
         gaps.append(density(position)[0] - prior(*values(position)) - likelihood - jacobian)
     assert np.ptp(gaps) < 1e-4
     assert_gradient(density, position)

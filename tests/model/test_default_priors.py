@@ -7,6 +7,7 @@ from scipy import integrate
 import bayes_oussm as bo
 from bayes_oussm.fitting.modes import central_point
 from bayes_oussm.model.dynamics import repulsion
+from bayes_oussm.model.dynamics.priors import coupling_scale
 from bayes_oussm.model.pymc_model import draw_prior
 from models import calibration
 
@@ -78,7 +79,7 @@ def test_small_couplings_pull_on_a_rate_no_harder_among_many_factors(m, pull):
     """The density of couplings at zero is the product of their inverse scales."""
     priors, diagonal = bo.OUSSM(uneven(), 2).priors, np.geomspace(2, 0.5, m)
     slower = np.append(diagonal[:-1], (diagonal[-1] + priors.rate_range[0]) / 4 - priors.rate_range[0])
-    ratios = priors.coupling_scale(diagonal, m) / priors.coupling_scale(slower, m)
+    ratios = coupling_scale(priors, diagonal, m) / coupling_scale(priors, slower, m)
     assert np.prod(ratios) == pytest.approx(pull)
 
 
