@@ -63,7 +63,7 @@ keyword_groups = {
     "read": {
         "The file": "path variable sheet",
         "The times": "time time_unit date_format ages",
-        "The series and the rows": "columns exclude where names_from values_from",
+        "The series and the rows": "columns exclude where names_from values_from absent",
         "Columns that are not series": "subject group covariates inputs exposure known_sd censored",
         "Microbiome tables": "metadata taxonomy rank top",
         "Transforms": "transform reference pseudocount leap_days",
