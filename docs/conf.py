@@ -71,8 +71,5 @@ keyword_groups = {
     },
 }
 
-# Members that the layers of the package share among themselves. Every other member is shown.
-internal_members = """
-    add_note args with_traceback rv_op rv_type from_system best_point some_points uncertain_points from_parts
-    group_design has_initial_cov rows_of subject_number unseen variant as_index warnings_for
-"""
+# Members that serve Python, PyMC or the package itself. Every other member is shown.
+internal_members = "add_note args with_traceback rv_op rv_type as_index warnings_for"

@@ -42,6 +42,14 @@ def shorten_chains(monkeypatch, draws, tune):
     monkeypatch.setattr(bo.OUSSM, "sample", short)
 
 
+def test_the_tutorials_conclusion_quotes_its_own_table():
+    page = DOCS / "tutorial.md"
+    table = next(block["output"] for block in blocks(page) if '"half_life_lower"' in block["code"])
+    shown = [number for row in table.splitlines()[2:] for number in row.split()[1:]]
+    conclusion = " ".join(re.findall(r"^> (.*)", page.read_text(encoding="utf-8"), re.MULTILINE))
+    assert re.findall(r"\d+\.\d", conclusion)[: len(shown)] == shown
+
+
 def test_every_command_in_the_manual_has_only_real_flags():
     program = typer.main.get_command(app)
     used = [
