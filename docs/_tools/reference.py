@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 import typer.main
+from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 
 import bayes_oussm
@@ -158,9 +159,17 @@ def group_keywords(app: Sphinx, what: str, name: str, value: Any, options: Any, 
         lines[:] = grouped(lines, groups)
 
 
+def unlink_words_in_types(app: Sphinx, doctree: Any) -> None:
+    """Only classes are links. Sphinx would link a word such as `factors` to any attribute of that name."""
+    for link in list(doctree.findall(pending_xref)):
+        if link.get("refspecific") and link["reftype"] == "class" and link["reftarget"].islower():
+            link.replace_self(link.children)
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.add_config_value("keyword_groups", {}, "env")
     app.add_config_value("internal_members", "", "env")
     app.connect("builder-inited", write_pages)
     app.connect("autodoc-process-docstring", group_keywords, priority=400)  # Before napoleon.
+    app.connect("doctree-read", unlink_words_in_types)
     return {"parallel_read_safe": True}

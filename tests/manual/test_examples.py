@@ -90,8 +90,8 @@ def test_the_tutorial_reaches_its_report_and_the_answer_that_it_states(tmp_path,
 def test_a_guide_runs_and_prints_wherever_it_shows_output(page, tmp_path, monkeypatch):
     shorten_chains(monkeypatch, draws=100, tune=100)
     sample = pm.sample
-    brief = {"tune": 10, "cores": 1, "nuts_sampler": "pymc", "nuts": {"max_treedepth": 3}}
-    monkeypatch.setattr(pm, "sample", lambda *_, **options: sample(10, **options | brief))
+    brief = {"tune": 30, "cores": 1, "nuts_sampler": "pymc", "nuts": {"max_treedepth": 3}}
+    monkeypatch.setattr(pm, "sample", lambda *_, **options: sample(40, **options | brief))
     # Compiling a PyMC model of the reader's own would take over a minute, so its graph is interpreted.
     with pytensor.config.change_flags(**{"mode": "FAST_COMPILE"} if page.stem == "pymc" else {}):
         printed = examples.run(page, tmp_path).printed
