@@ -27,6 +27,19 @@ class Advice:
 
     model: Specification
 
+    def less_noise(self, series: str) -> str:
+        model, i = self.model, self.model.data.series.index(series)
+        if model.measurement.counts[i]:
+            trials = ["--family binomial if they are counted out of a fixed number"]
+            return _try(
+                '--family gaussian (family="gaussian") on a transform such as the log, which estimates the '
+                "noise freely",
+                *trials * (not model.measurement.trials[i]),
+            )
+        if model.held("noise_sd")[i] > 0:
+            return "Try a smaller fixed noise_sd, or let it be estimated."
+        return "Try a smaller known_sd, or none: see that it is one sd, and not a variance or an interval."
+
     def outliers(self, series: str) -> str:
         return _try(*self._robust(series), *self._events())
 
@@ -123,6 +136,15 @@ class Advice:
 
     def _stable(self) -> list[str]:
         return [STABLE] * (self.model.options.dynamics == "paper" and self.model.factors > 1)
+
+
+class AfterUnderdispersion(Advice):
+    """Too much noise in the model distorts the residuals, and the usual remedies would add more."""
+
+    def outliers(self, series: str = "") -> str:
+        return "Deal first with the narrow residuals, which can cause this."
+
+    tails = skew = dynamics = coupling = outliers
 
 
 def odd_start(white: np.ndarray, subject: np.ndarray) -> float:

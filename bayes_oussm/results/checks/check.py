@@ -19,10 +19,11 @@ from bayes_oussm.results import prediction
 from bayes_oussm.results.checks import residual_tests as tested
 from bayes_oussm.results.checks import subjects
 from bayes_oussm.results.checks.absorbed import with_absorbed
-from bayes_oussm.results.checks.advice import FREE_START, Advice
+from bayes_oussm.results.checks.advice import FREE_START, Advice, AfterUnderdispersion
 from bayes_oussm.results.checks.events import around_events
 from bayes_oussm.results.checks.innovations import Lags, innovations, step_scores
 from bayes_oussm.results.checks.replicates import against_replicates
+from bayes_oussm.results.checks.underdispersion import bounded_below, underdispersion
 from bayes_oussm.results.requests import AskedRows, request
 from bayes_oussm.results.sensitivity import about_rates
 from bayes_oussm.text import listed
@@ -57,7 +58,8 @@ class Check:
     tests : DataFrame indexed by test
         Its `statistic`, its `p_value`, the `threshold` at or below which that fails, and the `verdict`:
         "passed", "failed" or "untested". `between_subjects` is there if subjects could differ in a way that
-        the model does not allow, and `events` if it has any.
+        the model does not allow, `events` if it has any, and `underdispersion` if a series has noise
+        that no parameter can remove: that of counting, a known error or a fixed one.
     outliers : DataFrame
         Every observed row, the most surprising first: `time`, any `subject`, the squared Mahalanobis
         `distance` from its prediction, the row's own `p_value`, the `series` furthest off, and whether it is
@@ -157,13 +159,18 @@ def judge(fit: Fit, asked: AskedRows, seed: int = 0) -> Judgement:
         )
 
     between = rows.subject[0] != rows.subject[-1] and bool(subjects.forbidden(model))
-    count = 1 + len(BEYOND_OUTLIERS) + between + bool(model.drives.events)
+    floored = bool(bounded_below(model).any())
+    count = 1 + len(BEYOND_OUTLIERS) + floored + between + bool(model.drives.events)
     threshold = 1 - (1 - FALSE_ALARMS) ** (1 / count)
     rest = evidence = gather(rows)
     flagged = tested.row_p_values(evidence.white) <= threshold
     if flagged.any():  # Filtered again, since an outlier misleads the predictions after it.
         rest = gather(_blanked(rows, flagged))
-    results = {"outliers": tested.outliers(evidence, threshold)}
+    narrow = underdispersion(rest)
+    if narrow.p_value <= threshold:
+        evidence, rest = (replace(each, advice=AfterUnderdispersion(model)) for each in (evidence, rest))
+    results = {"underdispersion": narrow} if floored else {}
+    results["outliers"] = tested.outliers(evidence, threshold)
     results |= {test.__name__: test(rest) for test in BEYOND_OUTLIERS}
     usual = _blanked(rows, flagged)
     if between:
