@@ -7,19 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.errors import InputError
-from bayes_oussm.fitting.coordinates import information
+from bayes_oussm.fitting.coordinates import TO_THE_EDGE, information
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.modes import search_likelihood, search_posterior
 from bayes_oussm.fitting.search import Search
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
+from bayes_oussm.model.components.families import SHAPES
+from bayes_oussm.model.components.rounding import Rounding
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.separation import separations
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.model.variables import canonical, variables
+from bayes_oussm.text import listed
 
 # A parameter is on its boundary if it is below NEAR, in its natural unit, and zero costs less than FREE log
 # units.
 NEAR, FREE = 1e-3, 1e-5
+LEAST_DF = 1.01  # The search reaches no heavier tails than Cauchy's.
 
 
 class Optimum(NamedTuple):
@@ -56,6 +61,14 @@ def maximise(
     points = search.space.decode(np.array([maximum.x for maximum in maxima]))
 
     point, exact, on_edge = onto_boundary(model, points.at(0))
+    if not np.isfinite(StateSpace(model.rows, point).log_likelihood()):
+        shares = point.noise_var / model.priors.series_sd**2
+        names = listed(np.array(model.data.series)[shares <= max(shares.min(), 1e-10)].tolist())
+        raise InputError(
+            f"The likelihood has no maximum: it grows without bound as the noise of {names} vanishes, since "
+            "the model can match some values exactly. Look for values that were copied, filled in or "
+            "computed from others, or give the precision of the values as known_sd."
+        )
     stack, anchors = canonical(model, point.at(None))
     errors = {}
     if isinstance(search.space, LikelihoodSpace) and method == "mle" and not (exact.any() or on_edge):
@@ -81,7 +94,7 @@ def onto_boundary(model: Specification, point: Point) -> tuple[Point, np.ndarray
 
     point, estimated = canonical(model, point.at(None))[0].at(0), np.isnan(model.held("noise_sd"))
     enough, small = log_likelihood(point) - FREE, point.noise_var < NEAR * priors.series_sd**2
-    for i in np.flatnonzero(small & estimated):
+    for i in np.flatnonzero(small & estimated & (model.component(Rounding).variance == 0)):
         trial = point.replace(noise_var=np.where(np.arange(len(small)) == i, 0.0, point.noise_var))
         point = trial if log_likelihood(trial) >= enough else point
     # Halved and not zeroed, since a factor that is coupled to no other has no stationary state at zero.
@@ -94,6 +107,26 @@ def onto_boundary(model: Specification, point: Point) -> tuple[Point, np.ndarray
     return point, (point.noise_var == 0) & estimated & measured, bool(on_edge)
 
 
+def at_limit(model: Specification, point: Point) -> dict[str, np.ndarray]:
+    """Which estimated shapes lie at an end of their range, and which noise is rounding alone."""
+    found = {"noise_var": point.noise_var < (1 + NEAR) * model.component(Rounding).variance}
+    for name in model.parameters.keys() & SHAPES:
+        ends = point[name] > TO_THE_EDGE[name].forward(np.zeros(1)) / 2
+        ends |= (name == "df") & (point[name] < LEAST_DF)
+        found[name] = ends & np.isnan(model.held(name)[model.held(name) != 0])
+    return found
+
+
+def _unbounded(model: Specification, point: Point) -> int:
+    """In how many directions the likelihood levels off, so that its maximum lies at infinity."""
+    apart, count = separations(model), 0
+    for series in {each.series for each in apart}:
+        count += np.linalg.matrix_rank([each.direction for each in apart if each.series == series], 1e-6)
+    if "df" in model.parameters:
+        count += (at_limit(model, point)["df"] & (point.df < LEAST_DF)).sum()
+    return int(count)
+
+
 def _spread(space: LikelihoodSpace, x: np.ndarray) -> np.ndarray | None:
     """Rows whose products sum to the inverse of the observed information; None if that is singular."""
     axes, model = np.eye(space.size), space.model
@@ -102,7 +135,8 @@ def _spread(space: LikelihoodSpace, x: np.ndarray) -> np.ndarray | None:
         axes = np.delete(axes, space.places["mean"][idle], axis=0)
     values, vectors = np.linalg.eigh(information(space.density, x, axes))
     # What k does not count is flat, as a rotation of the factors is.
-    values, vectors = values[-model.n_parameters :], vectors[:, -model.n_parameters :]
+    count = model.n_parameters - _unbounded(model, space.decode(x))
+    values, vectors = values[-count:], vectors[:, -count:]
     return (vectors / np.sqrt(values)).T @ axes if values[0] > 1e-4 else None
 
 
@@ -120,7 +154,13 @@ def _standard_errors(space: LikelihoodSpace, x: np.ndarray, anchors: np.ndarray)
     }
     for component in model.components:
         errors |= {name: errors[name] * np.nan for name in component.unidentified(model)}
-    errors["mean"][model.unseen.reshape(errors["mean"].shape)] = np.nan
+    unknown = np.vstack([model.unseen, np.zeros(model.baseline.coefficients.shape, bool)])
+    for each in separations(model):
+        unknown[:, each.series] |= each.direction != 0
+    means, terms = np.split(unknown, [len(model.unseen)])
+    for name, which in (at_limit(model, space.decode(x)) | {"mean": means, "coefficients": terms}).items():
+        if which.any():
+            errors[name][which.reshape(errors[name].shape)] = np.nan
     return errors
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.names import as_list
@@ -12,12 +13,14 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, one_of
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.model import fixed
+from bayes_oussm.model.components.rounding import rounding_steps
 from bayes_oussm.model.components.subjects import VARIATIONS
 from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.measurement import Measurement
 from bayes_oussm.model.refusals import check_noise, check_series
 from bayes_oussm.model.regression import Regression
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.ties import counted_once
 
 
 def specify(data: Observations, factors: int, events: pd.DataFrame | None, **given: Any) -> Specification:
@@ -34,11 +37,18 @@ def specify(data: Observations, factors: int, events: pd.DataFrame | None, **giv
     if given["reference_group"] is not None:
         given["reference_group"] = str(given["reference_group"])
     Measurement(families).check_values(data)
-    check_series(data, Measurement.of(families, data))
+    check_series(data, measurement := Measurement.of(families, data))
     regression = Regression.of(data, given.pop("period"), given.pop("harmonics"), given.pop("trend"))
+    whole, data = (
+        data,
+        counted_once(data, measurement, regression.matrix(data.times, data.covariates), noise_sd),
+    )
+    robust = (np.array(families) == "student_t") | bool(given["outliers"])
+    given["rounding"] = rounding_steps(whole, data, ~measurement.counts & np.isnan(noise_sd), robust)
     drives = Drives.of(data, events)
     model = Specification(data, factors, families=families, regression=regression, drives=drives, **given)
-    check_noise(data, model.rank, families, noise_sd)
+    row_noise = model.rank > model.factors or model.options.outliers
+    check_noise(data, model.rank, families, noise_sd, row_noise=row_noise)
     return model
 
 

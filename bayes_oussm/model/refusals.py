@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayes_oussm.data.clock import show_time
 from bayes_oussm.data.copies import check_independent
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.data.samples import keep_series
 from bayes_oussm.errors import InputError
 from bayes_oussm.model.measurement import Measurement
+from bayes_oussm.model.ties import exact_values, occasions, replicate_pairs
 
 
 def check_series(data: Observations, measurement: Measurement) -> None:
@@ -34,14 +36,26 @@ def check_series(data: Observations, measurement: Measurement) -> None:
             raise InputError(f"Series {name!r} {problem}. Leave it out with --columns (columns=).")
 
 
-def check_noise(data: Observations, factors: int, families: list[str], noise_sd: np.ndarray) -> None:
-    """Refuse noise that these data cannot bear, or under which the likelihood has no maximum."""
+def check_noise(
+    data: Observations, factors: int, families: list[str], noise_sd: np.ndarray, *, row_noise: bool
+) -> None:
+    """Refuse noise that these data cannot bear, or under which the likelihood has no maximum.
+
+    `row_noise` is whether replicates can differ through something other than each series' own noise.
+    """
     counts = Measurement(families).counts
     known = np.zeros(data.values.shape) if data.known_sd is None else data.known_sd
     noiseless = (noise_sd == 0) & ((known == 0) & ~np.isnan(data.values)).any(axis=0)
     for i, name in enumerate(data.series):
         if families[i] == "student_t" and noiseless[i]:
             raise InputError(f"Series {name!r} is Student t, whose noise_sd cannot be fixed at zero.")
+        if noiseless[i] and not (counts[i] or row_noise):
+            values = np.where(known[:, i] > 0, np.nan, exact_values(data)[:, i])
+            if len(rows := replicate_pairs(values, occasions(data))[0]):
+                raise InputError(
+                    f"Series {name!r} has replicates that differ at time {show_time(data.index[rows[0]])}, "
+                    "so its noise_sd cannot be fixed at zero."
+                )
         if counts[i] and known[:, i].any():
             raise InputError(f"Series {name!r} is fitted as counts, which have no known_sd. Leave it out.")
     if (exact := int((noiseless & ~counts).sum())) > factors:

@@ -29,6 +29,8 @@ def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) 
     said = [
         *findings.about_data(model),
         *findings.about_means(model, scales["rate"][-1]),
+        *findings.about_separation(model, method),
+        *findings.about_shapes(model, optimum.point),
         *findings.about_search(optimum.converged, optimum.found, optimum.log_densities, optimum.rates),
         *findings.about_boundary(model, optimum.exact, optimum.on_edge, scales["rate"][-1], method),
         *findings.about_constraint(model, optimum.on_edge),
@@ -79,6 +81,7 @@ def posterior_parts(
         if not visited and not diagnostics["max_rhat"] <= findings.MAX_RHAT:
             said.append(findings.about_secondary_mode(depth, own))
     said += findings.about_means(model, None)
+    said += findings.about_separation(model, "nuts")
     said += findings.about_constraint(model, draws.on_edge)
     said += findings.about_resolution(
         model, np.median(rates, axis=(0, 1)), np.median(frequencies, axis=(0, 1))

@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_oussm.data.describe import cycle_warnings
+from bayes_oussm.fitting.optimum import LEAST_DF, at_limit
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.separation import separations
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.text import listed
 
@@ -60,6 +63,44 @@ def about_means(model: Specification, slowest: float | None) -> list[str]:
             f"fit: the rates come out too fast, by {2 / span:.2g} or more. Use --means pooled "
             '(means="pooled"), or NUTS.'
         )
+    return out
+
+
+def about_separation(model: Specification, method: str) -> list[str]:
+    """Subjects and levels with only zeros, only successes or only censored cells."""
+    if not (apart := separations(model)):
+        return []
+    cells = [f"only {each.what} of {model.data.series[each.series]} in {each.where}" for each in apart]
+    how = (
+        "Its estimate stands for infinity and has no standard error, nor have the terms measured from it"
+        if method == "mle" or model.priors.flat
+        else "How far off it lies rests on its prior"
+    )
+    pool = ' --means pooled (means="pooled") draws on the other subjects.' * any(
+        each.where in model.subjects for each in apart
+    )
+    return [f"There are {listed(cells)}, so the data bound the level there on one side only. {how}.{pool}"]
+
+
+def about_shapes(model: Specification, point: Point) -> list[str]:
+    """A size or a df at an end of its range, and what that stands for."""
+    limits, out = at_limit(model, point), []
+    for name, simpler in ("size", "poisson"), ("df", "gaussian"):
+        if name not in limits:
+            continue
+        series, low = np.array(model.coords[f"{name}_series"]), point[name] < LEAST_DF
+        if capped := series[limits[name] & ~low].tolist():
+            shown = "no more spread than Poisson counts" if name == "size" else "no heavier tails than normal"
+            out.append(
+                f"The {name} of {listed(capped)} is at its cap, which stands for infinity and has no "
+                f"standard error: the data show {shown}. "
+                f'--family {simpler} (family="{simpler}") fits as well there.'
+            )
+        if heavy := series[limits[name] & low].tolist():
+            out.append(
+                f"The df of {listed(heavy)} is at its least, 1, and has no standard error: the tails are as "
+                "heavy as Cauchy's or more. Look for slips and codes among the values, or try a transform."
+            )
     return out
 
 

@@ -28,7 +28,8 @@ class PointFit(Fit):
     ----------
     converged : bool
     standard_errors : dict of ndarray
-        By parameter. Empty unless this is an interior maximum of the likelihood.
+        By parameter. Empty unless this is an interior maximum of the likelihood. NaN for an
+        estimate that stands for infinity, or lies at an end of its range.
     """
 
     def __init__(

@@ -7,11 +7,13 @@ from bayes_oussm.model.components.free_start import FreeStart
 from bayes_oussm.model.components.means import Coefficients, Means
 from bayes_oussm.model.components.noise_factors import NoiseFactors
 from bayes_oussm.model.components.outliers import Outliers
+from bayes_oussm.model.components.rounding import Rounding
 from bayes_oussm.model.components.subjects import Subjects
 
 # Tables list the parameters in this order.
 COMPONENTS: tuple[type[Component], ...] = (
     Noise,
+    Rounding,
     Means,
     Coefficients,
     Subjects,
