@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
     from bayes_oussm.criticism.comparison import Comparison
 
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+# The readers remove one apostrophe from such text, so text that has its own gets another.
+_FORMULA = re.compile(r"'*\s*[=+\-@]|[\t\r]")
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:

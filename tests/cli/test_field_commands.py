@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 DOCS = Path(__file__).parents[2] / "docs"
-TEXT = "".join((DOCS / name).read_text() for name in ("data.md", "covariates.md")).replace("\\\n", " ")
+TEXT = (DOCS / "guides" / "reading.md").read_text().split("some well-known files")[1].replace("\\\n", " ")
 COMMANDS = re.findall(r"^bayes-oussm (fit \S+ .*)$", TEXT, re.MULTILINE)
 
 

@@ -242,6 +242,13 @@ def test_bad_comparisons_get_one_message(refused, table, options, message):
     assert message in refused("compare", table, options)
 
 
+def test_noise_factors_reach_the_model_and_the_saved_fit(cli, table, no_figures):
+    result = cli("fit", table, MLE, "--noise-factors 1 --json --out shared")
+    expected = bo.OUSSM(bo.read(table), 1, noise_factors=1).fit_mle(starts=4)
+    assert result.json()["log_likelihood"] == expected.log_likelihood
+    assert bo.load("shared/fit.nc").model.options.noise_factors == 1
+
+
 def test_the_demo_runs_twice_and_touches_nothing_else(cli, monkeypatch, no_figures):
     sample = bo.OUSSM.sample
     short = {"draws": 100, "tune": 100, "chains": 2, "starts": 4}

@@ -56,12 +56,13 @@ def test_two_processes_compile_into_one_empty_cache_at_once(table, tmp_path):
     with start() as third:
         out, err = third.communicate()
     assert [first.returncode, second.returncode, third.returncode] == [0, 0, 0], (cold, err)
-    assert all("Compiling" in said for _, said in cold)
+    assert [said.count("Compiling") for _, said in cold] == [1, 1]
+    assert not list(tmp_path.rglob("*site*.nbi")), "A Gaussian fit has compiled a family."
     assert "Compiling" not in err
     assert [json.loads(printed)["rates"] for printed, _ in cold] == [json.loads(out)["rates"]] * 2
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_scan_finds_the_kernels_mode(cli, table):
     kernel, scan = (
         cli("fit", table, f"--factors 1 --method map --starts 2 --json --engine {engine}")

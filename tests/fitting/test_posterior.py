@@ -81,7 +81,7 @@ def test_a_replaced_prior_that_equals_the_default_gives_the_same_posterior(post)
     )
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_two_engines_give_one_posterior(shared):
     data = bo.read(shared / "paper" / "eubacterium_clostridium.csv").split(0.1)[0]
     scan = bo.OUSSM(data, 2, engine="scan").sample(

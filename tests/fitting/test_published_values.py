@@ -52,7 +52,7 @@ def test_map_with_flat_priors_is_the_mle(shared, name):
     np.testing.assert_allclose(flat.rates()["rate"], mle.rates()["rate"], rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", PAIRS)
 def test_pymcs_own_map_on_the_scan_is_the_mle(shared, name):
     model = bo.OUSSM(gut(shared, name), 2, priors="flat", engine="scan")

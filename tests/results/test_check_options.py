@@ -192,14 +192,16 @@ FAULTS = {
 
 @pytest.mark.usefixtures("unmeasured")
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("replicates", [3, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "replicates", [pytest.param(8, marks=pytest.mark.lengthy), pytest.param(30, marks=pytest.mark.slow)]
+)
 def test_a_planted_fault_fails_its_test_and_the_finding_names_the_remedy(fault, replicates):
     make, options, test, remedy = FAULTS[fault]
     results = [judged(make(np.random.default_rng([2, k])), **options) for k in range(replicates)]
     failed = sum(result.tests.loc[test, "verdict"] == "failed" for result in results)
     named = sum(remedy in " ".join(result.findings) for result in results)
     print(f"{fault}: {test} fails {failed}, and the remedy is named in {named}, of {replicates}")
-    assert min(failed, named) >= max(stats.binom.ppf(0.01, replicates, 0.8), 1)
+    assert min(failed, named) >= stats.binom.ppf(0.01, replicates, 0.8)
 
 
 def test_groups_with_equal_shocks_are_said_to_differ_in_variance():

@@ -11,7 +11,7 @@ import bayes_oussm as bo
 from bayes_oussm.batch.fingerprint import fingerprint
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.particles import unbiased
-from bayes_oussm.model.state_space import StateSpace
+from bayes_oussm.model.state_space import StateSpace, left_out
 from bayes_oussm.results.approximation import about_approximation, remedy
 from models.mixture_filter import mixture_filter
 
@@ -54,7 +54,9 @@ def test_the_three_methods_agree_on_counts(model, fit, post):
     np.testing.assert_allclose(fit.params.mean, [-6, -4], atol=0.6)
     assert abs(post.approximation["error"]) < 0.5
     assert not any("transform" in warning or "approximates" in warning for warning in fit.warnings)
-    assert az.loo(post.idata).elpd < post.log_likelihood + 100
+    at_the_maximum = left_out(fit.specification.rows, fit.points).sum()
+    # Leaving a row out of the parameters' posterior costs about one unit for each parameter.
+    assert at_the_maximum - 2 * fit.specification.n_parameters < az.loo(post.idata).elpd < at_the_maximum
 
 
 def test_a_far_forecast_is_the_stationary_distribution_of_counts(fit):

@@ -86,7 +86,10 @@ def test_arviz_opens_the_file_as_it_is(fits, tmp_path):
     xr.testing.assert_equal(tree["log_likelihood"]["y"], fits["nuts"].idata["log_likelihood"]["y"])
 
 
-@pytest.mark.parametrize(("version", "name"), [(1, "mle"), (1, "partial"), (2, "counts"), (2, "cohort")])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, "mle"), (1, "partial"), (2, "counts"), (2, "cohort"), (3, "ages"), (3, "rounded")],
+)
 def test_fits_of_each_format_version_still_open(version, name):
     """The files hold simulated data. They are never to be written again."""
     fit, kept = (
@@ -102,6 +105,15 @@ def test_fits_of_each_format_version_still_open(version, name):
     if fit.data.known_sd is not None:  # The recorded forecast is for samples without a known error.
         forecast = fit.forecast(forecast["time"], known_sd=0)
     np.testing.assert_allclose(forecast["observation_upper"], kept["forecast_upper"], rtol=1e-7)
+
+
+def test_what_only_the_package_needs_works_but_is_not_listed():
+    fit = bo.load(FIXTURES / "version_2_counts.nc")
+    assert fit.points.size >= 1
+    assert fit.model.specification is fit.specification
+    listed = {name for thing in (fit, type(fit), fit.model, bo.OUSSM) for name in dir(thing)}
+    assert not {"points", "facts", "specification", "variant"} & listed
+    assert {"rates", "sample"} <= listed
 
 
 def test_a_saved_fit_keeps_the_prior_of_its_couplings(tmp_path):
@@ -159,8 +171,8 @@ def test_a_foreign_or_missing_file_is_named(tmp_path):
 
 def test_a_newer_format_is_named(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(bo.InputError, match=r"format version 3.*Upgrade"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(bo.InputError, match=r"format version 99.*Upgrade"):
         bo.load(saved)
 
 
