@@ -56,7 +56,7 @@ class Rows:
             times, subject, np.empty((len(times), 0)), values, Measurement(["gaussian"] * values.shape[1])
         )
 
-    @property
+    @cached_property
     def level(self) -> np.ndarray:
         """Which of a point's means each row has."""
         return self.subject * self.own_means

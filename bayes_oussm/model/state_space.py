@@ -83,7 +83,7 @@ class StateSpace:
         white = self.process.white_loadings
         return self.system.loadings if white is None else self.system.loadings[:, : -white.shape[1]]
 
-    @property
+    @cached_property
     def shared_noise_var(self) -> np.ndarray:
         """The variance that the states which are noise add to each cell's η, (n, p)."""
         first, system = self.signal_loadings.shape[1], self.system
@@ -92,7 +92,7 @@ class StateSpace:
         )
         return variances[self.rows.schedule.gap_index]
 
-    @property
+    @cached_property
     def keywords(self) -> dict[str, np.ndarray]:
         """What the methods of a `Family` need besides the signal, each for every cell."""
         shape, exposure = self.process.family_shape, self.rows.exposure
