@@ -36,6 +36,7 @@ def stamp(seed, **_):
     return {"at": time.perf_counter_ns()}
 
 
+@pytest.mark.lengthy
 def test_results_depend_on_the_seed_and_the_name_alone(draw, threads):
     local = bo.run_many(draw, TASKS, seed=3)
     assert list(local.index) == list(TASKS) and local["error"].isna().all() and local["seed"].is_unique
@@ -44,6 +45,7 @@ def test_results_depend_on_the_seed_and_the_name_alone(draw, threads):
     assert not set(bo.run_many(draw, TASKS, seed=4, executor=threads)["seed"]) & set(local["seed"])
 
 
+@pytest.mark.lengthy
 def test_a_dask_cluster_gives_the_same_table(draw, threads):
     distributed = pytest.importorskip("distributed")
     options = {

@@ -21,6 +21,7 @@ def aged(tmp_path_factory):
     return path
 
 
+@pytest.mark.lengthy
 def test_listed_times_are_ages_and_a_horizon_leads_to_younger_ones(cli, refused, aged):
     found = cli("forecast", aged, "--horizon 300").csv()
     np.testing.assert_allclose(found["time"], [11, 10.9, 10.8])
@@ -67,6 +68,7 @@ def test_what_simulate_writes_is_read_as_the_same_ages(cli, aged):
     np.testing.assert_array_equal(new.index, old.index)
 
 
+@pytest.mark.lengthy
 def test_a_holdout_takes_the_youngest_rows_with_their_events(cli, no_figures):
     events = pd.concat([EVENT, pd.DataFrame({"name": ["ash"], "start": [11.05], "end": [10.55]})])
     tables, said = [], []

@@ -77,6 +77,7 @@ def test_text_shows_names_as_typed_and_whole_in_a_narrow_terminal(cli, table, mo
     assert ["sin(25)", "=1+1"] in rows
 
 
+@pytest.mark.lengthy
 def test_a_cohort_adds_subjects_contrast_and_coefficients(cli, cohort_table, no_figures):
     model = "--factors 1 --subject who --group arm --pooling partial --covariates dose,diet"
     found = cli("fit", cohort_table, model, NUTS, "--json --out results").json()
@@ -155,6 +156,7 @@ def test_out_writes_the_fit_tidy_tables_and_the_report(cli, table, no_figures):
         assert ",=" not in Path(f"a/b/{name}.csv").read_text()
 
 
+@pytest.mark.lengthy
 def test_earlier_results_go_only_with_overwrite_and_then_all_of_them(cli, refused, table, no_figures):
     Path("results").mkdir()
     for name in ("contrast.csv", "notes.txt"):
@@ -179,6 +181,7 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_fit(refused, tab
     assert "Cannot make the folder" in refused("fit", table, "--out file/inside")
 
 
+@pytest.mark.lengthy
 def test_a_failing_plot_loses_neither_the_fit_nor_the_tables(cli, table, monkeypatch):
     monkeypatch.setattr("bayes_oussm.views.plot.half_lives", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
@@ -207,6 +210,7 @@ def test_the_rates_are_printed_even_if_the_fit_cannot_be_saved(cli, table, monke
     assert result.err.endswith("Error: No space left on device.\n")
 
 
+@pytest.mark.lengthy
 def test_compare_gives_the_librarys_table_and_keeps_the_chosen_fit(cli, table, no_figures):
     options = "--factors 1-2 --method mle --starts 4 --holdout 0.1 --json --out results"
     found = cli("compare", table, options).json()
@@ -221,6 +225,7 @@ def test_compare_gives_the_librarys_table_and_keeps_the_chosen_fit(cli, table, n
     assert pd.read_csv("results/comparison.csv")["factors"].tolist() == [1, 2]
 
 
+@pytest.mark.lengthy
 def test_compare_by_nuts_stars_each_choice(cli, table):
     out = cli("compare", table, "--factors 1,2", NUTS).out
     assert "elpd_diff_se" in out
@@ -249,6 +254,7 @@ def test_noise_factors_reach_the_model_and_the_saved_fit(cli, table, no_figures)
     assert bo.load("shared/fit.nc").model.options.noise_factors == 1
 
 
+@pytest.mark.lengthy
 def test_the_demo_runs_twice_and_touches_nothing_else(cli, monkeypatch, no_figures):
     sample = bo.OUSSM.sample
     short = {"draws": 100, "tune": 100, "chains": 2, "starts": 4}

@@ -19,6 +19,7 @@ def contents(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
 
 
+@pytest.mark.lengthy
 def test_a_fit_runs_from_a_read_only_copy(table, tmp_path):
     site = tmp_path / "site"
     shutil.copytree(

@@ -27,6 +27,7 @@ def test_every_keyword_of_the_model_has_a_flag(command):
     assert {f"--{name.replace('_', '-')}" for name in keywords} <= flags
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("flags", "keywords"),
     [
@@ -68,6 +69,7 @@ def test_the_print_out_grows_only_with_the_model(cli, trial):
     assert "approximate" in heavy
 
 
+@pytest.mark.lengthy
 def test_a_mislabelled_row_is_named(cli, trial):
     table = pd.read_csv(trial[0])
     table.loc[130, "level"] += 6
@@ -77,6 +79,7 @@ def test_a_mislabelled_row_is_named(cli, trial):
     assert "1 row probably unrelated" in cli("fit slip.csv", LEVEL, MLE, "--outliers").out
 
 
+@pytest.mark.lengthy
 def test_limits_in_cells_or_in_a_column_are_censored_through_a_logarithm(cli, trial):
     table = pd.read_csv(trial[0]).eval("y = exp(level)")
     below = table["y"] < 0.5
@@ -89,6 +92,7 @@ def test_limits_in_cells_or_in_a_column_are_censored_through_a_logarithm(cli, tr
     assert cells["log_likelihood"] == pytest.approx(column["log_likelihood"])
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("flags", "exposure"), [("", "depth"), ("--reference Other", "other")])
 def test_a_feature_table_of_counts_brings_its_exposure(cli, trial, flags, exposure):
     table = pd.read_csv(trial[0]).query("mouse == 'a'").eval("other = depth").eval("depth = other + reads")
@@ -102,6 +106,7 @@ def test_a_feature_table_of_counts_brings_its_exposure(cli, trial, flags, exposu
     assert found["log_likelihood"] == pytest.approx(model.fit_mle(starts=2).log_likelihood)
 
 
+@pytest.mark.lengthy
 def test_events_and_inputs_give_recovery_and_equilibrium_and_show_repeats_them(cli, trial, no_figures):
     command = "fit", trial[0], LEVEL, MLE, "--inputs load --level 0.8 --events", trial[1]
     printed = cli(*command, "--out results").out
@@ -125,6 +130,7 @@ def test_held_out_rows_are_predicted_with_their_events(cli, trial):
     assert expected > float(fit.one_step(later)["log_score"])
 
 
+@pytest.mark.lengthy
 def test_events_follow_the_datas_date_format_or_an_evident_one(cli, trial):
     table = pd.read_csv(trial[0])
     table["day"] = (pd.Timestamp("2024-01-12") + pd.to_timedelta(table["day"], "D")).dt.strftime("%d/%m/%Y")
@@ -166,6 +172,7 @@ def test_stable_dynamics_give_interactions_with_as_many_factors_as_series(cli):
     assert "as many factors as series: --factors 2" in cli(command, "--factors 1").out
 
 
+@pytest.mark.lengthy
 def test_every_group_is_set_against_the_reference_in_what_varies(cli, cohort_table):
     table = pd.read_csv(cohort_table, index_col=0)
     table.assign(arm=table["arm"].mask(table["who"] == "s3", "third")).to_csv("arms.csv")
@@ -239,6 +246,7 @@ def test_bad_alternatives_get_one_message(refused, trial, options, message):
     assert message in refused("compare", trial[0], LEVEL, options)
 
 
+@pytest.mark.lengthy
 def test_compare_adds_leave_future_out(cli, table):
     pd.read_csv(table)[:24].to_csv("short.csv", index=False)
     found = cli("compare short.csv --factors 1 --lfo --reloo --json", NUTS).json()
@@ -247,6 +255,7 @@ def test_compare_adds_leave_future_out(cli, table):
     assert row["elpd"] < row["lfo"] < 0  # A quarter of the rows are predicted.
 
 
+@pytest.mark.lengthy
 def test_columns_that_seem_to_need_a_flag_are_pointed_out(cli, trial):
     pd.read_csv(trial[0]).eval("low = 1 * (level < -1)").to_csv("marks.csv", index=False)
     counts = "fit marks.csv --subject mouse --columns reads --family poisson", MLE

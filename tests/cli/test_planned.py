@@ -117,6 +117,7 @@ def test_a_bad_plan_gets_one_message(refused, counted, trial, command, message):
     assert message in refused(command, counted)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("family", "transform"), [("poisson", None), ("gaussian", "log-ratio")])
 def test_a_later_feature_table_keeps_the_fits_reference(cli, refused, trial, family, transform):
     table = pd.read_csv(trial[0]).query("mouse == 'a'").rename(index="s{}".format)

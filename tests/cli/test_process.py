@@ -61,6 +61,7 @@ def test_a_closed_pipe_is_quiet(table, monkeypatch):
     assert not any(word in result.stderr for word in ("Error", "Traceback", "Exception"))
 
 
+@pytest.mark.lengthy
 @pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
 @pytest.mark.parametrize(
     ("options", "cue"),

@@ -119,6 +119,7 @@ def test_simulated_subjects_have_paths_of_their_own(cli, subjects):
     assert found.groupby("who")["y"].diff().dropna().round(9).is_unique
 
 
+@pytest.mark.lengthy
 def test_report_works_from_a_saved_fit(cli, subjects):
     Path("report.html").write_text("earlier")
     result = cli("report", subjects, "--subject s1 --overwrite")

@@ -15,6 +15,7 @@ TIMES = np.cumsum(np.random.default_rng(0).exponential(1.0, 40))
 QUICK = {"draws": 200, "tune": 150, "chains": 1, "starts": 2, "missing": 0.1}
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("replicates", [20, 200])
 def test_uniform_ranks_of_all_quantities_stay_within_the_bands_as_often_as_claimed(replicates):
     _, lower, upper = bands(replicates, 7, 0.95)
@@ -35,6 +36,7 @@ def test_a_failed_replicate_is_counted_and_fails_the_calibration():
     np.testing.assert_allclose(result.ecdf["ecdf"], result.ecdf["fraction"])
 
 
+@pytest.mark.lengthy
 def test_a_distorted_likelihood_fails():
     with ThreadPoolExecutor(1) as executor:
         result = bo.calibrate(

@@ -75,6 +75,7 @@ def test_the_table_is_what_arviz_gives(sampled):
     assert f"*{result.fits[2].aic:.1f}" in repr(result) and "choose m = 2" in repr(result)
 
 
+@pytest.mark.lengthy
 def test_the_table_is_the_same_on_an_executor_and_from_the_directory(sampled):
     data, folder, result = sampled
     with ThreadPoolExecutor(2) as executor:
@@ -166,6 +167,7 @@ def test_loo_with_an_empty_row_agrees_with_exact_refits():
     assert len(z) == 24 and np.abs(z).max() < 4 and abs(np.sum(differences)) < 4 * np.linalg.norm(errors)
 
 
+@pytest.mark.lengthy
 def test_leave_future_out_agrees_with_predictions_of_a_refit():
     data, priors = (
         cohort(20).drop(columns="dose"),
@@ -268,6 +270,7 @@ def test_the_stages_of_counts_are_counts(family, monkeypatch):
     assert found["term"] == pytest.approx(expected, abs=4 * 2**0.5 * found["term_error"])
 
 
+@pytest.mark.lengthy
 def test_refits_mend_an_influential_row(tmp_path):
     data = simulated(ONE, 40, 0)
     data.iloc[3], data.iloc[20, 0] = np.nan, 7.0

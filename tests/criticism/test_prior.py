@@ -47,6 +47,7 @@ def test_replaced_priors_are_drawn_and_flat_ones_refused():
         bo.prior_predictive(bo.OUSSM(data, 1, priors="flat"))
 
 
+@pytest.mark.lengthy
 def test_a_narrow_prior_on_the_rate_shows_in_the_sensitivity_and_the_check():
     data, settings = (
         bo.simulate(TRUTH, range(600), seed=0),

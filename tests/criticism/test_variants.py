@@ -17,6 +17,7 @@ def mle(data, **options):
     return bo.OUSSM(data, 1, **options).fit_mle(starts=1, cores=1)
 
 
+@pytest.mark.lengthy
 def test_lists_are_crossed_and_each_row_is_the_fit_of_its_own_model():
     data = DATA + 0.3 * np.random.default_rng(0).standard_t(1.5, DATA.shape)
     result = bo.compare(data, [1], family=["gaussian", "student_t"], dynamics=["paper", "stable"], **MLE)
@@ -35,6 +36,7 @@ def test_a_list_of_one_is_the_plain_value():
     assert result.table.index.name == "factors" and type(result.best["bic"]) is int
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("size", "chosen"), [(0, "none"), (8, "event")])
 def test_it_tells_whether_an_event_matters(size, chosen, tmp_path):
     since = DATA.index.to_numpy() - 40.5
@@ -61,6 +63,7 @@ def test_a_column_that_one_model_leaves_out_is_neither_a_series_nor_used(role):
         assert table["k"].tolist() == [8 + (role == "covariates"), 7]
 
 
+@pytest.mark.lengthy
 def test_fits_that_are_made_already_are_compared_as_they_are():
     fits = {name: mle(COUNTS, family=name) for name in ("poisson", "negative_binomial")}
     fits["swapped"] = mle(COUNTS[["y2", "y1"]], family="poisson", fixed={"noise_sd": 0})

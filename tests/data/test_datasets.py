@@ -87,6 +87,7 @@ def test_the_plankton_are_the_published_table(shared):
     assert_allclose(data.inputs["Phosph"], expected["Phosph"])
 
 
+@pytest.mark.lengthy
 def test_the_two_people_are_the_published_table(shared):
     expected = pd.read_csv(shared / "published" / "david2014.csv")
     genera = expected.loc[:, "Bacteroides":"Collinsella"]

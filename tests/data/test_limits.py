@@ -22,6 +22,7 @@ def test_a_request_for_too_much_memory_is_named():
         limits.check_memory(2**50, "a forecast")
 
 
+@pytest.mark.lengthy
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 def test_files_past_each_limit_are_refused_under_a_memory_cap(tmp_path):
     def wide(n_columns, n_rows):
@@ -40,6 +41,7 @@ def test_files_past_each_limit_are_refused_under_a_memory_cap(tmp_path):
         assert name in message.removeprefix(name).removeprefix(f"Reading {name}") and "limit" in message
 
 
+@pytest.mark.lengthy
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 def test_what_would_expand_past_a_limit_is_refused_before_it_does(tmp_path):
     def claiming(archive, size):

@@ -43,6 +43,7 @@ def test_draws_have_the_dense_covariance():
     assert np.abs((draws.T @ draws / count - expected) / error).max() < 4.5
 
 
+@pytest.mark.lengthy
 def test_a_users_model_samples_with_nutpie_and_predicts():
     truth = bo.Parameters([[0.4]], [[1.0], [0.5]], 0.2, 3.0)
     data = bo.simulate(truth, pd.date_range("2020-01-01", periods=400), seed=1)
@@ -107,6 +108,7 @@ def log_density(model, **point):
     return model.compile_logp(mode="FAST_COMPILE")(point)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("families", [("student_t", "negative_binomial"), ("binomial", "poisson")])
 def test_every_keyword_reaches_the_kernel_for_unsorted_rows(families):
     case = general_case(families, options=("initial", "levels", "outliers", "censored"))
@@ -140,6 +142,7 @@ def test_every_keyword_reaches_the_kernel_for_unsorted_rows(families):
     assert log_density(model) == pytest.approx(expected.log_likelihood(), rel=1e-12)
 
 
+@pytest.mark.lengthy
 def test_the_distribution_and_the_model_choose_the_same_filter():
     counts = pd.DataFrame(np.random.default_rng(0).poisson(0.7, (30, 2)) * 1.0, columns=["a", "b"])
     params, found = random_params(np.random.default_rng(5), 2, 2), []
@@ -157,6 +160,7 @@ def test_the_distribution_and_the_model_choose_the_same_filter():
     assert found == [Method.ASSUMED_DENSITY, Method.EXPECTATION_PROPAGATION]
 
 
+@pytest.mark.lengthy
 def test_draws_have_each_familys_moments():
     names, count = list(FAMILIES), 20_000
     variable = bo.OUStateSpace.dist(
@@ -180,6 +184,7 @@ def test_draws_have_each_familys_moments():
             assert abs(sample.mean() - expected) < 4.5 * sample.std() / np.sqrt(count), name
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_set_data_changes_the_times_and_their_number(family):
     rng, params = np.random.default_rng(2), random_params(np.random.default_rng(5), 2, 2)
@@ -206,6 +211,7 @@ def test_set_data_changes_the_times_and_their_number(family):
         density({})
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_pymcs_tools_take_the_model(family):
     data = np.array([[1.0, 0.0], [np.nan, 2.0], [3.0, 1.0]])

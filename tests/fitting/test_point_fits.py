@@ -12,6 +12,7 @@ def says(fit, words):
     return any(words in warning for warning in fit.warnings)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("method", ["fit_mle", "fit_map"])
 def test_units_and_the_order_of_columns_change_the_rates_only_as_they_should(method):
     data = uneven()
@@ -45,6 +46,7 @@ def test_a_start_with_fewer_factors_is_a_floor():
     )
 
 
+@pytest.mark.lengthy
 def test_standard_errors_are_those_of_the_dense_hessian():
     data = uneven(n=120)
     fit = bo.OUSSM(data, 2).fit_mle(starts=8)

@@ -36,6 +36,7 @@ def test_the_posterior_is_in_the_constrained_form_and_arviz_takes_it(post):
     assert post.log_likelihood == pytest.approx(post.model.fit_mle().log_likelihood, abs=1e-4)
 
 
+@pytest.mark.lengthy
 def test_the_draws_depend_on_the_seed_and_not_on_the_cores():
     def rates(frame, **options):
         return (
@@ -50,6 +51,7 @@ def test_the_draws_depend_on_the_seed_and_not_on_the_cores():
     assert not np.array_equal(first, rates(uneven(), seed=2))
 
 
+@pytest.mark.lengthy
 def test_a_default_prior_is_changed_in_one_place(monkeypatch):
     prior = distribution("Normal", 7.0, 1e-3)
     monkeypatch.setattr("bayes_oussm.model.components.means._level_prior", lambda _: prior)
@@ -74,6 +76,7 @@ def assert_same_posterior(one, two):
             assert (abs(statistic(a) - statistic(b)) / error)[name].max() < 4.5
 
 
+@pytest.mark.lengthy
 def test_a_replaced_prior_that_equals_the_default_gives_the_same_posterior(post):
     priors = {"noise_sd": pm.TruncatedNormal.dist(0, post.model.priors.series_sd, lower=0)}
     assert_same_posterior(
@@ -111,6 +114,7 @@ def test_another_series_sets_a_sign_that_the_first_cannot():
     assert (folded.loadings[:, 1] < 0).all()
 
 
+@pytest.mark.lengthy
 def test_partial_pooling_reports_subjects_and_the_contrast():
     fast = bo.Parameters([[0.6]], [[np.sqrt(6)], [1.5]], 0.05, 0)
     slow = bo.Parameters([[0.1]], [[1.0], [1.5 / np.sqrt(6)]], 0.05, 0)
@@ -141,6 +145,7 @@ def test_flat_priors_are_not_sampled():
         bo.OUSSM(uneven(), 2, priors="flat").sample()
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("series", "limit", "bounded"),
     [(33, "LARGE", False), (34, "LARGE", True), (99, "WHITENED", False), (100, "WHITENED", True)],

@@ -34,6 +34,7 @@ def test_our_criteria_at_the_authors_estimates_are_theirs(reference):
     )
 
 
+@pytest.mark.lengthy
 def test_the_search_reaches_the_best_known_maximum(reference):
     entry, model = reference
     fit = model.fit_mle()

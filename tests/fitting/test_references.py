@@ -28,6 +28,7 @@ def test_polio(table):
     assert abs(fit.approximation["error"]) < 0.3
 
 
+@pytest.mark.lengthy
 def test_the_cloud_ceiling(table):
     fit = bo.OUSSM(table("cloud_ceiling", "t"), 1, censored={"y": "cc"}).fit_mle(starts=2)
     assert rate_of(fit)["rate"] == pytest.approx(0.0896, rel=0.08)
@@ -50,6 +51,7 @@ def test_davids_second_subject(table):
     assert fit.log_likelihood == pytest.approx(-144.600, abs=0.3)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("vessels", "theirs"), [([1], 0.0847), ([1, 2, 3, 4], 0.1646)])
 def test_the_artificial_guts(table, vessels, theirs):
     frame = table("mallard_family", "hour").query("vessel in @vessels")[["Rikenellaceae", "depth", "vessel"]]

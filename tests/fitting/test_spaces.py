@@ -89,6 +89,7 @@ def test_the_gradient_by_hand_is_pytensors():
     np.testing.assert_allclose(space.density(x)[1], space.differentiated()(x)[1], rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", list(MODELS)[1:])
 def test_the_sampled_density_is_the_pymc_models_with_the_jacobian_between_them(name):
     """Covers the priors, the basis, the stretch and the subjects. The Jacobian is by finite differences."""

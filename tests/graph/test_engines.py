@@ -47,8 +47,9 @@ def scan_engine(request):
     _compiled_scan.cache_clear()
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("m", [1, 2, 3, *(pytest.param(m, marks=pytest.mark.lengthy) for m in (4, 5, 6))])
+@pytest.mark.parametrize("m", range(1, 7))
 def test_the_scan_has_the_dense_value_and_the_kernels_gradient(scan, m, kind):
     for p in range(1, 7):
         params, data = case(m, p, kind)
@@ -60,6 +61,7 @@ def test_the_scan_has_the_dense_value_and_the_kernels_gradient(scan, m, kind):
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-7 * np.abs(theirs).max())
 
 
+@pytest.mark.lengthy
 def test_a_fit_calls_the_scan_as_a_function_of_pytensors_own_mode():
     """An op that holds the scan as an inner graph would interpret it, a hundred times as slowly."""
     model = bo.OUSSM(case(2, 2, "general")[1].iloc[7:18], 2)
@@ -106,6 +108,7 @@ def test_subjects_add_up_and_may_have_one_row(scan_engine, engine):
     assert bo.log_likelihood(params, observations, engine) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.lengthy
 @pytest.mark.filterwarnings("error:.*object mode")
 def test_the_op_runs_the_kernel_in_numba_and_checks_shapes():
     function, given = (

@@ -24,6 +24,7 @@ def interpreted(engine):
         return with_gradient(engine)
 
 
+@pytest.mark.lengthy
 @pytest.mark.filterwarnings("error:.*object mode")
 def test_the_ops_have_the_scans_value_and_gradient_interpreted_and_in_numba():
     scan = interpreted("scan")

@@ -70,6 +70,7 @@ def test_one_factor_is_close_to_the_grid_filter(family, options, request):
     assert np.abs(smoothed.outlier - exact.outlier).max() < 0.1
 
 
+@pytest.mark.lengthy
 @each_kind
 def test_the_particle_filter_agrees_with_the_grid_filter(family, options):
     system, cells, method = general_case([family] * 2, 1, 60, options=options).given
@@ -79,6 +80,7 @@ def test_the_particle_filter_agrees_with_the_grid_filter(family, options):
     assert estimate == pytest.approx(exact.log_likelihood, abs=4 * error + 0.01)
 
 
+@pytest.mark.lengthy
 @each_kind
 def test_two_factors_are_close_to_a_plain_particle_filter(family, options):
     system, cells, method = general_case([family] * 2, 2, 24, options=options).given

@@ -26,6 +26,7 @@ def with_idle_factor(case):
 HARD = pytest.mark.xfail(reason="It errs by 0.38 on this record, where one pass errs by 1.3.", strict=True)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=HARD), *range(1, 8)])
 def test_it_is_close_to_the_grid_filter(seed):
     case = general_case(PAIR, 1, 60, options=("sweeps",), seed=seed)

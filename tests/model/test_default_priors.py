@@ -49,6 +49,7 @@ def test_the_spread_of_the_draws_is_bounded_however_many_there_are():
     assert np.mean(squares) == pytest.approx(47, abs=4.5 * np.sqrt(2 * 47 / 4000))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("m", [1, 3])
 def test_pymcs_density_of_the_diagonal_is_normalised_in_any_order(m):
     model = bo.OUSSM(uneven(), m)

@@ -46,6 +46,7 @@ def test_posterior_predictive_draws_follow_the_posterior(post, built):
     np.testing.assert_allclose(spreads, np.nanstd(post.data.values, axis=0), rtol=0.15)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("which", ["new", "saved by the first release"])
 def test_pymc_finds_the_fits_own_likelihood_in_the_trace(which, post):
     fit = post if which == "new" else bo.load(SAVED / "version_1_partial.nc")
@@ -66,6 +67,7 @@ def test_it_can_be_copied_intervened_on_and_conditioned(built):
     assert np.isfinite(known.compile_logp()(known.initial_point()))
 
 
+@pytest.mark.lengthy
 def test_a_jittered_start_is_as_good_in_any_units(built):
     falls = []
     for model in (built, bo.OUSSM(1e-4 * uneven(), 2).to_pymc()):

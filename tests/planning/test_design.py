@@ -78,6 +78,7 @@ def test_only_the_random_schedule_follows_the_seed():
     assert (first["proposed"] == other["proposed"]).all()
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("precision", [0.2, 0.45])
 def test_the_samples_needed_give_the_precision(precision):
     needed = bo.design(ONE, 120, 400, min_gap=0.25, precision=precision).needed.loc[1]
@@ -87,6 +88,7 @@ def test_the_samples_needed_give_the_precision(precision):
         )
 
 
+@pytest.mark.lengthy
 def test_a_precision_beyond_the_span_is_out_of_reach():
     plan = bo.design(TWO, 100, 365, min_gap=0.25, precision=0.3)
     assert plan.needed["samples"].isna().tolist() == [False, True]

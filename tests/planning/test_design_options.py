@@ -86,7 +86,9 @@ def test_a_fitted_event_gives_the_errors_of_its_guess():
     assert named < own_error(fit, times) and "undisturbed" in repr(bo.design(fit, 20, 100))
 
 
-@pytest.mark.parametrize("replicates", [60, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "replicates", [pytest.param(60, marks=pytest.mark.lengthy), pytest.param(400, marks=pytest.mark.slow)]
+)
 def test_errors_around_an_event_are_those_of_refits(replicates):
     effect = 12 * np.sqrt(2 * 0.3)
     plan = bo.design(ONE, 60, 200, min_gap=1, effect=effect, start=50, duration=20)
@@ -114,6 +116,7 @@ def counts(mean, family, rng, times):
     return signal.apply(lambda x: rng.poisson(mean * np.exp(x))).assign(effort=mean)
 
 
+@pytest.mark.lengthy
 @pytest.mark.usefixtures("unmeasured")
 @pytest.mark.parametrize(
     ("family", "mean"),
@@ -130,6 +133,7 @@ def test_for_counts_the_errors_are_near_those_of_a_long_fit(family, mean):
         bo.design(fit, 20, 100, exposure=1)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     "options", [{"known_sd": {"y1": 0.6, "y2": 0.6}}, {"fixed": {"noise_sd": 0.7}}], ids=["known_sd", "fixed"]
 )
@@ -139,6 +143,7 @@ def test_noise_that_is_known_gives_the_errors_of_a_long_fit(options):
     assert own_error(fit, times) == pytest.approx(fit.standard_errors["rate"], rel=0.05)
 
 
+@pytest.mark.lengthy
 def test_a_stable_pilot_gives_the_errors_of_its_process_in_any_basis():
     times, driver = uneven(1500), bo.Parameters([[1.2, 0], [-2.5, 0.2]], np.eye(2), 0.1, 0.0)
     fit = mle(bo.simulate(driver, times, seed=0), 2, dynamics="stable")

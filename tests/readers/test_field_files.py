@@ -51,6 +51,7 @@ def test_a_feature_table_needs_metadata_and_one_clade_as_its_reference():
         features(rank="genus", transform="log-ratio", reference="Clostridium")
 
 
+@pytest.mark.lengthy
 def test_the_qiime_pair_gives_the_log_ratios_of_its_counts(shared):
     table, metadata = (shared / "field" / f"qiita550_gut_{part}.tsv" for part in ("genus", "metadata"))
     genera = ["Desulfovibrio", "Coprococcus"]

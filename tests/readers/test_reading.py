@@ -93,6 +93,7 @@ def test_every_form_gives_one_table(form, tmp_path):
     assert_array_equal(data.values, TABLE)
 
 
+@pytest.mark.lengthy
 def test_a_file_gives_the_log_likelihood_of_the_table_that_it_holds():
     params = bo.Parameters(theta=[[0.1]], loadings=[[1.0], [1e5]], noise_var=[1.0, 1e10], mean=[0.0, 0.0])
     expected = bo.log_likelihood(params, TABLE)
@@ -319,6 +320,7 @@ def test_a_command_gets_the_reading_options(tmp_path):
     assert result.output == f"{np.array([[6, np.nan], [8, 10]])}\n"
 
 
+@pytest.mark.lengthy
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
 @given(
     rows=st.lists(st.tuples(*[st.floats(allow_infinity=False)] * 2), min_size=1, max_size=6),
@@ -349,6 +351,7 @@ TEXT_FORMS = [
 ]
 
 
+@pytest.mark.lengthy
 @settings(derandomize=True, deadline=None, max_examples=150, database=None)
 @given(
     form=st.sampled_from(TEXT_FORMS),

@@ -165,6 +165,7 @@ def test_spss_without_its_extra_gives_the_line_that_installs_it(tmp_path, monkey
         read(content)
 
 
+@pytest.mark.lengthy
 def test_small_files_that_claim_or_unpack_to_too_much_are_refused_under_a_cap(tmp_path):
     def sequence(n):
         about = struct.pack(">i", 2) + symbol("compact_intseq") + NULL

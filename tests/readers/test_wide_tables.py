@@ -14,6 +14,7 @@ SAMPLES = COUNTS.set_axis(pd.Index([f"s{i}" for i in range(14)], name="sample"))
 METADATA = "sample,day\n" + "".join(f"s{i},{i}\n" for i in range(14))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("large", [0, 2**22])
 def test_a_wide_feature_table_gives_its_counts_and_names_a_bad_cell(monkeypatch, large):
     monkeypatch.setattr(delimited, "_LARGE", large)

@@ -157,6 +157,7 @@ def test_a_positive_lag_means_that_the_series_leads():
 
 
 # With the lesser noise, the subject's spread is borderline once its outliers are set aside.
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("noise", "failing"), [(1.5, "outliers"), (2.5, "changing_spread")])
 def test_a_posterior_is_checked_subject_by_subject(noise, failing):
     frames = {

@@ -136,7 +136,9 @@ SOUND = {
 
 @pytest.mark.usefixtures("unmeasured")
 @pytest.mark.parametrize("kind", SOUND)
-@pytest.mark.parametrize("replicates", [4, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "replicates", [pytest.param(4, marks=pytest.mark.lengthy), pytest.param(150, marks=pytest.mark.slow)]
+)
 def test_well_specified_data_pass_about_95_percent_of_the_time(kind, replicates):
     make, options = SOUND[kind]
     tests = [judged(make(np.random.default_rng([1, k])), **options).tests for k in range(replicates)]
@@ -204,6 +206,7 @@ def test_a_planted_fault_fails_its_test_and_the_finding_names_the_remedy(fault, 
     assert min(failed, named) >= stats.binom.ppf(0.01, replicates, 0.8)
 
 
+@pytest.mark.lengthy
 def test_groups_with_equal_shocks_are_said_to_differ_in_variance():
     rng = np.random.default_rng(0)
     data = cohort(rng, n=80, rate=1.8, amplitude=6**-0.5)
@@ -216,6 +219,7 @@ def test_groups_with_equal_shocks_are_said_to_differ_in_variance():
     assert "between_subjects" not in bo.OUSSM(data, 1, **options).sample(**quick).check().tests.index
 
 
+@pytest.mark.lengthy
 def test_rows_that_the_model_takes_for_unrelated_do_not_fail_it():
     data = record(np.random.default_rng(3))
     data.iloc[[20, 90, 91, 150]] += np.array([[8, -8], [-30, 5], [6, 6], [0, 9]])
@@ -225,6 +229,7 @@ def test_rows_that_the_model_takes_for_unrelated_do_not_fail_it():
     assert set(robust.outliers.query("unrelated > 0.5")["time"]) == set(data.index[[20, 90, 91, 150]])
 
 
+@pytest.mark.lengthy
 def test_an_option_in_use_is_not_advised():
     data = treated(np.random.default_rng(0))
     data += np.outer(np.sin(data.index / 2), [0, 2]) + np.outer(data.index > 150, [3, 0])
@@ -233,6 +238,7 @@ def test_an_option_in_use_is_not_advised():
     assert not any(option in said for option in ("student_t", "--outliers", "--initial", "--events"))
 
 
+@pytest.mark.lengthy
 def test_replicates_show_excess_zeros_and_are_censored_like_the_data():
     rng = np.random.default_rng(0)
     counts = counted(rng, record(rng), 6)

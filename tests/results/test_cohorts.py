@@ -47,6 +47,7 @@ def test_equal_shocks_give_the_right_contrasts(arms):
     )
 
 
+@pytest.mark.lengthy
 def test_a_new_subject_is_learnt_from_its_rows(arms):
     """It is far noisier than its group leads one to expect at first."""
     new = subject("new", 80, 0.9, 5).assign(arm="fast")

@@ -193,7 +193,7 @@ def test_one_factor_recovers_as_the_formulas_say(subject, rate):
 
 
 def test_a_subject_that_varies_more_is_sooner_within_its_usual_variation():
-    fit = Known([[0.2]], speed=[], amplitude=[1, 2])
+    fit = Known([[0.2]], speed=[1, 1], amplitude=[1, 2])
     plain, wide = (fit.recovery("drug", subject=name).loc["a"] for name in ("slow", "fast"))
     assert plain["peak"] == wide["peak"]
     assert plain["time_to_usual"] - wide["time_to_usual"] == pytest.approx(np.log(2) / 0.2, rel=1e-3)

@@ -46,6 +46,7 @@ def post(model):
     return model.sample(**SHORT)
 
 
+@pytest.mark.lengthy
 def test_the_three_methods_agree_on_counts(model, fit, post):
     rate, se = fit.rates().loc[1, ["rate", "rate_se"]]
     assert abs(rate - 0.2) < 3 * se
@@ -112,6 +113,7 @@ def test_logged_data_are_also_predicted_unlogged():
         fit.forecast([300.0], exposure=10)
 
 
+@pytest.mark.lengthy
 def test_mislabelled_rows_are_found_and_spare_the_rate():
     frame = bo.simulate(TRUTH, TIMES, seed=2)
     clean = bo.OUSSM(frame, 1).fit_mle(starts=2).rates()["rate"][1]
@@ -197,6 +199,7 @@ def test_sweeps_are_refused_where_they_may_not_converge(reads, options):
         bo.OUSSM(reads, 1, sweeps=True, **options)
 
 
+@pytest.mark.lengthy
 def test_student_t_takes_its_closer_filter_only_when_asked(tmp_path):
     truth = bo.Parameters(np.diag([0.5, 0.1]), np.eye(2), 0.01, 0.0)
     frame = bo.simulate(truth, range(40), seed=0) + 0.4 * np.random.default_rng(0).standard_t(2, (40, 2))

@@ -40,6 +40,7 @@ def test_counts_that_vary_less_than_poisson_get_no_advice_to_add_noise():
     assert not any(word in said for word in ("negative_binomial", "student_t", "--outliers", "more factor"))
 
 
+@pytest.mark.lengthy
 def test_right_known_errors_are_seldom_called_too_large():
     fits = (mle(signal(60, seed, 0.09), known_sd={"a": 0.3, "b": 0.3}) for seed in range(25))
     p_values = np.array([judged(fit).tests.loc["underdispersion", "p_value"] for fit in fits])

@@ -129,6 +129,7 @@ def test_a_plan_that_cannot_be_placed_is_refused(driven, plan, message):
 TIMED = pd.Series([30.0, 10.0, 20.0, 99.0], pd.Index([63.0, 61.0, 62.0, 64.0]))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("argument", "series", "column"), [("exposure", "count", "effort"), ("known_sd", "level", "se")]
 )
@@ -193,6 +194,7 @@ def test_times_that_differ_by_rounding_are_one(full):
     xr.testing.assert_allclose(found, full.smooth([0.3], covariates={"wind": 2.0}))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("name", "method", "subject"),

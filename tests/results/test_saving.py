@@ -58,6 +58,7 @@ def answers(fit):
     return facts, fit.summary(), fit.rates(), fit.forecast(times, covariates=covariates)
 
 
+@pytest.mark.lengthy
 def test_fits_of_every_kind_give_identical_answers_in_a_new_process(fits, tmp_path):
     for name, fit in fits.items():
         fit.save(tmp_path / f"{name}.nc")
@@ -134,6 +135,7 @@ def test_a_saved_fit_keeps_the_prior_of_its_couplings(tmp_path):
     )
 
 
+@pytest.mark.lengthy
 def test_a_saved_fit_keeps_the_prior_of_its_contrast(fits, tmp_path):
     bo.load(FIXTURES / "version_1_partial.nc").save(tmp_path / "old.nc")
     fits["partial"].save(tmp_path / "new.nc")
@@ -184,6 +186,7 @@ def test_an_earlier_file_is_replaced_only_when_asked(fits, saved):
     assert bo.load(saved).method == "nuts"
 
 
+@pytest.mark.lengthy
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_full_disk_or_a_kill_in_mid_write_leaves_the_earlier_file_whole(saved, killed):

@@ -61,6 +61,7 @@ def test_planned_events_and_inputs_add_their_response(fit):
         fit.forecast(times, inputs={"heat": [1.0, np.nan]})
 
 
+@pytest.mark.lengthy
 def test_the_drives_are_saved(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bo.load(tmp_path / "fit.nc")
@@ -87,6 +88,7 @@ def test_a_driver_and_its_follower_need_the_stable_form():
     assert stable.model.n_parameters == paper.model.n_parameters
 
 
+@pytest.mark.lengthy
 def test_random_walks_are_flagged_and_long_records_are_not():
     def flagged(rate, seed):
         frame = bo.simulate(bo.Parameters([[rate]], [[1.0], [0.5]], 0.09, 0.0), range(150), seed=seed)

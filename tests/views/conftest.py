@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,12 +5,6 @@ import pytest
 import bayes_oussm as bo
 
 TRUTH = bo.Parameters([[0.6, 0.4], [-0.4, 0.2]], [[1.0, 0.3], [0.2, 0.8], [0.5, -0.5]], 0.1, 0.0)
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -39,6 +39,7 @@ def test_a_forecast_and_its_events_lie_to_the_right_in_the_callers_axes(aged):
         assert [path.vertices[0, 0] for path in shaded.get_paths()] == pytest.approx([17.05, 9.5])
 
 
+@pytest.mark.lengthy
 def test_an_outlier_is_named_by_its_age():
     frame = core()[["pollen"]]
     frame.loc[13.0] += 8

@@ -142,6 +142,7 @@ def test_named_models_are_drawn_side_by_side(frame, fit):
     )
 
 
+@pytest.mark.lengthy
 def test_the_folder_and_the_report_have_every_answer(treated, tmp_path):
     with Folder.prepared(tmp_path, overwrite=False).describing(Answers(treated, 0.95)) as finish:
         finish()
@@ -163,6 +164,7 @@ def test_the_folder_and_the_report_have_every_answer(treated, tmp_path):
     assert text.count("<img") == 12
 
 
+@pytest.mark.lengthy
 def test_the_report_states_the_options_and_the_approximation(counted, tmp_path):
     text = html.unescape(bo.report(counted, tmp_path / "r.html").read_text("utf-8"))
     for part in (
@@ -187,6 +189,7 @@ def test_a_simulated_table_keeps_what_a_refit_needs(counted, treated):
         np.testing.assert_array_equal(table[name], column)
 
 
+@pytest.mark.lengthy
 def test_each_event_has_tables_of_its_peak_its_recovery_and_its_shift(treated):
     (_, peak), (_, times), (title, shift) = Answers(treated, 0.95).of_cause(DRUG)
     recovery = treated.recovery(DRUG)

@@ -121,6 +121,7 @@ def test_gridded_loadings_are_a_map_with_north_up_and_land_blank(grid):
     np.testing.assert_allclose(cells[::-1].ravel(), np.r_[np.nan, grid.params.loadings[:, 0]])
 
 
+@pytest.mark.lengthy
 def test_many_series_keep_their_titles_apart(grid):
     figure = bo.plot.series(grid)
     figure.draw_without_rendering()
@@ -146,6 +147,7 @@ def test_residuals_name_an_outlier(frame):
     assert ax.texts[0].get_text() == f"{spoilt.index[40]:g}"
 
 
+@pytest.mark.lengthy
 def test_subjects_get_panels_of_their_own(cohort):
     assert titles(bo.plot.one_step(cohort, series="y2")) == ["s0: y2", "s1: y2", "s2: y2", "s3: y2"]
     ahead = pd.date_range("2024-06-01", periods=3, tz="Europe/Berlin")

@@ -94,6 +94,7 @@ def test_the_page_names_no_path_and_its_figures_show_names_as_typed(page):
         assert str(folder) not in text + figures
 
 
+@pytest.mark.lengthy
 def test_a_cohort_has_subjects_contrast_coefficients_and_priors(cohort, tmp_path):
     text = html.unescape(bo.report(cohort, tmp_path / "r.html", subject="s3", level=0.9).read_text("utf-8"))
     own = cohort.rates(subject="s3", level=0.9).loc[1]
