@@ -31,6 +31,7 @@ def test_json_holds_the_librarys_numbers(capsys):
     assert result["warnings"] == list(plan.warnings)
 
 
+@pytest.mark.lengthy
 def test_a_saved_fit_is_planned_from_and_results_are_not_replaced_unasked(tmp_path, capsys):
     data = bo.simulate(guess([0.5, 0.1], 0.1, one_series=False), range(200), seed=0)
     fit = bo.OUSSM(data, 2).fit_mle(starts=4, cores=1)

@@ -190,6 +190,7 @@ def test_a_failing_plot_loses_neither_the_fit_nor_the_tables(cli, table, monkeyp
     assert names("results") >= {"rates.csv", "smoothed.csv", "checks.csv"}
 
 
+@pytest.mark.lengthy
 def test_a_closed_pipe_loses_no_file(cli, table, monkeypatch, no_figures):
     def closed(*_):
         raise BrokenPipeError
@@ -247,6 +248,7 @@ def test_bad_comparisons_get_one_message(refused, table, options, message):
     assert message in refused("compare", table, options)
 
 
+@pytest.mark.lengthy
 def test_noise_factors_reach_the_model_and_the_saved_fit(cli, table, no_figures):
     result = cli("fit", table, MLE, "--noise-factors 1 --json --out shared")
     expected = bo.OUSSM(bo.read(table), 1, noise_factors=1).fit_mle(starts=4)

@@ -50,6 +50,7 @@ def test_a_flag_fits_the_model_of_its_keyword(cli, trial, flags, keywords):
     assert ("approximation" in found) == (fit.approximation is not None)
 
 
+@pytest.mark.lengthy
 def test_what_names_a_series_wins_over_what_names_none(cli, trial):
     flags = "--family negative_binomial --family LEVEL=student_t --fixed mean=0 --fixed mean:reads=-3"
     result = cli("fit", trial[0], "--subject mouse --exclude load --exposure depth", MLE, flags, "--json")
@@ -60,6 +61,7 @@ def test_what_names_a_series_wins_over_what_names_none(cli, trial):
     assert "raw counts" not in result.err
 
 
+@pytest.mark.lengthy
 def test_the_print_out_grows_only_with_the_model(cli, trial):
     plain = cli("fit", trial[0], LEVEL, MLE).out
     assert len(plain.splitlines()) == 8
@@ -120,6 +122,7 @@ def test_events_and_inputs_give_recovery_and_equilibrium_and_show_repeats_them(c
     assert found["recovery"][0]["peak_upper"] < -1
 
 
+@pytest.mark.lengthy
 def test_held_out_rows_are_predicted_with_their_events(cli, trial):
     found = cli("fit", trial[0], LEVEL, MLE, "--holdout 0.1 --json --events", trial[1]).json()
     early, later = bo.read(trial[0], subject="mouse", columns="level").split(0.1)

@@ -35,6 +35,7 @@ def test_a_forecast_takes_events_inputs_and_an_exposure_and_gives_counts(cli, co
         same(found, expected, name)
 
 
+@pytest.mark.lengthy
 def test_a_table_of_times_may_hold_inputs_and_exposure(cli, refused, counted):
     Path("plan.csv").write_text("day,load,depth\n71,1,100\n75,-2,2000\n")
     expected = bo.load(counted).forecast([71, 75], inputs={"load": [1, -2]}, exposure=[100, 2000])
@@ -62,6 +63,7 @@ def test_later_rows_go_through_the_fits_transform(cli, trial):
     same(found, fit.forecast([81], later_data=table[70:].set_index("day")), "expected_median")
 
 
+@pytest.mark.lengthy
 def test_a_new_subject_is_named_as_such_or_comes_with_its_rows(cli, refused, counted, trial):
     fit = bo.load(counted)
     assert "--new-subject" in refused("forecast", counted, "--horizon 1 --subject c")

@@ -38,6 +38,7 @@ def test_help_shows_no_value_after_a_flag(cli, command):
     assert "bool" not in text
 
 
+@pytest.mark.lengthy
 def test_a_point_fit_imports_no_sampler_and_no_plots(table):
     modules = imported("fit", table, *MLE)
     assert "numba" in modules
@@ -50,6 +51,7 @@ def test_bad_input_exits_2_without_a_traceback(tmp_path):
     assert len(result.stderr.splitlines()) == 1
 
 
+@pytest.mark.lengthy
 def test_a_closed_pipe_is_quiet(table, monkeypatch):
     monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
     reader, writer = os.pipe()

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 
 import bayes_oussm as bo
@@ -17,6 +18,7 @@ def test_ages_absences_and_codes_by_column_reach_the_reader(tmp_path):
     assert_array_equal(data.values, [[4, 2], [np.nan, 0], [99, np.nan]])
 
 
+@pytest.mark.lengthy
 def test_what_simulate_writes_reads_back_with_its_names(cli):
     names = ["=ratio", "@depth 5", "a,b"]
     truth = bo.Parameters(theta=[[0.3]], loadings=[[1.0], [0.5], [0.7]], noise_var=0.1, mean=0.0)

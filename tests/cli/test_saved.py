@@ -52,6 +52,7 @@ def test_each_subjects_horizon_starts_at_its_own_last_date(cli, subjects):
     assert one[["subject", "time"]].to_numpy().tolist() == [["s1", "2024-03-01 12:00:00+02:00"]]
 
 
+@pytest.mark.lengthy
 def test_future_covariates_come_from_a_file_by_subject(cli, refused, explained):
     day = "2024-03-01T00:00+02:00"
     Path("plan.csv").write_text(f"date;Who;Dose;diet\n{day};s2;1,5;fat\n{day};s0;-2,5;lean\n")

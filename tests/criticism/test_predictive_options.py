@@ -22,6 +22,7 @@ def cohort(subjects, n=30):
     return pd.concat(frames)
 
 
+@pytest.mark.lengthy
 def test_the_prior_predictive_follows_every_option():
     rng, frame = np.random.default_rng(0), cohort(3)
     frame = frame.assign(hits=rng.binomial(9, 0.5, 90), trials=9, heat=rng.normal(size=90))

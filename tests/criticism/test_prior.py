@@ -32,6 +32,7 @@ def test_draws_follow_the_priors_of_the_pymc_model():
     assert noise.shape == (2000, 48, 2) and abs(noise.var() - 1) < 4 * np.sqrt(2 / noise.size)
 
 
+@pytest.mark.lengthy
 def test_replaced_priors_are_drawn_and_flat_ones_refused():
     data = bo.simulate(TRUTH, range(30), seed=0)
     model = bo.OUSSM(

@@ -81,6 +81,7 @@ def test_fits_that_are_made_already_are_compared_as_they_are():
         bo.compare(fits, lfo=True)
 
 
+@pytest.mark.lengthy
 def test_posteriors_get_their_elpd_with_or_without_stored_terms():
     settings = {"draws": 200, "tune": 150, "chains": 2, "starts": 2, "seed": 0, "progress": False}
     model = bo.OUSSM(DATA, 1)
@@ -91,6 +92,7 @@ def test_posteriors_get_their_elpd_with_or_without_stored_terms():
     assert "elpd" not in mixed.table and "only AIC and BIC" in repr(mixed)
 
 
+@pytest.mark.lengthy
 def test_likelihoods_of_different_data_are_refused():
     plain, counted, observed = mle(DATA), mle(COUNTS, family="poisson"), as_observations(DATA)
     for one, other, message in [

@@ -16,6 +16,7 @@ def rate_of(fit):
     return fit.rates().loc[1, ["rate", "rate_se"]]
 
 
+@pytest.mark.lengthy
 def test_polio(table):
     frame = table("polio", "t")
     terms = list(frame.columns[1:])
@@ -35,6 +36,7 @@ def test_the_cloud_ceiling(table):
     assert np.sqrt(fit.params.noise_var[0]) == pytest.approx(0.461, rel=0.08)
 
 
+@pytest.mark.lengthy
 def test_davids_second_subject(table):
     frame = table("david2014", "day").query("subject == 'B' and day < 150 and depth >= 1000")
     reads, depth = frame["Faecalibacterium"], frame["depth"]
@@ -71,6 +73,7 @@ def test_the_mares_reach_nlmes_maximum(table):
 PANEL = {"subject": "id", "means": "shared", "dynamics": "stable", "initial": "free"}
 
 
+@pytest.mark.lengthy
 def test_ctsems_panel(table):
     frame = table("ctsem_AnomAuth", "time").drop(columns="wave")
     fit = bo.OUSSM(frame, 2, fixed={"noise_sd": 0}, **PANEL).fit_mle(starts=2)
@@ -79,6 +82,7 @@ def test_ctsems_panel(table):
     np.testing.assert_allclose(effects, [[-0.4473, 0.2325], [0.0433, -0.1175]], atol=0.002)
 
 
+@pytest.mark.lengthy
 def test_ctsems_oscillator(table):
     frame = table("ctsem_Oscillating", "time").drop(columns="wave")
     fit = bo.OUSSM(frame, 2, fixed={"noise_sd": 0, "mean": 0}, **PANEL).fit_mle(starts=8)

@@ -120,6 +120,7 @@ def test_the_sampled_density_is_the_pymc_models_with_the_jacobian_between_them(n
     assert name == "bounded" or PYTHON not in density.code[HEAD : HEAD + WIDTH * density.code[0] : WIDTH]
 
 
+@pytest.mark.lengthy
 def test_the_map_is_a_mode_of_the_pymc_model():
     model = bo.OUSSM(uneven(), 2)
     built, space = model.to_pymc(), PosteriorSpace(model, sampled=False)
@@ -144,6 +145,7 @@ def test_the_map_is_a_mode_of_the_pymc_model():
         assert space.density(x)[0] == pytest.approx(logp(x), rel=1e-8)
 
 
+@pytest.mark.lengthy
 def test_the_sampled_density_does_not_depend_on_the_units():
     other = (uneven() * [1e6, 1e-6, 1e3]).set_axis(uneven().index * 86400)
     plain, scaled = (PosteriorSpace(bo.OUSSM(frame, 2), sampled=True) for frame in (uneven(), other))

@@ -79,6 +79,7 @@ def test_the_scan_sweeps_when_no_cell_is_censored():
         assert_agrees(called(with_gradient(swept, "scan"), swept), swept)
 
 
+@pytest.mark.lengthy
 def test_a_failed_scan_gives_minus_infinity():
     case = general_case(["gaussian", "poisson"], n=4)
     with interpreted:

@@ -40,6 +40,7 @@ def test_it_has_named_dims_and_the_constrained_form(built):
     np.testing.assert_allclose(rate, np.sort(np.linalg.eigvals(theta).real)[:, ::-1])
 
 
+@pytest.mark.lengthy
 def test_posterior_predictive_draws_follow_the_posterior(post, built):
     drawn = pm.sample_posterior_predictive(post.idata, model=built, random_seed=1, progressbar=False)
     spreads = drawn["posterior_predictive"]["y"].std("time").mean(["chain", "draw"])
@@ -56,6 +57,7 @@ def test_pymc_finds_the_fits_own_likelihood_in_the_trace(which, post):
     np.testing.assert_allclose(found["y"], fit.idata["sample_stats"]["joint_log_likelihood"], rtol=1e-9)
 
 
+@pytest.mark.lengthy
 def test_it_can_be_copied_intervened_on_and_conditioned(built):
     start = built.initial_point()
     height = built.compile_logp()(start)

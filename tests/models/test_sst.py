@@ -12,6 +12,7 @@ def data():
     return bo.OUSSM(bo.simulate(truth, range(200), seed=1), 1).data
 
 
+@pytest.mark.lengthy
 def test_the_ladder_climbs_and_reuses_its_fits(data, tmp_path, monkeypatch):
     table = sst.criteria(sst.ladder(data, [2, 1], tmp_path, starts=2))
     assert table.loc[2, "log_likelihood"] > table.loc[1, "log_likelihood"]
@@ -19,6 +20,7 @@ def test_the_ladder_climbs_and_reuses_its_fits(data, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(sst.criteria(sst.ladder(data, [1, 2], tmp_path, starts=2)), table)
 
 
+@pytest.mark.lengthy
 def test_the_intervals_show_each_chain(data):
     posterior = bo.OUSSM(data, 2).sample(draws=60, tune=60, chains=2, starts=2, seed=1, progress=False)
     table = sst.intervals(posterior, posterior.model.fit_mle(starts=2))

@@ -134,6 +134,7 @@ def test_a_forecast_goes_on_from_later_rows():
         fit.forecast([frame.index[170]], later_data=frame[150:])
 
 
+@pytest.mark.lengthy
 def test_a_group_of_one_is_named_and_one_group_is_refused():
     frame = pd.concat(subject(name, 15, 0.3, k).assign(arm=name == "c") for k, name in enumerate("abc"))
     options = {"subject": "id", "group": "arm", "pooling": "partial", "varying": ["speed"]}

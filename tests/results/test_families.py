@@ -125,6 +125,7 @@ def test_mislabelled_rows_are_found_and_spare_the_rate():
         bo.OUSSM(frame, 1).fit_mle(starts=1).outliers()
 
 
+@pytest.mark.lengthy
 def test_censored_cells_have_residuals_below_their_limit():
     frame = bo.simulate(TRUTH, TIMES, seed=3)
     frame = frame.assign(side=-1 * (frame["y1"] < -0.2), y1=frame["y1"].clip(lower=-0.2))

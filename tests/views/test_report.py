@@ -110,6 +110,7 @@ def test_a_cohort_has_subjects_contrast_coefficients_and_priors(cohort, tmp_path
     assert plt.get_fignums() == []
 
 
+@pytest.mark.lengthy
 def test_a_handful_of_rows_of_one_series_gets_a_report(tmp_path):
     data = pd.DataFrame({"y": [1.0, 1.4, 1.2, 0.3, 0.1, 0.6]}, index=[0, 1, 2, 5, 6, 9])
     text = bo.report(bo.OUSSM(data, 1).fit_map(starts=2), tmp_path / "r.html").read_text("utf-8")
