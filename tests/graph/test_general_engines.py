@@ -10,7 +10,11 @@ from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.methods import Method
 
 EVERY_OPTION = ("shocks", "initial", "levels", "outliers", "censored")
-interpreted = pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
+
+
+def interpreted():
+    """A new one each time: one that is entered twice never restores the mode."""
+    return pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
 
 
 def arrays_of(case):
@@ -35,7 +39,7 @@ def called(function, case):
 
 
 def assert_agrees(found, case):
-    with interpreted:
+    with interpreted():
         value, *gradients = called(with_gradient(case, "kernel"), case)
     assert value == pytest.approx(case.log_likelihood(), abs=1e-10)
     assert found[0] == pytest.approx(value, abs=1e-7)
@@ -60,7 +64,7 @@ def test_the_scan_defines_every_family():
 )
 def test_the_scan_has_the_kernels_value_and_gradient(families, options):
     case = general_case(families, n=8, options=options)
-    with interpreted:
+    with interpreted():
         assert_agrees(called(with_gradient(case, "scan"), case), case)
 
 
@@ -75,14 +79,14 @@ def test_the_scan_sweeps_when_no_cell_is_censored():
     case = general_case(["poisson", "binomial"], n=6)
     swept = case._replace(method=Method.EXPECTATION_PROPAGATION)
     assert abs(swept.log_likelihood() - case.log_likelihood()) > 1e-5
-    with interpreted:
+    with interpreted():
         assert_agrees(called(with_gradient(swept, "scan"), swept), swept)
 
 
 @pytest.mark.lengthy
 def test_a_failed_scan_gives_minus_infinity():
     case = general_case(["gaussian", "poisson"], n=4)
-    with interpreted:
+    with interpreted():
         function = with_gradient(case, "scan", gradient=False)
         for name in ("theta", "noise_var"):
             assert called(function, case.changed(**{name: -getattr(case.process, name)})) == [-np.inf]
