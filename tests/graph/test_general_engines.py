@@ -68,8 +68,9 @@ def test_the_scan_has_the_kernels_value_and_gradient(families, options):
         assert_agrees(called(with_gradient(case, "scan"), case), case)
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_the_compiled_scan_agrees_too():
+    """Numba takes six minutes to compile the graph that the lengthy tests interpret."""
     case = general_case(["student_t", "poisson"], options=("outliers",))
     assert_agrees(called(with_gradient(case, "scan"), case), case)
 
