@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import secrets
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from os import PathLike
@@ -14,9 +13,10 @@ import numpy as np
 from bayes_oussm import __version__
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.data.observations import Observations, as_observations
-from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.errors import InputError, true_or_false, whole_number
 from bayes_oussm.fitting.modes import central_point, default_starts
 from bayes_oussm.fitting.optimum import maximise
+from bayes_oussm.fitting.progress import Meter, metered, showing_progress
 from bayes_oussm.fitting.refinement import with_needed_sweeps
 from bayes_oussm.fitting.sampling import sample
 from bayes_oussm.fitting.threads import one_blas_thread
@@ -31,6 +31,7 @@ from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.known_parameters import as_point
 from bayes_oussm.results.point_fit import PointFit
 from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.results.resuming import PACKAGES, Run, about_partial, find_run
 from bayes_oussm.unlisted import Unlisting
 
 if TYPE_CHECKING:
@@ -127,6 +128,7 @@ class OUSSM(Unlisting):
     """
 
     _unlisted = ("specification", "holding", "variant")
+    _stopped: Run | None = None  # the last run, if Ctrl-C has stopped it
 
     def __init__(
         self,
@@ -170,6 +172,9 @@ class OUSSM(Unlisting):
         model = cls.__new__(cls)
         model.specification = specification
         return model
+
+    def __getstate__(self) -> dict[str, Specification]:
+        return {"specification": self.specification}
 
     def __getattr__(self, name: str) -> Any:
         """All else that the specification knows."""
@@ -266,7 +271,7 @@ class OUSSM(Unlisting):
             maximum is at least as high as there.
         seed : int
         cores : int, optional
-            All by default. The result does not depend on it.
+            By default all that this job was given. The result does not depend on it.
         """
         return self._maximised("mle", starts, start, seed, cores)
 
@@ -294,6 +299,8 @@ class OUSSM(Unlisting):
         cores: int | None = None,
         progress: bool = True,
         leave_one_out: bool = True,
+        directory: str | PathLike[str] | None = None,
+        partial: bool = False,
     ) -> Posterior:
         """Draw from the posterior with NUTS. The chains start dispersed around the modes that a search finds.
 
@@ -311,11 +318,18 @@ class OUSSM(Unlisting):
         starts, start, cores
             As for `fit_mle`.
         progress : bool
-            Show a bar on standard error.
+            Show a bar on standard error, or a line now and then if that is no terminal.
         leave_one_out : bool
             Store the terms that ``az.loo`` needs, which take 8 bytes for each draw and row.
+        directory : path, optional
+            Where the search's result and each chain are kept as they finish. The same call goes on from
+            there, to the draws that an unbroken run would give. Other data or options start afresh.
+        partial : bool
+            Sample nothing, and return the draws so far of the same call, marked as `partial`: those in
+            `directory`, or else those of this model's last run, if Ctrl-C has stopped it.
         """
-        seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, least=0)
+        seed = None if seed is None else whole_number("seed", seed, least=0)
+        partial, given = true_or_false("partial", partial), self._given(start)
         settings: dict[str, Any] = {
             "draws": draws,
             "tune": tune,
@@ -323,21 +337,33 @@ class OUSSM(Unlisting):
             "target_accept": target_accept,
             "starts": starts,
         }
-        with one_blas_thread():
-            model, drawn = sample(
-                self.specification,
-                **settings,
-                start=self._given(start),
-                seed=seed,
-                cores=cores,
-                progress=progress,
-                leave_one_out=leave_one_out,
-            )
-            idata, facts = posterior_parts(model, drawn, leave_one_out, seed, cores)
+        stopped = self._stopped if partial else None
+        run = find_run(self.specification, settings, given, seed, directory, stopped)
+        self._stopped = stopped
+        with one_blas_thread(), showing_progress(progress):
+            try:
+                model, drawn = sample(
+                    self.specification,
+                    **settings,
+                    start=given,
+                    seed=run.seed,
+                    cores=cores,
+                    leave_one_out=leave_one_out,
+                    checkpoint=run.checkpoint,
+                    partial=partial,
+                )
+                with metered(Meter("Summarising the draws")):
+                    idata, facts = posterior_parts(model, drawn, leave_one_out, run.seed, cores)
+            except KeyboardInterrupt:
+                self._stopped = run
+                raise
+        settings["chains"], settings["draws"] = found = drawn.statistics["lp"].shape
+        if said := about_partial(found, chains, draws):
+            facts |= {"partial": True, "warnings": said + facts["warnings"]}
         return Posterior(
             self if model is self.specification else self.holding(model),
             idata,
-            self._recorded("nuts", seed, settings, facts),
+            self._recorded("nuts", run.seed, settings, facts),
         )
 
     def _maximised(
@@ -365,13 +391,12 @@ class OUSSM(Unlisting):
         settings = settings | {
             "starts": default_starts(self.specification) if settings["starts"] is None else settings["starts"]
         }
-        packages = ("numpy", "numba", "pymc", "pytensor", "nutpie", "arviz")
         plain = {name: np.asarray(value).item() for name, value in settings.items()}
         return facts | {
             "method": method,
             "seed": seed,
             "settings": plain,
-            "versions": {"bayes-oussm": __version__} | {name: version(name) for name in packages},
+            "versions": {"bayes-oussm": __version__} | {name: version(name) for name in PACKAGES},
         }
 
     def _given(self, start: Fit | Parameters | None) -> Point | None:

@@ -19,10 +19,10 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-from bayes_oussm.batch.fingerprint import fingerprint
-from bayes_oussm.data.output import check_output, write_whole
+from bayes_oussm.data.output import open_directory, write_whole
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.threads import core_count
+from bayes_oussm.results.fingerprint import fingerprint
 
 log = logging.getLogger("bayes_oussm")
 
@@ -146,18 +146,6 @@ def check_executor(executor: Any) -> None:
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "For a Dask client, pass client.get_executor()."
         )
-
-
-def open_directory(directory: str | Path | None) -> Path | None:
-    """The folder for results, made if need be, and known to be writable before any work is done."""
-    if directory is None:
-        return None
-    folder = Path(directory).expanduser()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot use {folder} as a folder for results: {error.strerror}.") from None
-    return check_output(folder / "result.json", overwrite=True).parent
 
 
 def outcomes(function: Callable[..., Any], tasks: Tasks, where: Executor | str) -> Outcomes:

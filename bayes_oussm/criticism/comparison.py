@@ -14,15 +14,16 @@ from typing import Any
 import pandas as pd
 from rich.console import Console
 
-from bayes_oussm.batch.fingerprint import fingerprint
-from bayes_oussm.batch.runner import check_executor, collect, open_directory, outcomes
+from bayes_oussm.batch.runner import check_executor, collect, outcomes
 from bayes_oussm.criticism import candidates, scores
 from bayes_oussm.criticism.refits import refitted_term
 from bayes_oussm.criticism.verdicts import Key, choices, doubts, explain, factors_of, label, siblings, starred
 from bayes_oussm.data.limits import MAX_FACTORS
+from bayes_oussm.data.output import open_directory
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.loading import load
 from bayes_oussm.oussm import OUSSM
+from bayes_oussm.results.fingerprint import fingerprint
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
 

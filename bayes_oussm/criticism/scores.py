@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from pathlib import Path
@@ -17,6 +16,7 @@ from bayes_oussm.criticism.refits import MAX_ERROR, MOST_ROWS
 from bayes_oussm.criticism.verdicts import Key
 from bayes_oussm.results.assembly import leave_one_out_terms
 from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.warning_filters import filtered
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,7 +40,7 @@ def leave_one_out(
     import arviz as az
 
     results = {}
-    with warnings.catch_warnings(action="ignore"):  # The findings say the same.
+    with filtered("ignore"):  # The findings say the same.
         for key, fit in fits.items():
             try:
                 results[key] = az.loo(_with_terms(fit, cores), pointwise=True)
@@ -54,7 +54,7 @@ def leave_one_out(
         rough[key] = int((loo.pareto_k > loo.good_k).sum()), float(loo.good_k)
     weights = {str(key): 1.0 for key in results}
     if len(results) > 1:
-        with warnings.catch_warnings(action="ignore"):
+        with filtered("ignore"):
             weights = az.compare({str(key): loo for key, loo in results.items()}, round_to="none")["weight"]
     columns = _differences("elpd", {key: loo.elpd_i.to_numpy() for key, loo in results.items()}, list(fits))
     for key, row in columns.items():

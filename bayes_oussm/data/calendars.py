@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import sys
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ import pandas as pd
 
 from bayes_oussm.data.clock import SECONDS
 from bayes_oussm.errors import InputError
+from bayes_oussm.warning_filters import filtered
 
 REAL = ("standard", "gregorian", "proleptic_gregorian")
 _DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
@@ -41,7 +41,7 @@ class Calendar:
 
         # A conversion of units can leave midnight a few microseconds short, and so on the day before.
         seconds = np.round(np.asarray(numbers, dtype=float) * self._seconds(unit), 3)
-        with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
+        with filtered("ignore", cftime.CFWarning):
             return pd.Index(cftime.num2date(seconds, **self._axis), dtype=object)
 
     def numbers(self, dates: Any, unit: str | None) -> np.ndarray:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import os
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from bayes_oussm.data.names import find
 from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.data.transforms import log_ratio
+from bayes_oussm.warning_filters import filtered
 
 __all__ = ["GUT_SETS", "gut", "gut_counts", "plankton", "sea_temperatures", "travel_and_infection"]
 
@@ -205,7 +205,7 @@ def _credited(values: Any, credit: str) -> Observations:
 def _read_r(path: Path) -> Any:
     import rdata
 
-    with warnings.catch_warnings(action="ignore"):  # About R classes that have no counterpart in Python.
+    with filtered("ignore"):  # About R classes that have no counterpart in Python.
         (content,) = rdata.read_rda(path).values()
     return content
 

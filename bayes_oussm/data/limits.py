@@ -2,12 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-import os
-import sys
-from pathlib import Path
-
+from bayes_oussm.data.allowance import available_memory
 from bayes_oussm.errors import InputError
 
 MAX_FILE_BYTES = 8 * 2**30
@@ -69,33 +64,6 @@ def check_memory(n_bytes: float, what: str) -> None:
             f"{what[:1].upper()}{what[1:]} would need about {_size(n_bytes)} of memory, "
             f"past the limit of {_size(free)} that is available here."
         )
-
-
-def available_memory() -> float:
-    """Bytes left under the tightest of the machine's, the container's and the process's limits."""
-    bounds = [_kilobytes("/proc/meminfo", "MemAvailable") or math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        bounds.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            bounds.append(int(Path(path).read_text()) - _kilobytes("/proc/self/status", "VmRSS"))
-    if sys.platform != "win32":
-        import resource
-
-        for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-            cap = resource.getrlimit(kind)[0]
-            if cap != resource.RLIM_INFINITY:
-                bounds.append(cap - _kilobytes("/proc/self/status", used))
-    return max(min(bounds), 0)
-
-
-def _kilobytes(path: str, key: str) -> int:
-    """A field of a Linux status file in bytes; zero where there is none."""
-    with contextlib.suppress(OSError):
-        for line in Path(path).read_text().splitlines():
-            if line.startswith(f"{key}:"):
-                return 1024 * int(line.split()[1])
-    return 0
 
 
 def _size(n_bytes: float) -> str:

@@ -27,6 +27,20 @@ def check_output(path: str | Path, *, overwrite: bool, hint: str = "--overwrite"
     return target
 
 
+def open_directory(directory: str | os.PathLike[str] | None) -> Path | None:
+    """The folder for results, made if need be, and known to be writable before any work is done."""
+    if directory is None:
+        return None
+    if not isinstance(directory, str | os.PathLike):
+        raise InputError(f"directory must be the path of a folder, not {directory!r}.")
+    folder = Path(directory).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot use {folder} as a folder for results: {error.strerror}.") from None
+    return check_output(folder / "result.json", overwrite=True).parent
+
+
 def write_whole(target: Path, content: bytes | memoryview) -> None:
     """Replace `target` in one step. After a kill or a full disk, it is either as it was or complete."""
     draft = _beside(target)

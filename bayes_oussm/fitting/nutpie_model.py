@@ -34,7 +34,13 @@ _DOUBLES = types.CPointer(types.float64)
 
 
 def log_density(size: int, position: Any, gradient: Any, value: Any, data: Any) -> int:
-    table = carray(data, 5, np.intp)
+    table = carray(data, 6, np.intp)
+    if table[5]:  # Halted. nutpie panics at an error, so a density that costs nothing stands in.
+        value[0] = 0.0
+        for k in range(size):
+            value[0] -= position[k] ** 2 / 2
+            gradient[k] = -position[k]
+        return OK
     code, memory = (
         carray(pointer(table[1]), table[2], np.intp),
         carray(pointer(table[3]), table[4], np.float64),
@@ -85,7 +91,7 @@ def nutpie_model(
         compiled_logp_func=_c_function(log_density, types.int64, _DOUBLES, _DOUBLES, _DOUBLES),
         compiled_expand_func=_c_function(keep_position, types.int64, types.int64, _DOUBLES, _DOUBLES),
         initial_point_func=lambda _: start,
-        user_data=np.array([density.address, *places], np.intp),
+        user_data=np.array([density.address, *places, 0], np.intp),
         shared_data={0: density},  # Keeps it alive for as long as the sampler runs.
         shared_var_keys={},
         n_expanded=size,
@@ -100,10 +106,17 @@ def nutpie_model(
     )
 
 
-def read_trace(raw: Any, draws: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The last positions of one chain's raw trace, and their statistics by ArviZ's names."""
+def halt(model: CompiledPyMCModel | PyFuncModel) -> None:
+    """Void a chain's further draws. It stops only after a whole draw, which may take many gradients."""
+    if isinstance(model, CompiledPyMCModel):
+        model.user_data[-1] = 1
+
+
+def read_trace(raw: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The positions in one chain's raw trace after its tuning, and their statistics by ArviZ's names."""
     (kept,), (statistics,) = raw.get_arrow_trace()
-    positions = pyarrow.array(kept.column("position"))
+    after = ~pyarrow.array(statistics.column("tuning")).to_numpy(False)
+    positions = pyarrow.array(kept.column("position")).flatten().to_numpy()
     columns = {new: pyarrow.array(statistics.column(old)).to_numpy(False) for old, new in STATISTICS.items()}
-    positions = positions.flatten().to_numpy().reshape(len(positions), -1)
-    return positions[-draws:], {name: column[-draws:] for name, column in columns.items()}
+    positions = positions.reshape(len(after), len(positions) // max(len(after), 1))
+    return positions[after], {name: column[after] for name, column in columns.items()}

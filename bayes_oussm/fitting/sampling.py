@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import json
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.fitting.checkpoint import Arrays, Checkpoint
 from bayes_oussm.fitting.modes import search_likelihood, search_posterior
 from bayes_oussm.fitting.optimum import onto_boundary
 from bayes_oussm.fitting.refinement import with_needed_sweeps
@@ -18,6 +20,10 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.model.variables import canonical
 
+if TYPE_CHECKING:
+    from bayes_oussm.fitting.posterior_space import PosteriorSpace
+
+LEAST_DRAWS = 4
 SECONDARY_DEPTH = 3.0  # log units of posterior mass within which a mode gets a chain of its own
 
 
@@ -41,11 +47,15 @@ def sample(
     start: Point | None,
     seed: int,
     cores: int | None,
-    progress: bool,
     leave_one_out: bool,
+    checkpoint: Checkpoint,
+    partial: bool,
 ) -> tuple[Specification, Chains]:
-    """The model that was sampled, which has sweeps if it needed them, and its draws."""
-    draws, tune = whole_number("draws", draws, least=4), whole_number("tune", tune, least=20)
+    """The model that was sampled, which has sweeps if it needed them, and its draws.
+
+    What `checkpoint` holds is not done again. With `partial`, nothing else is done either.
+    """
+    draws, tune = whole_number("draws", draws, least=LEAST_DRAWS), whole_number("tune", tune, least=20)
     chains, cores = whole_number("chains", chains), core_count(cores)
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
@@ -61,46 +71,53 @@ def sample(
         what = f"The leave-one-out terms of {chains * draws:,} draws (leave_one_out=False skips them)"
         check_memory(12 * chains * draws * model.n_times, what)
 
-    rng = np.random.default_rng(seed)
-    search, maxima = search_likelihood(model, starts, rng, cores, start)
-    if swept := with_needed_sweeps(model, search.space.model.rows, search.space.decode(maxima[0].x)):
-        model, rng = swept, np.random.default_rng(seed)  # The draws are then those of sweeps=True.
-        search, maxima = search_likelihood(model, starts, rng, cores, start)
-    from bayes_oussm.fitting.gauge import Gauge
-    from bayes_oussm.fitting.nuts import run_chains
-    from bayes_oussm.fitting.posterior_space import PosteriorSpace
+    so_far = _so_far(checkpoint, chains) if partial else {}
+    if (found := checkpoint.get("search")) is None:
+        space, found = _search(model, starts, start, seed, cores)
+        checkpoint.put("search", found)
+    else:
+        space = _space(model.changed(sweeps=True) if found["swept"] else model)
+    model, rng = space.model, np.random.default_rng()
+    rng.bit_generator.state = json.loads(str(found["generator"]))
 
-    space = PosteriorSpace(model, sampled=True)
-    modes = search_posterior(space, (search, maxima), rng)[1]
-    gauges = [Gauge(space, mode.x) for mode in modes[:4] if mode.value > modes[0].value - 15]
-    gauges.sort(key=lambda gauge: -gauge.log_mass)
+    from bayes_oussm.fitting.gauge import Gauge
+    from bayes_oussm.fitting.nuts import Trace, run_chains
+
+    gauges = sorted((Gauge(space, x) for x in found["modes"]), key=lambda gauge: -gauge.log_mass)
     best, *others = (gauge for gauge in gauges if gauge.log_mass >= gauges[0].log_mass - SECONDARY_DEPTH)
     # Up to half of the chains start at secondary modes.
     homes = [best] * (chains - len(others[: chains // 2])) + others[: chains // 2]
-    engine = space if model.engine == "kernel" else PosteriorSpace(model, sampled=True, engine="scan")
-    densities = {gauge: gauge.density(engine) for gauge in dict.fromkeys(homes)}
-    runs = run_chains(
-        [(densities[gauge], gauge.start(densities[gauge], rng)) for gauge in homes],
-        rng,
-        draws=draws,
-        tune=tune,
-        target_accept=target_accept,
-        shared=space.places["theta"].size + space.places["loadings"].size,
-        cores=cores if model.engine == "kernel" else 1,  # A compiled scan has one memory for all callers.
-        progress=progress,
-    )
+    runs = {number: run for number in range(chains) if (run := checkpoint.get(f"chain-{number}"))}
 
-    vectors = [gauge.vectors(positions) for gauge, (positions, _) in zip(homes, runs, strict=True)]
-    points, log_prior, jacobian = space.read(np.concatenate(vectors))
-    statistics = {name: np.stack([own[name] for _, own in runs]) for name in runs[0][1]}
-    statistics["log_prior"] = log_prior.reshape(chains, draws)
-    joint = statistics["lp"] - (log_prior + jacobian).reshape(chains, draws)
-    statistics["joint_log_likelihood"] = np.array(
-        [own - gauge.log_jacobian(x) for own, gauge, x in zip(joint, homes, vectors, strict=True)]
-    )
-    alike, top = search.space.model, search.space.decode(maxima[0].x)
+    def keep(number: int, trace: Trace) -> None:
+        """As the space's vectors: on another processor, a gauge's axes may point the other way."""
+        vectors = homes[number].vectors(trace[0])
+        gauge_term = np.zeros(len(vectors)) + homes[number].log_jacobian(vectors)
+        run = trace[1] | {"vectors": vectors, "gauge_term": gauge_term}
+        if len(vectors) == draws:
+            runs[number] = run
+            checkpoint.put(f"chain-{number}", run)
+        elif len(vectors) > len((checkpoint.get(f"begun-{number}") or {}).get("vectors", ())):
+            checkpoint.put(f"begun-{number}", run)
+
+    if not partial and len(runs) < chains:
+        engine = space if model.engine == "kernel" else _space(model, "scan")
+        densities = {gauge: gauge.density(engine) for gauge in dict.fromkeys(homes)}
+        run_chains(
+            [(densities[gauge], gauge.start(densities[gauge], rng)) for gauge in homes],
+            rng,
+            draws=draws,
+            tune=tune,
+            target_accept=target_accept,
+            shared=space.places["theta"].size + space.places["loadings"].size,
+            cores=cores if model.engine == "kernel" else 1,  # A compiled scan has one memory for all callers.
+            skip=set(runs),
+            keep=keep,
+        )
+
+    points, statistics = _read(space, [run for _, run in sorted((so_far or runs).items())])
     highest = max(
-        StateSpace(alike.rows, top).log_likelihood(),
+        float(found["log_likelihood"]),
         StateSpace(model.rows, space.decode(best.origin)).log_likelihood(),
         statistics["joint_log_likelihood"].max(),
     )
@@ -108,6 +125,65 @@ def sample(
         (best.log_mass - gauge.log_mass, sorted_eigenvalues(space.decode(gauge.origin).theta).real)
         for gauge in others
     ]
-    on_edge = onto_boundary(alike, top)[2]
     folded = canonical(model, points)
-    return model, Chains(*folded, statistics, secondary_modes, float(highest), on_edge)
+    return model, Chains(*folded, statistics, secondary_modes, float(highest), bool(found["on_edge"]))
+
+
+def _space(model: Specification, engine: str = "kernel") -> PosteriorSpace:
+    from bayes_oussm.fitting.posterior_space import PosteriorSpace  # It imports PyMC.
+
+    return PosteriorSpace(model, sampled=True, engine=engine)
+
+
+def _search(
+    model: Specification, starts: int | None, start: Point | None, seed: int, cores: int
+) -> tuple[PosteriorSpace, Arrays]:
+    """The space to sample, and all that the chains and the result need from the searches."""
+    rng = np.random.default_rng(seed)
+    search, maxima = search_likelihood(model, starts, rng, cores, start)
+    if swept := with_needed_sweeps(model, search.space.model.rows, search.space.decode(maxima[0].x)):
+        model, rng = swept, np.random.default_rng(seed)  # The draws are then those of sweeps=True.
+        search, maxima = search_likelihood(model, starts, rng, cores, start)
+    space = _space(model)
+    modes = search_posterior(space, (search, maxima), rng)[1]
+    alike, top = search.space.model, search.space.decode(maxima[0].x)
+    found = {
+        "swept": swept is not None,
+        "modes": [mode.x for mode in modes[:4] if mode.value > modes[0].value - 15],
+        "log_likelihood": StateSpace(alike.rows, top).log_likelihood(),
+        "on_edge": onto_boundary(alike, top)[2],
+        "generator": json.dumps(rng.bit_generator.state),
+    }
+    return space, {name: np.array(value) for name, value in found.items()}
+
+
+def _so_far(checkpoint: Checkpoint, chains: int) -> dict[int, Arrays]:
+    """The chains of a stopped run, cut to the one length that leaves the most draws."""
+    kept = {k: checkpoint.get(f"chain-{k}") or checkpoint.get(f"begun-{k}") for k in range(chains)}
+    runs = {k: run for k, run in kept.items() if run and len(run["vectors"]) >= LEAST_DRAWS}
+    if not runs:
+        raise InputError(
+            "There are no draws so far: no run with these data and options was stopped after its tuning."
+        )
+    lengths = [len(run["vectors"]) for run in runs.values()]
+    length = max(lengths, key=lambda length: length * sum(other >= length for other in lengths))
+    return {
+        k: {name: values[:length] for name, values in run.items()}
+        for k, run in runs.items()
+        if len(run["vectors"]) >= length
+    }
+
+
+def _read(space: PosteriorSpace, runs: list[Arrays]) -> tuple[Point, Arrays]:
+    """The chains' points, one chain after another, and their statistics."""
+    statistics = {name: np.stack([run[name] for run in runs]) for name in runs[0]}
+    vectors, gauge_term = statistics.pop("vectors").reshape(-1, space.size), statistics.pop("gauge_term")
+    # In pieces, so that an interrupt is soon seen.
+    pieces = [space.read(vectors[first : first + 500]) for first in range(0, len(vectors), 500)]
+    points = Point(
+        **{name: np.concatenate([x[name] for x, *_ in pieces]) for name, _ in pieces[0][0].items()}
+    )
+    log_prior, jacobian = (np.concatenate([x[k] for x in pieces]).reshape(gauge_term.shape) for k in (1, 2))
+    statistics["log_prior"] = log_prior
+    statistics["joint_log_likelihood"] = statistics["lp"] - (log_prior + jacobian) - gauge_term
+    return points, statistics

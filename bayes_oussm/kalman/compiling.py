@@ -1,31 +1,31 @@
-"""How functions are compiled, cached on disk, and called by address.
+"""How functions are compiled, and called by address.
 
-This file, `calling` and `small` hold what relies on internals of Numba.
+This file, `cache`, `calling` and `small` hold what relies on internals of Numba.
 """
 
-import hashlib
-import re
+import _thread
+import signal
 import sys
-import zlib
-from collections.abc import Callable
-from contextlib import suppress
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
-from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import numba
 from numba import types
-from numba.core import caching, cgutils, event
-from numba.core.runtime import rtsys
+from numba.core import cgutils, event
 from numba.extending import intrinsic
-from numba.misc.appdirs import AppDirs
+
+from bayes_oussm.kalman.cache import cached as cached
+from bayes_oussm.kalman.cache import source_version as source_version
 
 # Division by zero gives inf or NaN, which the callers turn into a log-likelihood of -inf.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 # Numba frees the code of an entry that nothing refers to, and an address is no reference.
 _LOADED: list[Any] = []
-_PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from bayes_oussm\.(?!arrays|data|errors)([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 type Entry = Any  # what `entry` returns: a dispatcher of Numba's, with one signature
 
@@ -45,81 +45,39 @@ def readable(ndim: int, dtype: types.Type = types.float64) -> types.Array:
     return types.Array(dtype, ndim, "C", readonly=True)
 
 
-@cache
-def source_version(module: str | Path) -> int:
-    """A digest of the file `module`, a path within the package, and of the package's files that it imports.
-
-    Numba's and PyTensor's caches both miss a change in a function that a cached one calls. This digest is
-    part of both keys, so that no stale kernel can load.
-    """
-    sources, waiting = {}, [_PACKAGE / module]
-    while waiting:
-        if (path := waiting.pop()) not in sources and path.is_file():
-            sources[path] = path.read_text(encoding="utf-8")
-            for parent, names in _IMPORT.findall(sources[path]):
-                folder = _PACKAGE.joinpath(*parent.split("."))
-                waiting += [folder.with_suffix(".py"), folder / "__init__.py"]
-                waiting += [folder / f"{name}.py" for name in re.findall(r"\w+", names) if folder.is_dir()]
-    return int(hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()[:12], 16)
-
-
-class _UserCache(caching.UserWideCacheLocator):
-    """One folder for every installation, which may be read-only. The files' names hold their digests."""
-
-    def get_cache_path(self) -> str:
-        return str(Path(numba.config.CACHE_DIR or AppDirs("numba", False).user_cache_dir, "bayes_oussm"))
-
-
-class _BareResult(caching.CompileResultCacheImpl):
-    """Leaves out the empty environments of Numba's own functions, whose modules loading would import."""
-
-    _locator_classes = (_UserCache, caching.InTreeCacheLocator)
-
-    def reduce(self, result: Any) -> tuple[Any, ...]:
-        *parts, environments = super().reduce(result)
-        return *parts, tuple(
-            each for each in environments if each.consts or not each.globals["__name__"].startswith("numba.")
-        )
-
-
-class _QuickCache(caching.FunctionCache):
-    """Loads machine code without first importing Numba's compiler, which takes longer than a small fit."""
-
-    _impl_class = _BareResult
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with suppress(OSError):  # A full disk costs the next process time, and this one nothing.
-            super().save_overload(signature, result)
-
-
-def cached(compiler: Any, function: Callable, variant: object = "") -> Any:
-    """Numba's `compiler` of `function`, with a cache file of its own.
-
-    Processes that add different signatures to one cache file at once can overwrite each other's code.
-    """
-    digest = source_version(function.__code__.co_filename)
-    function.__qualname__ = f"{function.__name__}_{zlib.crc32(str(variant).encode()):x}_{digest:x}"
-    with suppress(RuntimeError):  # Neither the home folder nor the installation is writable.
-        compiler._cache = _QuickCache(function)
-    return compiler
-
-
 def entry(function: Callable, *arguments: types.Type, variant: object = "") -> Entry:
     """Compile `function` for Python callers, or load it from disk. It runs without the GIL.
 
     `variant` must tell apart the functions that one definition makes, such as one for each size of the state.
     """
     compiled = cached(numba.njit(nogil=True, **_OPTIONS)(function), function, variant)
-    with event.install_listener("numba:compile", _Notice()):
+    with event.install_listener("numba:compile", _Notice()), _interruptible():
         compiled.compile(arguments)
     compiled.disable_compile()
     _LOADED.append(compiled)
     return compiled
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ctrl-C is lost if it is raised in a callback of LLVM's or in a destructor. There it is put off."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        callers = (each.f_code.co_name for each, _ in traceback.walk_stack(frame))
+        if any(name.startswith(("_raw_object_cache", "__del__")) for name in callers):
+            threading.Timer(0.02, _thread.interrupt_main).start()
+        else:
+            handler(number, frame)
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 @cache

@@ -6,7 +6,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 
 import numpy as np
@@ -35,6 +34,7 @@ from bayes_oussm.readers.layout import check_width
 from bayes_oussm.readers.monthly import load_monthly
 from bayes_oussm.readers.request import Request, Table, option
 from bayes_oussm.readers.signatures import is_mothur
+from bayes_oussm.warning_filters import filtered
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 # From this many bytes, or cells of a wide table, plain numbers are parsed directly, to save memory.
@@ -207,7 +207,7 @@ def _parse(
         return trimmed(block)
     data.seek(start)
     try:
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+        with filtered("error", pd.errors.ParserWarning):
             cells = pd.read_csv(
                 data,
                 sep=r"\s+" if table.separator == " " else table.separator,

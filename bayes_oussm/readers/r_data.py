@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -17,6 +16,7 @@ from bayes_oussm.data.names import check_distinct, find, listing
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.request import Request, Table, option
 from bayes_oussm.readers.typed import typed_table
+from bayes_oussm.warning_filters import filtered
 
 type Attributes = Mapping[str, np.ndarray]
 
@@ -29,7 +29,7 @@ _DURATIONS = {"secs": "s", "mins": "min", "hours": "h", "days": "D", "weeks": "W
 def load_r(name: str, content: bytes, request: Request) -> Table:
     """The one table in the file, or the one that the option `variable` names."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # rdata warns of each class that it leaves as it is.
+        with filtered("ignore"):  # rdata warns of each class that it leaves as it is.
             objects = _objects(name, content)
             tables = {key: x for key, x in objects.items() if _is_table(x)}
             key = _choose(name, tables, request)

@@ -10,7 +10,8 @@ import sys
 
 import pandas as pd
 
-from bayes_oussm.data.limits import MAX_ROWS, available_memory, check_memory, check_table
+from bayes_oussm.data.allowance import available_memory
+from bayes_oussm.data.limits import MAX_ROWS, check_memory, check_table
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.files import require
 from bayes_oussm.readers.request import Request, Table

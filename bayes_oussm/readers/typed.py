@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import struct
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from bayes_oussm.data.names import as_list, check_distinct, fold
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.files import require
 from bayes_oussm.readers.request import Request, Table
+from bayes_oussm.warning_filters import filtered
 
 type ValueLabels = Mapping[str, Mapping[float | str, str]]
 
@@ -55,7 +55,7 @@ def load_stata(name: str, content: bytes, request: Request) -> Table:
     check_memory(32 * len(content), f"Reading {name}")  # A cell may be one byte.
     try:
         with (
-            warnings.catch_warnings(action="ignore"),
+            filtered("ignore"),
             pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader,
         ):
             check_table(1, len(reader.variable_labels()), name)

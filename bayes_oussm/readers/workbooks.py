@@ -6,7 +6,6 @@ import datetime
 import io
 import itertools
 import re
-import warnings
 import zipfile
 from typing import TYPE_CHECKING
 
@@ -21,6 +20,7 @@ from bayes_oussm.readers.files import require
 from bayes_oussm.readers.header import is_value, require_header
 from bayes_oussm.readers.layout import check_width
 from bayes_oussm.readers.request import Request, Table, option
+from bayes_oussm.warning_filters import filtered
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
@@ -34,7 +34,7 @@ def load_workbook(name: str, content: bytes, request: Request, plain: bool) -> T
     """The cells of the sheet asked for, or of the first visible one that holds a table, as text."""
     table = Table(pd.DataFrame(), name)
     try:
-        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that it does not know.
+        with filtered("ignore"):  # openpyxl warns of styles that it does not know.
             rows = _rows(table, _transitional(content), request.sheet)
     except InputError:
         raise

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace, left_out
 from bayes_oussm.model.variables import plain_times, variables
 from bayes_oussm.results import approximation, findings
+from bayes_oussm.warning_filters import filtered
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -160,6 +160,6 @@ def _diagnostics(posterior: xr.Dataset, divergences: int) -> dict[str, float]:
     both = np.concatenate(columns, axis=2)
     if chains == 1:  # R-hat needs two chains, and the halves of one serve.
         both = both[:, : draws // 2 * 2].reshape(2, draws // 2, -1)
-    with warnings.catch_warnings(action="ignore"):
+    with filtered("ignore"):
         rhat, ess = (f(both, chain_axis=0, draw_axis=1) for f in (array_stats.rhat, array_stats.ess))
     return {"max_rhat": float(rhat.max()), "min_ess": float(ess.min()), "divergences": divergences}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +18,7 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.variables import from_variables, values_of
 from bayes_oussm.results import tables
 from bayes_oussm.results.fit import Fit
+from bayes_oussm.warning_filters import filtered
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,6 +33,8 @@ class Posterior(Fit):
     ----------
     diagnostics : dict
         `max_rhat`, `min_ess` (bulk) and `divergences`, over the rates, Z, H, μ and all that the options add.
+    partial : bool
+        Whether these are only the draws so far of a run that was stopped.
     """
 
     def __init__(self, model: OUSSM, idata: xr.DataTree, facts: dict[str, Any]) -> None:
@@ -43,6 +45,7 @@ class Posterior(Fit):
         super().__init__(model, from_variables(model.specification, draws), facts)
         self._idata = _with_free_variables(model.specification, self.points, idata)
         self.diagnostics: dict[str, float] = facts["diagnostics"]
+        self.partial: bool = facts.get("partial", False)
 
     @property
     def idata(self) -> xr.DataTree:
@@ -147,7 +150,7 @@ class Posterior(Fit):
         values = tables.flattened(self.specification, self.points)[1]
         chains = values.reshape(self._idata["posterior"].sizes["chain"], -1, values.shape[1])
         # The frequency of a mode that never oscillates is constant.
-        with warnings.catch_warnings(action="ignore"):
+        with filtered("ignore"):
             measures = ("ess_bulk", az.ess), ("r_hat", az.rhat)
             return {name: f(chains, chain_axis=0, draw_axis=1) for name, f in measures}
 

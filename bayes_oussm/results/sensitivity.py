@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -14,6 +13,7 @@ from bayes_oussm.data.names import as_list
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.assembly import judged
 from bayes_oussm.text import listed
+from bayes_oussm.warning_filters import filtered
 
 if TYPE_CHECKING:
     from bayes_oussm.results.posterior import Posterior
@@ -55,7 +55,7 @@ def prior_sensitivity(post: Posterior, *, var_names: str | Sequence[str] | None 
             "log_likelihood": statistics["joint_log_likelihood"].to_dataset(),
         }
     )
-    with warnings.catch_warnings(action="ignore"):
+    with filtered("ignore"):
         moved = xr.concat([az.psense(tree, group=group) for group in ("prior", "likelihood")], "component")
     table = az.dataset_to_dataframe(
         moved.assign_coords(component=["prior", "likelihood"]), sample_dims=["component"]

@@ -6,11 +6,11 @@ import gc
 import multiprocessing
 import signal
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from bayes_oussm.fitting.threads import core_count
+from bayes_oussm.warning_filters import filtered
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def meanwhile[T](job: Callable[[], T]) -> Iterator[Callable[[], T]]:
     copy = context.Process(target=work)
     with receiver:
         try:
-            with sender, suppress(OSError), warnings.catch_warnings(action="ignore"):  # of idle threads
+            with sender, suppress(OSError), filtered("ignore"):  # of idle threads
                 copy.start()
             yield result
         finally:

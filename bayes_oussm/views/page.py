@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-import warnings
+import threading
 from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
@@ -25,6 +25,7 @@ from bayes_oussm.results.predicting import Later
 from bayes_oussm.views import display, plot, sentences, tables, words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.methods import model_in_words
+from bayes_oussm.warning_filters import filtered
 
 MOST_ROWS = 300  # of one table
 MOST_OUTLIERS = 10
@@ -32,6 +33,8 @@ MOST_SHOCKS = 5
 # Text stays text, so that the browser finds a font for any script. The salt makes the page repeatable.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayes_oussm", "svg.image_inline": True}
 _SVG["axes.titley"] = 1.0  # Nothing stands above the axes, and looking for it slows the layout.
+# Matplotlib's settings are the whole process's: two threads could leave ours in force.
+_DRAWING = threading.Lock()
 
 
 class Picture(NamedTuple):
@@ -216,10 +219,14 @@ def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
 
 
 def _picture(make: Callable[[], Figure], caption: str) -> Picture:
+    with _DRAWING:
+        return _drawn(make, caption)
+
+
+def _drawn(make: Callable[[], Figure], caption: str) -> Picture:
     before, content = set(plt.get_fignums()), io.BytesIO()
     try:
-        with plt.ioff(), plt.rc_context(_SVG), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        with plt.ioff(), plt.rc_context(_SVG), filtered("ignore", message="Glyph .* missing from font"):
             figure = make()
             if layout := figure.get_layout_engine():  # Left to itself, saving draws the figure twice.
                 layout.execute(figure)

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import bayes_oussm as bo
-from bayes_oussm.batch.fingerprint import fingerprint
+from bayes_oussm.results.fingerprint import fingerprint
 
 TASKS = {f"task {k}": {"scale": k} for k in range(6)}
 

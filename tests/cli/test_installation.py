@@ -58,7 +58,7 @@ def test_two_processes_compile_into_one_empty_cache_at_once(table, tmp_path):
         out, err = third.communicate()
     assert [first.returncode, second.returncode, third.returncode] == [0, 0, 0], (cold, err)
     assert [said.count("Compiling") for _, said in cold] == [1, 1]
-    assert not list(tmp_path.rglob("*site*.nbi")), "A Gaussian fit has compiled a family."
+    assert not list(tmp_path.rglob("*site*.nbc")), "A Gaussian fit has compiled a family."
     assert "Compiling" not in err
     assert [json.loads(printed)["rates"] for printed, _ in cold] == [json.loads(out)["rates"]] * 2
 

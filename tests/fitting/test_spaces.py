@@ -160,7 +160,7 @@ def test_nutpie_still_takes_our_model_and_gives_its_trace():
 
     x = pytensor.tensor.vector(shape=(2,))
     density = lower(x, 2, [-((x - 3) ** 2).sum() / 2, 3 - x])
-    settings = {"draws": 500, "tune": 100, "target_accept": 0.8, "cores": 1, "progress": False}
+    settings = {"draws": 500, "tune": 100, "target_accept": 0.8, "cores": 1}
     ((positions, statistics),) = run_chains([(density, np.zeros(2))], np.random.default_rng(0), **settings)
     assert positions.shape == (500, 2)
     assert set(statistics) == set(STATISTICS.values())

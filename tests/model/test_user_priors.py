@@ -232,7 +232,7 @@ def test_an_error_or_an_interrupt_ends_a_search(error, cores):
 
 
 def chains(density, draws):
-    settings = {"draws": draws, "tune": 100, "target_accept": 0.8, "cores": 2, "progress": False}
+    settings = {"draws": draws, "tune": 100, "target_accept": 0.8, "cores": 2}
     return run_chains([(density, np.ones(2))] * 3, np.random.default_rng(0), **settings)
 
 

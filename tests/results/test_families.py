@@ -8,11 +8,11 @@ import xarray as xr
 from scipy import integrate, stats
 
 import bayes_oussm as bo
-from bayes_oussm.batch.fingerprint import fingerprint
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.particles import unbiased
 from bayes_oussm.model.state_space import StateSpace, left_out
 from bayes_oussm.results.approximation import about_approximation, remedy
+from bayes_oussm.results.fingerprint import fingerprint
 from models.mixture_filter import mixture_filter
 
 TRUTH = bo.Parameters([[0.2]], [[0.6], [0.4]], 0.05, 0.0)

@@ -15,7 +15,6 @@ import pandas as pd
 
 from bayes_oussm import __version__
 from bayes_oussm.errors import InputError
-from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.fit import Fit
 
 VERSION = __version__
@@ -68,8 +67,6 @@ def _parts(value: Any) -> Any:
             return str(value.dtype), value.to_numpy()
         case Fit():
             return value.model, value.method, value.settings, sorted(value.points.items())
-        case OUSSM():
-            return (value.specification,)
         case partial():
             return value.func, value.args, value.keywords
         case FunctionType():
@@ -82,7 +79,7 @@ def _parts(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     if (graph := sys.modules.get("pytensor.graph")) and isinstance(value, graph.Variable | graph.Op):
-        from bayes_oussm.batch.graphs import op_parts, variable_parts  # It imports PyMC.
+        from bayes_oussm.results.graph_parts import op_parts, variable_parts  # It imports PyMC.
 
         return op_parts(value) if isinstance(value, graph.Op) else variable_parts(value)
     return _reduced(value)
