@@ -31,8 +31,9 @@ from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.known_parameters import as_point
 from bayes_oussm.results.point_fit import PointFit
 from bayes_oussm.results.posterior import Posterior
-from bayes_oussm.results.resuming import PACKAGES, Run, about_partial, find_run
+from bayes_oussm.results.resuming import PACKAGES, Run, about_partial, find_run, offer_draws
 from bayes_oussm.unlisted import Unlisting
+from bayes_oussm.warning_filters import filters_kept
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -248,7 +249,7 @@ class OUSSM(Unlisting):
         """A plain PyMC model with named dims, whose initial point is a mode of the posterior."""
         from bayes_oussm.model.pymc_model import build
 
-        with one_blas_thread():
+        with one_blas_thread(), filters_kept():
             return build(self.specification, start=central_point(self.specification)).model
 
     def fit_mle(
@@ -340,7 +341,7 @@ class OUSSM(Unlisting):
         stopped = self._stopped if partial else None
         run = find_run(self.specification, settings, given, seed, directory, stopped)
         self._stopped = stopped
-        with one_blas_thread(), showing_progress(progress):
+        with one_blas_thread(), filters_kept(), showing_progress(progress):
             try:
                 model, drawn = sample(
                     self.specification,
@@ -354,7 +355,8 @@ class OUSSM(Unlisting):
                 )
                 with metered(Meter("Summarising the draws")):
                     idata, facts = posterior_parts(model, drawn, leave_one_out, run.seed, cores)
-            except KeyboardInterrupt:
+            except KeyboardInterrupt as interrupt:
+                offer_draws(run, interrupt)
                 self._stopped = run
                 raise
         settings["chains"], settings["draws"] = found = drawn.statistics["lp"].shape
@@ -370,7 +372,7 @@ class OUSSM(Unlisting):
         self, method: str, starts: int | None, start: Fit | Parameters | None, seed: int, cores: int | None
     ) -> PointFit:
         model, seed = self.specification, whole_number("seed", seed, least=0)
-        with one_blas_thread():
+        with one_blas_thread(), filters_kept():
             optimum = maximise(model, method, starts, seed, cores, self._given(start))
             if swept := with_needed_sweeps(model, model.rows, optimum.point):
                 return self.holding(swept)._maximised(method, starts, start, seed, cores)

@@ -3,6 +3,7 @@
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_oussm as bo
 from bayes_oussm.fitting.threads import one_blas_thread
-from bayes_oussm.warning_filters import filtered
+from bayes_oussm.warning_filters import filtered, filters_kept
 
 
 def overlapping(first, second):
@@ -30,6 +31,18 @@ def test_filters_that_overlap_leave_none_behind():
 def test_a_filter_that_another_library_restores_is_idle():
     with warnings.catch_warnings(record=True, action="always") as caught:
         overlapping(filtered("ignore"), warnings.catch_warnings())
+        warnings.warn("heard", stacklevel=1)
+    assert len(caught) == 1
+
+
+def test_what_other_libraries_leave_between_overlapping_fits_is_dropped():
+    @contextmanager
+    def fit():
+        with filters_kept(), warnings.catch_warnings(action="ignore"):
+            yield
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        overlapping(fit(), fit())
         warnings.warn("heard", stacklevel=1)
     assert len(caught) == 1
 

@@ -23,6 +23,7 @@ from bayes_oussm.data.output import open_directory, write_whole
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.threads import core_count
 from bayes_oussm.results.fingerprint import fingerprint
+from bayes_oussm.warning_filters import filters_kept
 
 log = logging.getLogger("bayes_oussm")
 
@@ -179,7 +180,7 @@ def describe(error: BaseException) -> str:
 
 def _attempt(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Outcome:
     try:
-        with quietly():
+        with quietly(), filters_kept():
             return Outcome(function(**arguments))
     except (Exception, SystemExit) as error:
         return Outcome(None, describe(error))

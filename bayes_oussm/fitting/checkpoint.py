@@ -23,6 +23,11 @@ class Checkpoint:
     def __init__(self, stem: Path | None = None) -> None:
         self.stem, self._parts, self._warned = stem, dict[str, Arrays](), False
 
+    @property
+    def names(self) -> list[str]:
+        """Of the parts that have been read or put."""
+        return list(self._parts)
+
     def get(self, name: str) -> Arrays | None:
         """None if the part is missing, or fails its checksum."""
         if name not in self._parts and self.stem is not None:

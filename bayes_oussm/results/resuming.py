@@ -52,6 +52,14 @@ def find_run(
     return Run(asked, seed, Checkpoint(folder / fingerprint(key, seed)))
 
 
+def offer_draws(run: Run, interrupt: KeyboardInterrupt) -> None:
+    """Say beneath the traceback of a stopped run what can be had from it."""
+    if set(run.checkpoint.names) - {"search"}:
+        interrupt.add_note("For the draws so far, call this model's sample() again with partial=True added.")
+    if run.checkpoint.names and run.checkpoint.stem:
+        interrupt.add_note(f"The same call goes on from what is kept in {run.checkpoint.stem.parent}.")
+
+
 def about_partial(found: tuple[int, ...], chains: int, draws: int) -> list[str]:
     """The warning for a posterior of `found` chains and draws, if more were asked for."""
     if found == (chains, draws):

@@ -69,7 +69,7 @@ def test_the_draws_so_far_are_marked_as_partial(tmp_path, begun, on_disk):
     with pytest.raises(bo.InputError, match="no draws so far"):
         own.sample(partial=True, **options)
     begun.most = 2
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt, match="partial=True"):
         own.sample(**options)
     with pytest.raises(bo.InputError, match="no draws so far"):
         own.sample(partial=True, **options | {"tune": 51})
