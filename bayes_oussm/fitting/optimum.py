@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.errors import InputError
-from bayes_oussm.fitting.coordinates import TO_THE_EDGE, information
+from bayes_oussm.fitting.coordinates import TO_THE_EDGE
+from bayes_oussm.fitting.covariance import Covariance, covariance
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.modes import search_likelihood, search_posterior
 from bayes_oussm.fitting.search import Search
@@ -127,24 +128,20 @@ def _unbounded(model: Specification, point: Point) -> int:
     return int(count)
 
 
-def _spread(space: LikelihoodSpace, x: np.ndarray) -> np.ndarray | None:
-    """Rows whose products sum to the inverse of the observed information; None if that is singular."""
-    axes, model = np.eye(space.size), space.model
-    if "mean" in space.places:
-        idle = model.parameters["mean"].free(model.unseen).reshape(space.places["mean"].shape)
-        axes = np.delete(axes, space.places["mean"][idle], axis=0)
-    values, vectors = np.linalg.eigh(information(space.density, x, axes))
+def _covariance(space: LikelihoodSpace, x: np.ndarray) -> Covariance | None:
+    """The inverse of the observed information; None if that is singular."""
+    model, idle = space.model, np.empty(0, int)
+    if (means := space.places.get("mean")) is not None:
+        idle = means[model.parameters["mean"].free(model.unseen).reshape(means.shape)]
     # What k does not count is flat, as a rotation of the factors is.
-    count = model.n_parameters - _unbounded(model, space.decode(x))
-    values, vectors = values[-count:], vectors[:, -count:]
-    return (vectors / np.sqrt(values)).T @ axes if values[0] > 1e-4 else None
+    return covariance(space, x, idle, model.n_parameters - _unbounded(model, space.decode(x)))
 
 
 def _standard_errors(space: LikelihoodSpace, x: np.ndarray, anchors: np.ndarray) -> dict[str, np.ndarray]:
-    """By the delta method."""
-    model, spread = space.model, _spread(space, x)
-    if spread is None:
+    """By the delta method. Nothing that a fit reports depends on the coordinates of two subjects."""
+    if (found := _covariance(space, x)) is None:
         return {}
+    model, spread = space.model, found.marginal_rows()
     ends = variables(
         model, canonical(model, space.decode(x + 1e-5 * np.vstack([spread, -spread])), anchors)[0]
     )
@@ -168,5 +165,5 @@ def normal_draws(model: Specification, point: Point, count: int, rng: np.random.
     """Points from the normal approximation at an interior maximum of the likelihood, in its basis."""
     space = LikelihoodSpace(model)
     x = space.encode(point)
-    spread = _spread(space, x)
-    return None if spread is None else space.decode(x + rng.standard_normal((count, len(spread))) @ spread)
+    found = _covariance(space, x)
+    return None if found is None else space.decode(x + found.draws(count, rng))

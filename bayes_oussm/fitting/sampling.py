@@ -13,7 +13,7 @@ from bayes_oussm.fitting.checkpoint import Arrays, Checkpoint
 from bayes_oussm.fitting.modes import search_likelihood, search_posterior
 from bayes_oussm.fitting.optimum import onto_boundary
 from bayes_oussm.fitting.refinement import with_needed_sweeps
-from bayes_oussm.fitting.threads import core_count
+from bayes_oussm.fitting.threads import core_count, interruptible
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
@@ -83,7 +83,9 @@ def sample(
     from bayes_oussm.fitting.gauge import Gauge
     from bayes_oussm.fitting.nuts import Trace, run_chains
 
-    gauges = sorted((Gauge(space, x) for x in found["modes"]), key=lambda gauge: -gauge.log_mass)
+    space.posterior(found["modes"][0])  # Any compiling is then done, in the thread that Ctrl-C reaches.
+    gauges = interruptible(lambda: [Gauge(space, x) for x in found["modes"]])
+    gauges.sort(key=lambda gauge: -gauge.log_mass)
     best, *others = (gauge for gauge in gauges if gauge.log_mass >= gauges[0].log_mass - SECONDARY_DEPTH)
     # Up to half of the chains start at secondary modes.
     homes = [best] * (chains - len(others[: chains // 2])) + others[: chains // 2]

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_oussm.data.allowance import available_memory
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.fitting.bfgs import CONVERGED, RUNNING, STUCK, optimiser
 from bayes_oussm.fitting.coordinates import Space
+from bayes_oussm.fitting.progress import Meter, metered
 from bayes_oussm.fitting.starts import Starts
-from bayes_oussm.fitting.threads import core_count, in_threads
+from bayes_oussm.fitting.threads import core_count, in_threads, interruptible
 from bayes_oussm.kalman import scale_mixture
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.model.point import Point
@@ -31,7 +33,7 @@ class Maximum(NamedTuple):
 
 
 class Search:
-    """Optimises from many starts, in threads."""
+    """Optimises from many starts, in as many threads as there are cores and memory for."""
 
     def __init__(self, space: Space, cores: int | None) -> None:
         model = space.model
@@ -39,11 +41,11 @@ class Search:
         per_core = 8 * (n * (p * (2 * m + 16) + m * m + m + 3) + 6 * distinct * m * m + 3 * MANY**2)
         if model.rows.method is Method.SCALE_MIXTURE:
             per_core += scale_mixture.memory(n * (p + 1), m)
-        check_memory(
-            core_count(cores) * per_core, f"A fit of {model.factors} factors to {n:,} rows of {p} series"
-        )
+        check_memory(per_core, f"A fit of {model.factors} factors to {n:,} rows of {p} series")
+        cores = int(np.clip(available_memory() / per_core, 1, core_count(cores)))
         self.space, self.cores, self.starts = space, cores, Starts(model)
         self._density, self._bfgs, self._stop = space.density, optimiser(), threading.Event()
+        self._meter = Meter("Searching for maxima")
 
     def optimise(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
         """The maximum above `x`."""
@@ -94,8 +96,15 @@ class Search:
         return self.space.encode(model.form.conformed(model, self.starts.completed(point)), floor)
 
     def optimise_all(self, xs: Sequence[np.ndarray], tolerance: float = ROUGH) -> list[Maximum]:
+        def counted(x: np.ndarray) -> Maximum:
+            if self._stop.is_set():
+                raise KeyboardInterrupt
+            maximum = self.optimise(x, tolerance)
+            self._meter.done += tolerance == ROUGH
+            return maximum
+
         try:
-            return in_threads(lambda x: self.optimise(x, tolerance), xs, self.cores)
+            return interruptible(lambda: in_threads(counted, xs, self.cores))
         except BaseException:
             self._stop.set()
             raise
@@ -105,6 +114,11 @@ class Search:
 
         Half the starts are fresh guesses. The rest jump from the best maxima so far.
         """
+        self._meter.total, self._meter.done = count + len(given), 0
+        with metered(self._meter):
+            return self.polished(self._explored(count, rng, given))
+
+    def _explored(self, count: int, rng: np.random.Generator, given: Sequence[Point]) -> list[Maximum]:
         space, starts, jumps = self.space, self.starts, count // 2 if count >= 8 else 0
         points = [*given, *(starts.guess(number, rng) for number in range(count - jumps))]
         maxima = self.optimise_all([self.encode(point, space.floor) for point in points])
@@ -114,7 +128,7 @@ class Search:
             origins = [leaders[min(rank, len(leaders) - 1)] for rank in (0, 0, 0, int(rng.integers(1, 4)))]
             points = [starts.jump(space.decode(origin.x), rng) for origin in origins[: jumps - done]]
             maxima += self.optimise_all([self.encode(point, 1e-4) for point in points])
-        return self.polished(maxima)
+        return maxima
 
     def polished(self, maxima: list[Maximum]) -> list[Maximum]:
         """The distinct maxima, those near the top optimised to the fine tolerance."""

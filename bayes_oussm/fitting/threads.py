@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -53,17 +53,37 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+def _awaited[R](future: Future[R]) -> R:
+    while not future.done():
+        wait([future], GLANCE)
+    return future.result()
+
+
+def interruptible[R](function: Callable[[], R]) -> R:
+    """Call a function that may be long inside compiled code, where Ctrl-C is not seen, in another thread.
+
+    After Ctrl-C it runs on unheeded, so it must change nothing that is used later.
+    """
+    future: Future[R] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    (thread := threading.Thread(target=work, daemon=True)).start()
+    result = _awaited(future)
+    thread.join()
+    return result
+
+
 def in_threads[T, R](function: Callable[[T], R], items: Iterable[T], cores: int | None = None) -> list[R]:
     """`function` of each item, in order. An error or an interrupt drops the items that have not begun."""
     if (cores := core_count(cores)) == 1:
         return list(map(function, items))
     pool = ThreadPoolExecutor(cores)
     try:
-        results = []
-        for future in [pool.submit(function, item) for item in items]:
-            while not future.done():
-                wait([future], GLANCE)
-            results.append(future.result())
-        return results
+        return list(map(_awaited, [pool.submit(function, item) for item in items]))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
