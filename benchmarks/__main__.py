@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 
-PARTS = ("gradients", "sampling", "startup", "scaling", "options", "families", "search")
+PARTS = ("gradients", "sampling", "startup", "scaling", "subjects", "options", "families", "search")
 BESIDE_A_COMMIT = ("startup", "regressions")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

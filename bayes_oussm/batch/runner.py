@@ -6,24 +6,28 @@ import hashlib
 import json
 import logging
 import os
+import queue
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
-from contextlib import closing, contextmanager
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from bayes_oussm.data.allowance import ONE_THREAD, available_memory
 from bayes_oussm.data.output import open_directory, write_whole
 from bayes_oussm.errors import InputError, whole_number
-from bayes_oussm.fitting.threads import core_count
+from bayes_oussm.fitting.progress import Meter, metered, showing_progress
+from bayes_oussm.fitting.threads import GLANCE, core_count, default_cores
 from bayes_oussm.results.fingerprint import fingerprint
 from bayes_oussm.warning_filters import filters_kept
+
+WORKER_MEMORY = 2**29  # bytes: about what a process holds once it has sampled a small model
 
 log = logging.getLogger("bayes_oussm")
 
@@ -55,18 +59,19 @@ def run_many(
     ----------
     function : callable
         Called as ``function(**arguments, seed=int)``. Returns a dict of JSON values; NumPy's numbers and
-        arrays serve too. Tasks already fill the cores, so fits within it should take ``cores=1``.
+        arrays serve too. On an executor of your own, give the fits within it ``cores=1``.
     tasks : mapping
         Each task's keyword arguments by its name: a string, a number, or a tuple of these.
     seed : int
         A task's seed depends on this and on its name alone.
     executor : concurrent.futures.Executor, optional
-        Such as Dask's ``client.get_executor()``. By default, one local process for each core.
+        Such as Dask's ``client.get_executor()``. By default, one local process for each core that this
+        job was given, as far as its memory allows.
     directory : path, optional
         Where each result is written as it finishes. A task is run again if it failed, or if its arguments,
         its seed, the function or the package's release have changed.
     progress : bool
-        Show a bar on standard error, if that is a terminal.
+        Show a bar on standard error, or a line now and then if that is no terminal.
 
     Returns
     -------
@@ -110,23 +115,22 @@ def collect(
     }
     errors: dict[Any, str] = {}
 
-    console = Console(stderr=True)
-    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    hidden = not (progress and console.is_terminal)
+    meter = Meter("Tasks", len(tasks), len(rows))
     with (
-        Progress(*columns, console=console, disable=hidden, redirect_stdout=False) as bar,
+        showing_progress(progress),
+        metered(meter, bar=True),
         closing(outcomes(_as_json, waiting, where)) as finished,
     ):
-        line = bar.add_task("Tasks", total=len(tasks), completed=len(rows))
         for name, (text, error) in finished:
             if error is not None:
                 errors[name] = error
-                bar.update(line, description=f"Tasks ({len(errors)} failed)")
+                meter.description = f"Tasks ({len(errors)} failed)"
             else:
                 rows[name] = json.loads(text)
                 if paths:
-                    write_whole(paths[name], f'{{"task": {_text(name)}, "result": {text}}}\n'.encode())
-            bar.advance(line)
+                    with unless_unwritable():
+                        write_whole(paths[name], f'{{"task": {_text(name)}, "result": {text}}}\n'.encode())
+            meter.done += 1
 
     if errors:
         first = next(name for name in tasks if name in errors)
@@ -174,6 +178,15 @@ def quietly() -> Iterator[None]:
         log.removeFilter(from_elsewhere)
 
 
+@contextmanager
+def unless_unwritable() -> Iterator[None]:
+    """A result that cannot be kept on disk is still returned."""
+    try:
+        yield
+    except InputError as error:
+        log.error(f"{error} The work goes on, but a later run would have to repeat this part.")
+
+
 def describe(error: BaseException) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
@@ -191,6 +204,7 @@ def _on_executor(
 ) -> Outcomes:
     """Tasks that a broken executor takes with it go into `lost`, or without that count as failed."""
     names: dict[Future, Any] = {}
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     try:
         for name, task in tasks.items():
             try:
@@ -199,7 +213,9 @@ def _on_executor(
                 future = Future()
                 future.set_exception(error)
             names[future] = name
-        for future in as_completed(names):
+            future.add_done_callback(finished.put)
+        for _ in names:
+            future = _next(finished)
             try:
                 outcome = future.result()
             except Exception as error:
@@ -214,17 +230,30 @@ def _on_executor(
                 future.cancel()
 
 
+def _next(finished: queue.SimpleQueue[Future]) -> Future:
+    while True:
+        with suppress(queue.Empty):
+            return finished.get(timeout=GLANCE)
+
+
+def _on_cores(cores: int, function: Callable[..., Any], /, **arguments: Any) -> Any:
+    with default_cores(cores):
+        return function(**arguments)
+
+
 def _in_processes(function: Callable[..., Any], tasks: Tasks) -> Outcomes:
     """A task that kills its process breaks the pool. Those that were running are then tried singly."""
     while tasks:
         lost: set[Any] = set()
-        workers = min(core_count(None), len(tasks))
+        cores = core_count(None)
+        workers = int(np.clip(available_memory() / WORKER_MEMORY, 1, min(cores, len(tasks))))
+        sharing = partial(_on_cores, cores // workers, function)
         with _pool(workers) as pool:
-            yield from _on_executor(function, tasks, pool, lost)
+            yield from _on_executor(sharing, tasks, pool, lost)
         left = [name for name in tasks if name in lost]
         for name in left[:workers]:
             with _pool(1) as pool:
-                yield from _on_executor(function, {name: tasks[name]}, pool)
+                yield from _on_executor(sharing, {name: tasks[name]}, pool)
         tasks = {name: tasks[name] for name in left[workers:]}
 
 
@@ -233,8 +262,7 @@ def _pool(workers: int) -> Iterator[Executor]:
     """Loky's processes never import the caller's script, so it needs no guard, and may be a notebook."""
     from loky import ProcessPoolExecutor
 
-    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    pool = ProcessPoolExecutor(workers, initializer=_end_with, initargs=(os.getpid(),), env=one_thread)
+    pool = ProcessPoolExecutor(workers, initializer=_end_with, initargs=(os.getpid(),), env=ONE_THREAD)
     try:
         yield pool
     except BaseException:
@@ -244,15 +272,17 @@ def _pool(workers: int) -> Iterator[Executor]:
 
 
 def _end_with(parent: int) -> None:
-    """Make this worker exit once its parent has been killed."""
+    """Make this worker exit once its parent has been killed. On Windows, `os.getppid` would not show that."""
+    import psutil
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+        with suppress(psutil.NoSuchProcess):
+            caller = psutil.Process(parent)
+            while caller.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(1)
         os._exit(1)
 
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _as_json(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from bayes_oussm.cli import printing
-from bayes_oussm.cli.options import Overwrite, check_overwrite, option
+from bayes_oussm.cli.options import Cores, Overwrite, check_cores, check_overwrite, option
 from bayes_oussm.errors import whole_number
 
 FOLDER, DATA = "bayes-oussm-demo", "simulated.csv"
@@ -25,10 +25,12 @@ def demo(
         Path | None, option("--out", "DIR", f"Where the results go. By default a new folder, {FOLDER}.")
     ] = None,
     overwrite: Overwrite = False,
+    cores: Cores = None,
 ) -> None:
     """Simulate irregular, noisy series, fit them with NUTS, and set the true rates beside their intervals."""
     whole_number("--seed", seed, least=0)
     check_overwrite(out, overwrite)
+    check_cores(cores)
 
     import numpy as np
 
@@ -39,19 +41,21 @@ def demo(
     from bayes_oussm.views.folder import Folder, checked_target
 
     folder = Folder.prepared(out or _new_folder(), overwrite=overwrite)
-    path = checked_target(folder.path / DATA, overwrite=overwrite, inputs=())
+    checked_target(folder.path / DATA, overwrite=overwrite, inputs=())
     truth = bo.Parameters(theta=THETA, loadings=LOADINGS, noise_var=0.15, mean=[2.0, -1.0, 0.5])
     rng = np.random.default_rng(seed)
     days = rng.exponential(MEAN_GAP, SAMPLES).cumsum().round(2)
     frame = bo.simulate(truth, days, rng, series=["a", "b", "c"]).round(3)
     frame = frame.mask(rng.random(frame.shape) < 0.05)
-    folder.write(DATA, tables.to_csv(frame.reset_index(names="day")))
+    text = tables.to_csv(frame.reset_index(names="day"))
 
-    data = bo.read(path)
+    with tempfile.TemporaryDirectory() as scratch:  # The folder gets these data only with their results.
+        Path(scratch, DATA).write_bytes(text.encode())
+        data = bo.read(Path(scratch, DATA))
     printing.say_what_was_read(data)
     printing.say_fitting("2 factors by NUTS")
-    fit = bo.OUSSM(data, factors=2).sample(seed=seed)
-    with results_kept(folder, Answers(fit, 0.95)):
+    fit = bo.OUSSM(data, factors=2).sample(seed=seed, cores=cores)
+    with results_kept(folder, Answers(fit, 0.95), cores, {DATA: text}):
         ((title, table),) = display.estimates(fit, 0.95)
         table.insert(1, "true rate", list(map(words.number, truth.rates()["rate"])))
         printing.show(words.headline(fit))

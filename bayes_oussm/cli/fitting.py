@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -31,8 +31,12 @@ from bayes_oussm.cli.study import Study
 from bayes_oussm.errors import InputError, whole_number
 
 if TYPE_CHECKING:
+    from bayes_oussm.oussm import OUSSM
+    from bayes_oussm.results.fit import Fit
     from bayes_oussm.views.answers import Answers
     from bayes_oussm.views.folder import Folder
+
+PARTIAL = "partial"
 
 Holdout = Annotated[
     float | None,
@@ -55,9 +59,18 @@ def fit(
     level: Level = None,
     out: OutFolder = None,
     overwrite: Overwrite = False,
+    partial: Annotated[
+        bool,
+        option("--partial", None, "Give a stopped run's draws so far, in DIR/partial."),
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate the rates at which the series in a file return to equilibrium."""
+    """Estimate the rates at which the series in a file return to equilibrium.
+
+    With --out, a run of NUTS that was stopped goes on when the same command is repeated.
+    """
+    if partial and not (out and method == "nuts"):
+        raise InputError("--partial needs the --out of a run of NUTS that was stopped.")
     settings, probability = fitting.for_method(method), checked_level(level)
     check_overwrite(out, overwrite)
     modelling.check(side_by_side=False)
@@ -73,14 +86,19 @@ def fit(
     model = OUSSM(data, factors, **_for_model(study, modelling, fitting))
     if level is not None and not (out or later or summary.has_intervals(model.specification, method)):
         raise InputError(f"--method {method} gives no intervals here, so it has no use for --level.")
-    folder = _folder(out, overwrite, study)
-    printing.say_fitting(f"{count(factors, 'factor')} by {words.METHODS[method]}")
-    if method == "nuts" and not folder:
-        settings["leave_one_out"] = False  # Only a saved fit has a use for those terms.
-    fitted = getattr(model, "sample" if method == "nuts" else f"fit_{method}")(**settings)
+    folder = _folder(out, overwrite, study, (model, method, settings), partial=partial)
+    if not partial:
+        printing.say_fitting(f"{count(factors, 'factor')} by {words.METHODS[method]}")
+    fitted: Fit
+    if method == "nuts":
+        fitted = _sampled(model, folder, partial, **settings, cores=fitting.cores)
+    else:
+        fitted = getattr(model, f"fit_{method}")(**settings, cores=fitting.cores)
+    if out and partial:
+        folder = _folder(out / PARTIAL, True, study, ())
     study.add_later_events(fitted)
     answers = Answers(fitted, probability, later=later)
-    with results_kept(folder, answers):
+    with results_kept(folder, answers, fitting.cores):
         held_out = answers.held_out
         if as_json:
             scores = {} if held_out is None else {"holdout": tables.scores(held_out)}
@@ -144,15 +162,24 @@ def compare(
     from bayes_oussm.criticism.verdicts import label
     from bayes_oussm.views import display, tables, words
     from bayes_oussm.views.answers import Answers
+    from bayes_oussm.views.folder import FITS
 
     options: dict[str, Any] = _for_model(study, modelling, fitting) | modelling.alternatives
     if also_without is not None:
         options["variants"] = _variants(between_commas(also_without), study, modelling)
-    folder = _folder(out, overwrite, study)
+    folder = _folder(out, overwrite, study, (data, numbers, method, settings, options, reloo, lfo))
     printing.say_fitting(f"{', '.join(map(str, numbers))} factors by {words.METHODS[method]}")
-    kept = None if folder is None else folder.path / "fits"
+    kept = None if folder is None else folder.path / FITS
     result = comparison.compare(
-        data, numbers, method=method, reloo=reloo, lfo=lfo, directory=kept, **settings, **options
+        data,
+        numbers,
+        method=method,
+        reloo=reloo,
+        lfo=lfo,
+        cores=fitting.cores,
+        directory=kept,
+        **settings,
+        **options,
     )
     for each in result.fits.values():
         study.add_later_events(each)
@@ -164,7 +191,7 @@ def compare(
         printing.say(
             f"Every fit is in {kept}. The results are of {label(result.best[criterion])}, by {criterion}."
         )
-    with results_kept(folder, Answers(chosen, probability, later=later, comparison=result)):
+    with results_kept(folder, Answers(chosen, probability, later=later, comparison=result), fitting.cores):
         if as_json:
             printing.show_json(objects.of_comparison(result))
         else:
@@ -218,34 +245,86 @@ def _variants(names: list[str], study: Study, modelling: Modelling) -> dict[str,
     return {"full": {}} | {f"without {name}": known[name] for name in chosen}
 
 
-def _folder(out: Path | None, overwrite: bool, study: Study) -> Folder | None:
+def _folder(
+    out: Path | None, overwrite: bool, study: Study, asked: object, *, partial: bool = False
+) -> Folder | None:
+    from bayes_oussm.results.fingerprint import fingerprint
     from bayes_oussm.views.folder import Folder
 
-    return None if out is None else Folder.prepared(out, overwrite=overwrite, inputs=study.paths)
+    if out is None:
+        return None
+    # The draws so far go into a folder of their own, and so replace nothing here.
+    return Folder.prepared(out, overwrite=overwrite or partial, run=fingerprint(asked), inputs=study.paths)
+
+
+def _sampled(model: OUSSM, folder: Folder | None, partial: bool, **settings: Any) -> Fit:
+    if folder is None:
+        return model.sample(**settings, leave_one_out=False)  # Only a saved fit has a use for those terms.
+
+    def kept(part: str) -> int:
+        return len(list(folder.work.glob(f"*-{part}.npz")))
+
+    if kept("search") and not partial:
+        printing.say(f"Going on with the run that was stopped, from its finished chains: {kept('chain-*')}.")
+    elif not partial and any(folder.work.parent.glob("*/*-search.npz")):
+        printing.say(f"Starting afresh: the stopped run in {folder.work.parent} had other data or options.")
+    try:
+        return model.sample(**settings, directory=folder.work, partial=partial)
+    except KeyboardInterrupt:
+        if kept("search"):
+            offer = " Add --partial for the draws so far." * bool(kept("chain-*") or kept("begun-*"))
+            printing.say(f"Finished chains: {kept('chain-*')}. Repeat the command to go on.{offer}")
+        raise
+    except InputError:
+        if not kept("search"):
+            folder.tidy()
+        raise
 
 
 @contextmanager
-def results_kept(folder: Folder | None, answers: Answers) -> Iterator[None]:
-    """Save a fit, let the caller print, and then write the tables and the report.
+def results_kept(
+    folder: Folder | None, answers: Answers, cores: int | None, texts: Mapping[str, str] | None = None
+) -> Iterator[None]:
+    """Save a fit and any `texts`, let the caller print, and then write the tables and the report.
 
     A full disk must not stop the printing, nor a closed pipe the files.
     """
     if folder is None:
         yield
         return
+    from bayes_oussm.fitting.progress import Meter, metered
+    from bayes_oussm.fitting.threads import default_cores
     from bayes_oussm.views.folder import FIT, REPORT
 
-    with folder.describing(answers) as finish:
-        failure = None
-        try:
-            folder.save(answers.fit)
-        except InputError as error:
-            failure = error
+    with default_cores(cores), folder.describing(answers) as finish:
+        saved, failure = _saved(folder, answers, texts)
         with suppress(BrokenPipeError):
             yield
-        if failure:
-            raise failure
-        printing.say(f"Saved {folder.path / FIT}. Checking the fit, and writing tables and the report.")
-        for finding in finish().findings:
-            printing.say(f"Check: {finding}")
-    printing.say(f"Wrote {folder.path / REPORT}")
+        if saved:
+            printing.say(f"Saved {folder.path / FIT}. Checking the fit, and writing tables and the report.")
+            with metered(Meter("Checking and writing")):
+                findings = finish().findings
+            for finding in findings:
+                printing.say(f"Check: {finding}")
+            folder.tidy()
+            printing.say(f"Wrote {folder.path / REPORT}")
+    if failure:
+        raise InputError(failure)
+
+
+def _saved(folder: Folder, answers: Answers, texts: Mapping[str, str] | None) -> tuple[bool, str | None]:
+    """Whether the fit is on disk, and why it is not where it was asked for."""
+    fits, asked = answers.comparison._files if answers.comparison else (), folder.path
+    try:
+        folder.save(answers.fit, texts, fits)
+    except InputError as error:
+        try:
+            folder.turn_aside()
+            folder.save(answers.fit, texts)
+        except (OSError, InputError):
+            if folder.path != asked:
+                with suppress(OSError):
+                    folder.path.rmdir()
+            return False, str(error)
+        return True, f"{error} The earlier results are unchanged, and the new ones are in {folder.path}."
+    return True, None

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, get_type_hints
 
 import typer
 
-from bayes_oussm.errors import InputError, tails
+from bayes_oussm.errors import InputError, tails, whole_number
 
 NOISE = "Counts, limits, heavy tails and bad samples"
 DYNAMICS = "Dynamics and events"
@@ -41,6 +41,9 @@ def given(options: Any, *names: str) -> dict[str, Any]:
 Level = Annotated[float | None, option("--level", "P", "The probability of the intervals; 0.95 by default.")]
 Json = Annotated[bool, option("--json", None, "Write one JSON object, and nothing else, to standard output.")]
 Overwrite = Annotated[bool, option("--overwrite", None, "Replace earlier results.")]
+Cores = Annotated[
+    int | None, option("--cores", "N", "The cores to use; all that this job was given.", _FITTING)
+]
 OutFolder = Annotated[
     Path | None, option("--out", "DIR", "Write fit.nc, report.html and CSV tables into this folder.")
 ]
@@ -62,6 +65,7 @@ class Fitting:
     target_accept: Annotated[
         float | None, option("--target-accept", "P", "Raise it from 0.9 if NUTS diverges.", _FITTING)
     ] = None
+    cores: Cores = None
     engine: Annotated[
         Literal["kernel", "scan"] | None,
         option("--engine", "KIND", "kernel (default), or the slow PyTensor scan.", _FITTING),
@@ -74,6 +78,7 @@ class Fitting:
             raise InputError(f"--method {method} does not sample, so it has no use for {flags}.")
         if method == "mle" and self.engine == "scan":
             raise InputError("--method mle always runs on the kernel. --engine scan is for map and nuts.")
+        check_cores(self.cores)
         return given(self, "seed", "starts", *_FOR_NUTS)
 
 
@@ -112,6 +117,11 @@ def checked_level(level: float | None) -> float:
     level = 0.95 if level is None else level
     tails(level)
     return level
+
+
+def check_cores(cores: int | None) -> None:
+    if cores is not None:
+        whole_number("--cores", cores)
 
 
 def check_overwrite(out: Path | None, overwrite: bool) -> None:

@@ -7,27 +7,34 @@ import io
 import logging
 import os
 import signal
+import socket
 import sys
+import threading
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from bayes_oussm.data.allowance import ONE_THREAD
 from bayes_oussm.errors import InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+GRACE = 1.5  # seconds after Ctrl-C in which the program may keep its work, and end by itself
 
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command in this process, and return its exit status."""
     from bayes_oussm.cli.app import app
     from bayes_oussm.cli.printing import say
+    from bayes_oussm.fitting.progress import showing_progress
 
     # A fit logs its warnings for those who print nothing. Here they are printed with the results.
     log = logging.getLogger("bayes_oussm")
     level = log.level
     log.setLevel(logging.ERROR)
     try:
-        app(list(arguments), prog_name="bayes-oussm")
+        with showing_progress(True):
+            app(list(arguments), prog_name="bayes-oussm")
     except SystemExit as end:
         return int(end.code or 0)
     except InputError as error:
@@ -57,9 +64,13 @@ def main() -> NoReturn:
     # The compiler's callbacks swallow an interrupt, and extension modules turn it into other errors.
     signal.signal(signal.SIGINT, interrupt)
     sys.unraisablehook = lambda lost: _stop() if interrupts else sys.__unraisablehook__(lost)
+    _watch_for_interrupts()
     os.environ["MPLBACKEND"] = "Agg"
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for name, one in ONE_THREAD.items():  # BLAS would start a thread for each core of the whole machine.
+        os.environ.setdefault(name, one)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Windows would redirect in a code page that lacks δ.
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     # Imports make many objects and little garbage, so that frequent collections only slow the start.
     gc.set_threshold(200_000)
     try:
@@ -73,6 +84,22 @@ def main() -> NoReturn:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     gc.freeze()
     sys.exit(status)
+
+
+def _watch_for_interrupts() -> None:
+    """Python handles a signal only between steps of its main thread, which may be deep in compiled code."""
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+
+    def watch() -> None:
+        with told, heard:
+            while heard.recv(1) != bytes([signal.SIGINT]):
+                pass
+            time.sleep(GRACE)
+            _stop()
+
+    signal.set_wakeup_fd(told.fileno(), warn_on_full_buffer=False)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _stop() -> NoReturn:

@@ -37,7 +37,7 @@ def build(
 
     A model that can be built with no number of factors is a fault of the input, and is refused.
     """
-    named = _named(common, variants)
+    named = _named(common, variants, len(factors))
     plain = variants is None and len(named) == 1
     columns = {fold(name) for options, _ in named.values() for name in _roles(options).columns}
     keys: list[Key] = []
@@ -82,7 +82,7 @@ def made(given: Mapping[Any, Any], unused: list[str], refits: list[str]) -> dict
     return {(name, fit.model.factors): fit for name, fit in given.items()}
 
 
-def _named(common: Options, variants: Any) -> dict[str, tuple[Options, set[str]]]:
+def _named(common: Options, variants: Any, factors: int) -> dict[str, tuple[Options, set[str]]]:
     """Every variant with every choice from the lists: its options, and which of them the variant has set."""
     if variants is not None:
         if not isinstance(variants, Mapping) or not all(isinstance(x, Mapping) for x in variants.values()):
@@ -107,8 +107,11 @@ def _named(common: Options, variants: Any) -> dict[str, tuple[Options, set[str]]
                     "each series, give a dict."
                 )
             named[name] = options | chosen, set(own)
-            if len(named) > MAX_MODELS:
-                raise InputError(f"These options make more than the limit of {MAX_MODELS} models.")
+            if len(named) * factors > MAX_MODELS:
+                raise InputError(
+                    f"These options, each with {factors} number{'s' * (factors > 1)} of factors, make more "
+                    f"than the limit of {MAX_MODELS} models."
+                )
     return named
 
 

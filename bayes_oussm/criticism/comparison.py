@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import shutil
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, suppress
@@ -14,13 +15,14 @@ from typing import Any
 import pandas as pd
 from rich.console import Console
 
-from bayes_oussm.batch.runner import check_executor, collect, outcomes
+from bayes_oussm.batch.runner import check_executor, collect, outcomes, unless_unwritable
 from bayes_oussm.criticism import candidates, scores
 from bayes_oussm.criticism.refits import refitted_term
 from bayes_oussm.criticism.verdicts import Key, choices, doubts, explain, factors_of, label, siblings, starred
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.data.output import open_directory
 from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.fitting.progress import showing_progress
 from bayes_oussm.loading import load
 from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.fingerprint import fingerprint
@@ -58,6 +60,7 @@ class Comparison:
     best: dict[str, Key]
     findings: tuple[str, ...]
     fits: dict[Key, Fit]
+    _files: frozenset[Path] = frozenset()  # in the directory: the fits that this comparison rests on
 
     def __repr__(self) -> str:
         shown = self.table.drop(columns="error").assign(**starred(self.table, self.best))
@@ -110,7 +113,8 @@ def compare(
     executor : concurrent.futures.Executor, optional
         Runs the models' samplers side by side. By default they run here in turn, each on all cores.
     directory : path, optional
-        Where each fit is saved as it finishes, and found again by the same call.
+        Where each fit is saved as it finishes, and found again by the same call. Without an executor,
+        so is each chain.
     progress : bool
         Report each fit on standard error.
     **model_options
@@ -193,7 +197,7 @@ def _judged(fits: dict[Key, Fit], keys: list[Key], work: _Work, refits: list[str
     for key, error in errors.items():
         log.warning(f"{label(key)} failed: {error}")
     best = choices(table)
-    return Comparison(table, best, explain(table, best, doubtful, fits), fits)
+    return Comparison(table, best, explain(table, best, doubtful, fits), fits, frozenset(work.files))
 
 
 def _below(fits: dict[Key, Fit], key: Key) -> Fit | None:
@@ -216,6 +220,7 @@ class _Work:
     cores: int | None
     progress: bool
     errors: dict[Key, str]
+    files: set[Path] = field(default_factory=set)
     console: Console = field(default_factory=lambda: Console(stderr=True, highlight=False, markup=False))
 
     def refitted(self, seed: int, tasks: dict[Any, dict[str, Any]]) -> pd.DataFrame:
@@ -238,19 +243,24 @@ class _Work:
             model = self.models[key]
             if self.folder is not None:
                 paths[key] = self.folder / f"{how}-{model.factors}-{fingerprint(model, start, options)}.nc"
+                self.files.add(paths[key])
                 with suppress(InputError):  # Not there yet, or damaged.
                     fits[key] = load(paths[key])
                     continue
-            arguments = options | bar | {"start": start, "cores": self.cores}
+            arguments: dict[str, Any] = options | bar | {"start": start, "cores": self.cores}
+            if paths and how == "sample" and self.where == "here":  # Workers may not see the folder.
+                arguments["directory"] = paths[key].with_suffix("")
             tasks[key] = {"model": model, "how": how, "options": arguments}
-        with closing(outcomes(_fit, tasks, self.where)) as finished:
+        with showing_progress(self.progress), closing(outcomes(_fit, tasks, self.where)) as finished:
             for key, (fit, error) in finished:
                 if error is not None:
                     self.errors[key] = error
                     continue
                 fits[key] = fit
                 if paths:
-                    fit.save(paths[key], overwrite=True)
+                    with unless_unwritable():
+                        fit.save(paths[key], overwrite=True)
+                        shutil.rmtree(paths[key].with_suffix(""), ignore_errors=True)
                 if self.progress:
                     done = "sampled" if how == "sample" else f"log-likelihood {fit.log_likelihood:.2f}"
                     self.console.print(f"{label(key)}: {done}")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import secrets
+from collections.abc import Iterable
 from pathlib import Path
 
 from bayes_oussm.errors import InputError
@@ -56,6 +58,11 @@ def write_whole(target: Path, content: bytes | memoryview) -> None:
         ) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def drafts_of(targets: Iterable[Path]) -> list[Path]:
+    """What writers of these files have left when they were killed."""
+    return [draft for x in targets for draft in x.parent.glob(f".{glob.escape(x.name)}.{'?' * 8}.part")]
 
 
 def _beside(target: Path) -> Path:

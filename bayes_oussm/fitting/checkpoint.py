@@ -48,8 +48,8 @@ class Checkpoint:
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, names=list(arrays), **arrays)
         try:
-            write_whole(Path(f"{self.stem}-{name}.npz"), content.getbuffer())
+            write_whole(Path(f"{self.stem}-{name}.npz"), content.getvalue())
         except InputError as error:
             if not self._warned:
-                log.warning(f"{error} The run goes on, but could not be resumed from here.")
+                log.error(f"{error} The run goes on, but could not be resumed from here.")
             self._warned = True

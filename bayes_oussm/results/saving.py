@@ -53,7 +53,9 @@ def save(fit: Fit, path: str | Path, *, overwrite: bool) -> None:
         "fit": json.dumps(fit.facts),
     }
     # Built in memory: HDF5 can crash the process when its disk fills up.
-    write_whole(target, tree.to_netcdf(engine="h5netcdf", encoding=_packing(tree)))
+    # The view is released at once: Python can crash when it collects one that a traceback has kept.
+    with tree.to_netcdf(engine="h5netcdf", encoding=_packing(tree)) as content:
+        write_whole(target, content)
 
 
 def _packing(tree: xr.DataTree) -> dict[str, Any]:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+import itertools
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayes_oussm.data.output import check_output, write_whole
+from bayes_oussm.data.output import check_output, drafts_of, write_whole
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import tables
@@ -21,6 +25,8 @@ if TYPE_CHECKING:
     from bayes_oussm.results.checks.check import Check
 
 FIT, REPORT = "fit.nc", "report.html"
+FITS, UNFINISHED = "fits", "unfinished"  # folders: of a comparison's fits, and of what stopped runs have done
+_SAVING = "saving"  # among a run's unfinished work, says that the results in the folder are its own
 DRAWS = 400  # of a posterior, for the tables by row
 TABLES = (
     "rates.csv",
@@ -58,16 +64,23 @@ def checked_target(path: Path, *, overwrite: bool, inputs: Sequence[Path]) -> Pa
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Folder:
     """Holds the results of one run at a time. Files with other names are never touched."""
 
     path: Path
     overwrite: bool
+    work: Path  # where this run keeps what it has done, until all its results are written
+    _saved: tuple[int, int] | None = field(default=None, init=False)  # the stamp of this run's fit
 
     @classmethod
-    def prepared(cls, path: Path, *, overwrite: bool, inputs: Sequence[Path] = ()) -> Folder:
-        """Make the folder, and refuse now whatever would fail after a long fit."""
+    def prepared(
+        cls, path: Path, *, overwrite: bool, run: str = "run", inputs: Sequence[Path] = ()
+    ) -> Folder:
+        """Make the folder, and refuse now whatever would fail after a long fit.
+
+        `run` is a digest of what was asked. A run that was stopped while it wrote may replace its own files.
+        """
         path = path.expanduser()
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -75,19 +88,73 @@ class Folder:
             raise InputError(f"{path} is a file, but --out takes a folder.") from None
         except OSError as error:
             raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
+        if (path / UNFINISHED).is_file():
+            raise InputError(f"{path / UNFINISHED} is a file, but a run needs that name for a folder.")
+        work = path / UNFINISHED / run
+        overwrite = overwrite or (work / _SAVING).exists()
         for name in (FIT, REPORT, *TABLES):
-            checked_target(path / name, overwrite=overwrite, inputs=inputs)
-        return cls(path, overwrite)
+            if (target := checked_target(path / name, overwrite=overwrite, inputs=inputs)).exists():
+                _move(target, target)
+        return cls(path, overwrite, work)
 
-    def save(self, fit: Fit) -> None:
-        """Write the fit, and then drop the results of an earlier one, which would pass for its own."""
-        fit.save(self.path / FIT, overwrite=self.overwrite)
-        if self.overwrite:
-            for name in (REPORT, *TABLES):
-                (self.path / name).unlink(missing_ok=True)
+    def save(self, fit: Fit, texts: Mapping[str, str] | None = None, fits: Collection[Path] = ()) -> None:
+        """Put the fit and these `texts` in place of all earlier results, or else change nothing.
+
+        Of the fits that comparisons have left, only `fits` are this run's.
+        """
+        texts = texts or {}
+        earlier = [self.path / name for name in (REPORT, *TABLES, *texts, FIT)]
+        try:
+            self.work.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=self.work, ignore_cleanup_errors=True) as name:
+                staging = Path(name)
+                fit.save(staging / FIT)
+                for name, text in texts.items():
+                    write_whole(staging / name, text.encode())
+                for path in earlier:
+                    check_output(path, overwrite=self.overwrite)
+                earlier = drafts_of(earlier) + earlier
+                if self.overwrite:
+                    stored = (self.path / FITS).resolve().glob(f"*-*-{'[0-9a-f]' * 32}.nc")
+                    earlier = [path for path in stored if path not in fits] + earlier
+                for other in self.work.parent.glob(f"*/{_SAVING}"):
+                    other.unlink(missing_ok=True)
+                (self.work / _SAVING).touch()
+                aside = [
+                    (path, staging / f"earlier-{path.name}") for path in earlier if os.path.lexists(path)
+                ]
+                _move_all(aside + [(staging / name, self.path / name) for name in (FIT, *texts)])
+        except (OSError, InputError) as error:
+            with suppress(OSError):
+                (self.work / _SAVING).unlink()
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"Cannot write to the folder {self.path}: {error.strerror}.") from None
+        self._saved = self._stamp()
+
+    def _stamp(self) -> tuple[int, int]:
+        status = (self.path / FIT).stat()
+        return status.st_size, status.st_mtime_ns
+
+    def turn_aside(self) -> None:
+        """Go on in a new folder within this one, and leave the earlier results as they are."""
+        for number in itertools.count(1):
+            path = self.path / ("new" if number == 1 else f"new-{number}")
+            with suppress(FileExistsError):
+                path.mkdir()
+                self.path, self.overwrite = path, False
+                return
 
     def write(self, name: str, text: str) -> None:
+        if self._saved and self._saved != self._stamp():
+            raise InputError(f"Another run has put its results into {self.path}. Give each its own --out.")
         write_whole(check_output(self.path / name, overwrite=self.overwrite), text.encode())
+
+    def tidy(self) -> None:
+        """Drop this run's unfinished work, which its results now hold."""
+        shutil.rmtree(self.work, ignore_errors=True)
+        with suppress(OSError):  # Other runs have theirs there.
+            self.work.parent.rmdir()
 
     @contextmanager
     def describing(self, answers: Answers) -> Iterator[Callable[[], Check]]:
@@ -113,6 +180,32 @@ class Folder:
     def _write_check(self, check: Check, fit: Fit) -> None:
         self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
         self.write("outliers.csv", tables.to_csv(tables.with_age_unit(tables.flat(check.outliers), fit)))
+
+
+def _move(source: Path, target: Path) -> None:
+    """Windows refuses this for a file that is open, even if it stays where it is."""
+    try:
+        source.replace(target)
+    except OSError as error:
+        advice = " If it is open in another program, such as Excel, close it."
+        raise InputError(
+            f"Cannot replace {source}: {error.strerror}." + advice * isinstance(error, PermissionError)
+        ) from None
+
+
+def _move_all(moves: Sequence[tuple[Path, Path]]) -> None:
+    """All in turn, or none."""
+    done = []
+    try:
+        for source, target in moves:
+            done.append((source, target))
+            _move(source, target)
+    except BaseException:
+        for source, target in reversed(done):
+            with suppress(OSError):
+                if not os.path.lexists(source):
+                    target.replace(source)
+        raise
 
 
 def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:

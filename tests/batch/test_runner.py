@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import bayes_oussm as bo
+from bayes_oussm.batch import runner
 from bayes_oussm.results.fingerprint import fingerprint
 
 TASKS = {f"task {k}": {"scale": k} for k in range(6)}
@@ -169,6 +170,35 @@ def test_any_two_different_priors_are_told_apart():
     ]
     digests = [[fingerprint(make(k)) for make in makers for k in (0, 1)] for _ in range(2)]
     assert digests[0] == digests[1] and len(set(digests[0])) == 2 * len(makers)
+
+
+@pytest.mark.parametrize(("memory", "workers", "cores"), [(100, 4, 2), (2.5, 2, 4), (0.1, 1, 8)])
+def test_workers_share_the_jobs_cores_and_fit_its_memory(monkeypatch, memory, workers, cores):
+    def pool(count):
+        sizes.append(count)
+        return ThreadPoolExecutor(count)
+
+    sizes = []
+    monkeypatch.setattr("bayes_oussm.fitting.threads.allowed_cores", lambda: 8)
+    monkeypatch.setattr(runner, "available_memory", lambda: memory * runner.WORKER_MEMORY)
+    monkeypatch.setattr(runner, "_pool", pool)
+    table = bo.run_many(lambda seed: {"cores": runner.core_count(None)}, {k: {} for k in range(4)})
+    assert sizes == [workers] and table["cores"].tolist() == [cores] * 4
+
+
+@pytest.mark.lengthy
+def test_a_worker_ends_with_its_caller_without_asking_posix():
+    watching = "import os, sys, time\nfrom bayes_oussm.batch.runner import _end_with\ndel os.getppid\n"
+    watching += "_end_with(int(sys.argv[1])); print(flush=True); time.sleep(600)"
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as caller:
+        worker = subprocess.Popen([sys.executable, "-c", watching, str(caller.pid)], stdout=subprocess.PIPE)
+        try:
+            assert worker.stdout.readline() and worker.poll() is None
+            caller.kill()
+            worker.communicate(timeout=60)
+            assert worker.returncode == 1
+        finally:
+            worker.kill()
 
 
 SCRIPT = """

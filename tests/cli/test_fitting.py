@@ -260,7 +260,7 @@ def test_noise_factors_reach_the_model_and_the_saved_fit(cli, table, no_figures)
 def test_the_demo_runs_twice_and_touches_nothing_else(cli, monkeypatch, no_figures):
     sample = bo.OUSSM.sample
     short = {"draws": 100, "tune": 100, "chains": 2, "starts": 4}
-    monkeypatch.setattr(bo.OUSSM, "sample", lambda model, seed: sample(model, seed=seed, **short))
+    monkeypatch.setattr(bo.OUSSM, "sample", lambda model, **options: sample(model, **options, **short))
     first = cli("demo")
     Path("bayes-oussm-demo/report.html").write_text("edited")
     second = cli("demo")

@@ -11,6 +11,13 @@ import pytest
 import bayes_oussm as bo
 
 PROGRAM = [sys.executable, "-m", "bayes_oussm"]
+
+
+def program(before):
+    return [sys.executable, "-c", f"{before}\nfrom bayes_oussm.cli import main\nmain()"]
+
+
+TALKATIVE = program("from bayes_oussm.fitting import progress; progress.INTERVAL = 0.1")
 MLE = ["--factors", "1", "--method", "mle", "--starts", "2"]
 
 
@@ -68,14 +75,13 @@ def test_a_closed_pipe_is_quiet(table, monkeypatch):
 @pytest.mark.parametrize(
     ("options", "cue"),
     [
-        (["--draws", "100000", "--starts", "2"], b"Sampling"),
-        (["--method", "mle", "--starts", "100000"], b"Fitting"),
+        (["--draws", "100000", "--starts", "2"], b"Sampling 4 chains: "),
+        (["--method", "mle", "--starts", "100000"], b"Searching for maxima: "),
     ],
 )
-def test_ctrl_c_ends_promptly_and_leaves_nothing(table, tmp_path, options, cue):
-    command = [*PROGRAM, "fit", table, "--factors", "1", "--out", tmp_path, *options]
-    terminal = os.environ | {"TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1", "TERM": "xterm"}  # for the bar
-    with subprocess.Popen(command, stderr=subprocess.PIPE, env=terminal, start_new_session=True) as process:
+def test_ctrl_c_ends_promptly_and_leaves_no_results(table, tmp_path, options, cue):
+    command = [*TALKATIVE, "fit", table, "--factors", "1", "--out", tmp_path, *options]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, start_new_session=True) as process:
         try:
             said = b""
             while cue not in said:
@@ -89,6 +95,35 @@ def test_ctrl_c_ends_promptly_and_leaves_nothing(table, tmp_path, options, cue):
     assert process.returncode == 130
     assert said.endswith(b"Interrupted.\n")
     assert b"Traceback" not in said
-    assert list(tmp_path.iterdir()) == []
+    sampled = "--draws" in options
+    assert [path.name for path in tmp_path.iterdir()] == ["unfinished"] * sampled
+    assert (b"Add --partial" in said) == sampled
     with pytest.raises(ProcessLookupError):
         os.killpg(process.pid, 0)
+
+
+@pytest.mark.lengthy
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+def test_ctrl_c_ends_a_program_that_is_deep_in_compiled_code():
+    endless = """
+import hashlib
+from bayes_oussm.cli import process
+process.run = lambda _: print(flush=True) or hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+"""
+    with subprocess.Popen(program(endless), stdout=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(0.2)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(timeout=30) == 130
+        finally:
+            process.kill()
+
+
+@pytest.mark.lengthy
+def test_redirected_output_is_utf_8_whatever_the_code_page(tmp_path):
+    data = bo.simulate(bo.Parameters([[0.3]], [[1.0]], 0.2, 0.0), range(60), seed=1, series=["δ13C"])
+    bo.OUSSM(data, 1).fit_mle(starts=2).save(tmp_path / "fit.nc")
+    windows = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    result = subprocess.run([*PROGRAM, "smooth", tmp_path], capture_output=True, env=windows, check=True)
+    assert result.stdout.count(",δ13C,".encode()) == 60

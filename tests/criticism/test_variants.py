@@ -125,3 +125,10 @@ def test_likelihoods_of_different_data_are_refused():
 def test_bad_variants_are_refused_before_any_fit(options, message):
     with pytest.raises(bo.InputError, match=message):
         bo.compare(COUNTS, [1], **options)
+
+
+def test_the_limit_on_models_counts_the_factors_too():
+    data = bo.simulate(bo.Parameters([[0.3]], [[1.0], [0.5]], 0.1, 0.0), range(300), seed=1)
+    lists = {"family": ["gaussian", "student_t"], "dynamics": ["paper", "stable"], "outliers": [False, True]}
+    with pytest.raises(bo.InputError, match=r"13 numbers of factors.* limit of 100 models"):
+        bo.compare(data, range(1, 14), method="mle", **lists)

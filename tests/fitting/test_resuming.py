@@ -159,7 +159,7 @@ def test_a_run_that_is_killed_at_any_moment_resumes_to_the_same_draws(tmp_path):
         killed += first.wait() == -signal.SIGKILL
         left = sorted(path.name.split("-", 1)[-1] for path in (tmp_path / str(k)).rglob("*.*"))
         print(f"Killed after {share * seconds:.1f} s, leaving {left}")
-        if (tmp_path / str(k) / "unfinished").exists() or not left:
+        if (tmp_path / str(k) / "unfinished").exists() or not (tmp_path / str(k) / "fit.nc").exists():
             assert job(k).wait() == 0
         assert_same(bo.load(tmp_path / str(k) / "fit.nc"), unbroken)
         assert {*(x.name for x in (tmp_path / str(k)).iterdir())} == {
