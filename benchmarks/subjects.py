@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import bayes_oussm as bo
 
-ROWS = 10  # of each subject
+ROWS = 20  # of each subject
 CASES = {
     ("gaussian", 1): (400, 1000, 2000, 4000),
     ("gaussian", 2): (400, 1000, 2000, 2990),

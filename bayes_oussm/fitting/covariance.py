@@ -15,7 +15,7 @@ from bayes_oussm.fitting.coordinates import Space, hessian_products
 from bayes_oussm.fitting.threads import interruptible
 
 FLAT = 1e-4  # the curvature below which a direction is not identified
-DENSE = 600  # coordinates, up to which those of the subjects are treated like any others
+DENSE = 300  # coordinates, up to which those of the subjects are treated like any others
 
 
 class Covariance(NamedTuple):
