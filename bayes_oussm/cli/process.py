@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import atexit
 import gc
 import io
 import logging
 import os
+import shutil
 import signal
 import socket
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NoReturn
 
 from bayes_oussm.data.allowance import ONE_THREAD
@@ -65,6 +69,7 @@ def main() -> NoReturn:
     signal.signal(signal.SIGINT, interrupt)
     sys.unraisablehook = lambda lost: _stop() if interrupts else sys.__unraisablehook__(lost)
     _watch_for_interrupts()
+    _find_room_for_pytensor()
     os.environ["MPLBACKEND"] = "Agg"
     for name, one in ONE_THREAD.items():  # BLAS would start a thread for each core of the whole machine.
         os.environ.setdefault(name, one)
@@ -84,6 +89,19 @@ def main() -> NoReturn:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     gc.freeze()
     sys.exit(status)
+
+
+def _find_room_for_pytensor() -> None:
+    """It cannot be imported without a folder to write in, and a container's home may be read-only."""
+    home, flags = Path(os.environ.get("HOME", "")), os.environ.get("PYTENSOR_FLAGS", "")
+    chosen = "compiledir" in flags or "PYTENSORRC" in os.environ or os.access(home / ".pytensorrc", os.F_OK)
+    usual = home / ".pytensor" if os.access(home / ".pytensor", os.F_OK) else home
+    if sys.platform == "win32" or chosen or os.access(usual, os.W_OK):
+        return
+    with suppress(OSError):
+        folder = tempfile.mkdtemp(prefix="bayes-oussm-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}"
 
 
 def _watch_for_interrupts() -> None:

@@ -127,3 +127,12 @@ def test_redirected_output_is_utf_8_whatever_the_code_page(tmp_path):
     windows = os.environ | {"PYTHONIOENCODING": "cp1252"}
     result = subprocess.run([*PROGRAM, "smooth", tmp_path], capture_output=True, env=windows, check=True)
     assert result.stdout.count(",δ13C,".encode()) == 60
+
+
+@pytest.mark.lengthy
+@pytest.mark.skipif(sys.platform == "win32", reason="PyTensor does not use the home folder there")
+def test_pytensor_is_imported_though_the_home_folder_cannot_be_written(tmp_path):
+    importing = "from bayes_oussm.cli import process\n"
+    importing += "process.run = lambda _: __import__('pytensor.link.numba.cache') and 0"
+    subprocess.run(program(importing), env=os.environ | {"HOME": str(tmp_path / "absent")}, check=True)
+    assert not list(tmp_path.iterdir())
