@@ -13,6 +13,8 @@ import numpy as np
 from bayes_oussm import __version__
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.data.observations import Observations, as_observations
+from bayes_oussm.data.term_names import Changes
+from bayes_oussm.data.window_names import Window
 from bayes_oussm.errors import InputError, true_or_false, whole_number
 from bayes_oussm.fitting.modes import central_point, default_starts
 from bayes_oussm.fitting.optimum import maximise
@@ -43,7 +45,18 @@ if TYPE_CHECKING:
 log = logging.getLogger("bayes_oussm")
 
 # The keywords that say how to take the data. The others say what to fit.
-_OF_DATA = ("subject", "group", "covariates", "time_unit", "exposure", "known_sd", "censored", "inputs")
+_OF_DATA = (
+    "subject",
+    "group",
+    "covariates",
+    "time_unit",
+    "exposure",
+    "known_sd",
+    "censored",
+    "inputs",
+    "changing",
+    "window",
+)
 
 
 class OUSSM(Unlisting):
@@ -57,7 +70,8 @@ class OUSSM(Unlisting):
     data : Observations, DataFrame indexed by time, or DataArray
         One column for each series, NaN where missing. Times may be uneven or repeated.
     factors : int
-        m, the dimension of the state. It may exceed the number of series.
+        m, the dimension of the state. It may exceed the number of series; with `idiosyncratic` it is below
+        that, and may be 0.
     family : {"gaussian", "student_t", "poisson", "negative_binomial", "binomial"} or dict by series
         `noise_var` is a Student t's squared scale, and the normal overdispersion of a Poisson or binomial
         signal.
@@ -68,6 +82,10 @@ class OUSSM(Unlisting):
         A known error, whose square is added to the noise variance.
     censored : dict from series to a column, optional
         -1 where the truth lies below the value given, 1 above it, and 0 where it is exact.
+    window : float, str or (str, str), optional
+        Each value is the signal's mean over a window: a width centred on its time, a column of widths, the
+        columns (start, end), or the "day", "week", "month" or "year" that holds it. Widths are in the unit of
+        time, and 0 is an instant. By default, what `read` found. See docs/guides/averages.md.
     noise_factors : int
         The columns of Λ, for noise Λ f that the series of one row share, such as a batch or a common
         denominator. f is standard normal and drawn anew for each row, and is no part of the signal.
@@ -83,6 +101,17 @@ class OUSSM(Unlisting):
         all series, or a dict by series.
     dynamics : {"paper", "stable"}
         The paper's constraint on Θ, or every stationary process, as when one series drives another.
+    idiosyncratic : bool
+        Whether each series has an Ornstein-Uhlenbeck process of its own beside the factors. See
+        `Fit.by_series` and docs/guides/communities.md.
+    filter_lags : int, optional
+        With `idiosyncratic`, take the filter that is linear in the series, and let it keep the factors of so
+        many earlier rows. By default a fit chooses its filter by measuring, and its `model` then has this.
+    changing : str, sequence of str, or dict, optional
+        What the speed, the size of the shocks and the noise follow: "trend", "smooth", "season", "after X"
+        for a time or an event X, or a column. A dict gives the terms of "speed", "shocks" and "noise" apart,
+        and leaves the rest constant. By default, what `read` was given. See `Fit.change` and
+        docs/guides/changing.md.
     initial : {"stationary", "free"}
         "free" gives the state at each subject's first time a mean and covariance of its own.
     events : DataFrame or path, optional
@@ -110,6 +139,8 @@ class OUSSM(Unlisting):
         The pairs of sine and cosine for each period; one by default.
     trend : bool
         Whether the mean has a linear trend.
+    trend_df : int
+        Above 1, the mean has a trend that bends: a natural cubic spline with so many degrees of freedom.
     priors : dict or "flat", optional
         Unnamed PyMC distributions in the data's units, by the names in `prior_names`; or numbers that rescale
         the default priors, as `series_mean`, `series_sd` and `rate_range`. See docs/guides/priors.md.
@@ -140,11 +171,15 @@ class OUSSM(Unlisting):
         exposure: str | None = None,
         known_sd: Mapping[str, str | float] | None = None,
         censored: Mapping[str, str] | None = None,
+        window: Window | None = None,
         noise_factors: int = 0,
         outliers: bool = False,
         sweeps: bool | None = None,
         fixed: Mapping[str, Any] | None = None,
         dynamics: str = "paper",
+        idiosyncratic: bool = False,
+        filter_lags: int | None = None,
+        changing: Changes | None = None,
         initial: str = "stationary",
         events: pd.DataFrame | str | PathLike[str] | None = None,
         inputs: Sequence[str] | None = None,
@@ -158,12 +193,13 @@ class OUSSM(Unlisting):
         period: float | Sequence[float] | None = None,
         harmonics: int | None = None,
         trend: bool = False,
+        trend_df: int = 1,
         priors: Mapping[str, Any] | str | None = None,
         engine: str = "kernel",
         time_unit: str | None = None,
     ) -> None:
         choices = {name: value for name, value in locals().items() if name not in ("self", "data")}
-        whole_number("factors", factors, most=MAX_FACTORS)
+        whole_number("factors", factors, least=0, most=MAX_FACTORS)
         taken = as_observations(data, **{name: choices.pop(name) for name in _OF_DATA})
         choices["events"] = None if events is None else read_events(events, taken)
         self.specification = specify(taken, **choices)
@@ -250,7 +286,8 @@ class OUSSM(Unlisting):
         from bayes_oussm.model.pymc_model import build
 
         with one_blas_thread(), filters_kept():
-            return build(self.specification, start=central_point(self.specification)).model
+            model, start = central_point(self.specification)
+            return build(model, start=start).model
 
     def fit_mle(
         self,
@@ -376,9 +413,9 @@ class OUSSM(Unlisting):
             optimum = maximise(model, method, starts, seed, cores, self._given(start))
             if swept := with_needed_sweeps(model, model.rows, optimum.point):
                 return self.holding(swept)._maximised(method, starts, start, seed, cores)
-            facts = point_facts(model, optimum, method, seed)
+            facts = point_facts(optimum.model, optimum, method, seed)
         return PointFit(
-            self,
+            self if optimum.model is model else self.holding(optimum.model),
             optimum.point,
             optimum.standard_errors,
             self._recorded(method, seed, {"starts": starts}, facts),

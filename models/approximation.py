@@ -73,7 +73,7 @@ def gut(name: str, kind: str, factors: int) -> bo.OUSSM:
 
 def reference(kind: str, space: StateSpace, rng: np.random.Generator, runs: int) -> tuple[float, float]:
     """The true log-likelihood, and its standard error."""
-    system, cells = space.system, space.rows.cells
+    system, cells = space.whole_system, space.rows.cells
     if system.loadings.shape[1] == 1:
         return grid_filter(system, cells).log_likelihood, 0.0
     if kind != "student_t":

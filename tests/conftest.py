@@ -35,3 +35,12 @@ def unmeasured(monkeypatch):
     """Measuring the filter's error takes most of a small fit's time, and has tests of its own."""
     nothing = dict.fromkeys(("error", "error_sd", "standard_error"), float("nan"))
     monkeypatch.setattr("bayes_oussm.results.approximation.measure", lambda *_: nothing)
+
+
+@pytest.fixture
+def interpreted():
+    """A scan is then run sooner than it would be compiled."""
+    import pytensor
+
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        yield

@@ -56,6 +56,13 @@ def design(
     exposure: Annotated[
         float | None, option("--exposure", "N", "The reads or trials of each count; the pilot's median.")
     ] = None,
+    window: Annotated[
+        float | None, option("--window", "WIDTH", "Each sample is a mean over so long.")
+    ] = None,
+    slowing: Annotated[
+        float | None,
+        option("--slowing", "RATIO", "Give the power to detect this speed at the end over the start."),
+    ] = None,
     event: Annotated[
         str | None, option("--event", "NAME", "An event that the pilot has fitted.", _EVENT)
     ] = None,
@@ -90,6 +97,8 @@ def design(
         modes=served,
         seed=seed,
         exposure=exposure,
+        window=window,
+        slowing=slowing,
         event=event,
         effect=_numbers("--effect", effect, float),
         start=start,
@@ -174,6 +183,8 @@ def _as_json(result: Design) -> dict[str, Any]:
     around = {}
     if result.effect is not None:
         around = {"event": result.event, "effect": result.effect.reset_index().to_dict("records")}
+    if result.power is not None:
+        around["power"] = result.power.reset_index().to_dict("records")
     return around | {
         "time_unit": result.time_unit,
         "table": result.table.reset_index().to_dict("records"),

@@ -127,7 +127,8 @@ def compare(
         option(
             "--also-without",
             "A,B",
-            "Fit also without each of these: outliers, events, inputs, covariates, or an event's name.",
+            "Fit also without each of these: outliers, events, inputs, covariates, idiosyncratic, changing, "
+            "window, or an event's name.",
         ),
     ] = None,
     reloo: Annotated[
@@ -207,7 +208,7 @@ def _numbers(text: str) -> list[int]:
     numbers: set[int] = set()
     for part in text.split(","):
         ends = re.fullmatch(r"\s*(\d{1,9})\s*(?:(?:-|\.\.)\s*(\d{1,9})\s*)?", part)
-        if not ends or not 0 < int(ends[1]) <= int(ends[2] or ends[1]):
+        if not ends or not int(ends[1]) <= int(ends[2] or ends[1]):
             raise InputError(
                 f"--factors takes a rising range such as 1-4, or a list such as 1,2,5; not {text!r}."
             )
@@ -223,7 +224,7 @@ def _for_model(study: Study, modelling: Modelling, fitting: Fitting) -> dict[str
 
 def _variants(names: list[str], study: Study, modelling: Modelling) -> dict[str, dict[str, Any]]:
     """The model as it was asked for, and one without each of `names`."""
-    from bayes_oussm.data.names import find_all
+    from bayes_oussm.data.names import find_all, listing
 
     data = study.data
     events = study.events
@@ -234,11 +235,14 @@ def _variants(names: list[str], study: Study, modelling: Modelling) -> dict[str,
         for name in events["name"].unique():
             rest = events[events["name"] != name]
             known[name] = {"events": rest if len(rest) else None}
-    known |= {
-        name: {name: False if name == "outliers" else None} for name, x in parts.items() if x is not None
-    }
+    parts |= {"idiosyncratic": modelling.idiosyncratic or None}
+    parts |= {"changing": data.source.changing or None, "window": data.source.window or None}
+    off: dict[str, object] = {"outliers": False, "idiosyncratic": False, "changing": [], "window": 0}
+    known |= {name: {name: off.get(name)} for name, x in parts.items() if x is not None}
     if not known:
-        raise InputError("--also-without needs a model with --outliers, --events, --inputs or --covariates.")
+        raise InputError(
+            f"--also-without needs a model with {listing([f'--{name}' for name in parts], 'or')}."
+        )
     if not names:
         raise InputError("--also-without names nothing to leave out.")
     chosen = find_all(names, known, "part of the model to leave out called")

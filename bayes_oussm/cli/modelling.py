@@ -66,6 +66,24 @@ class Modelling:
         str | None,
         option("--dynamics", "KIND", "paper (default), or stable: one series may drive another.", DYNAMICS),
     ] = None
+    idiosyncratic: Annotated[
+        bool,
+        option(
+            "--idiosyncratic",
+            None,
+            "Each series also has dynamics of its own. --factors may then be 0.",
+            DYNAMICS,
+        ),
+    ] = False
+    filter_lags: Annotated[
+        int | None,
+        option(
+            "--filter-lags",
+            "N",
+            "The earlier rows that the filter of many such series keeps. Measured by default.",
+            DYNAMICS,
+        ),
+    ] = None
     initial: Annotated[
         str | None,
         option("--initial", "KIND", "stationary (default), or free: away from equilibrium.", DYNAMICS),
@@ -108,6 +126,10 @@ class Modelling:
         int | None, option("--harmonics", "N", "Sine and cosine pairs for each period; 1 by default.", MEAN)
     ] = None
     trend: Annotated[bool, option("--trend", None, "Give the mean a linear trend.", MEAN)] = False
+    trend_df: Annotated[
+        int | None,
+        option("--trend-df", "N", "Above 1, the trend bends: a spline with N degrees of freedom.", MEAN),
+    ] = None
 
     def check(self, *, side_by_side: bool) -> None:
         """Refuse what is wrong whatever the data are."""

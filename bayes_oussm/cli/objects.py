@@ -78,6 +78,7 @@ def options(fit: Fit) -> dict[str, object] | None:
         "reference_group": model.groups[0] if model.groups else None,
         "events": model.drives.events,
         "inputs": model.drives.inputs,
+        "trend_df": model.regression.trend_df if model.regression.trend_df > 1 else None,
     }
     for component in model.components:
         plain = {x.name: getattr(component, x.name) for x in fields(component) if x.default is not MISSING}
@@ -118,6 +119,7 @@ def _answers(answers: Answers) -> dict[str, object]:
     if answers.unrelated is not None:
         found["outliers"] = answers.unrelated.query("probability > 0.5").to_dict("records")
     wanted = ["recovery", "equilibrium"] * bool(model.drives)
+    wanted += ["by_series"] * model.options.idiosyncratic + ["change"] * bool(model.options.changing)
     wanted += ["interactions", "stability"] * (model.options.dynamics == "stable")
     tidy = answers.tidy() if wanted else {}
     return found | {name: tidy[name].to_dict("records") for name in wanted if name in tidy}

@@ -37,6 +37,22 @@ _OPTIONS: tuple[_Option, ...] = (
     ("group", str, "COL", SUBJECTS, "The column with each subject's group, such as treated or control."),
     ("covariates", str, "A,B", MEAN, "Numeric or categorical columns that explain the mean."),
     ("inputs", str, "A,B", DYNAMICS, "Numeric columns that drive the state."),
+    (
+        "changing",
+        list[str],
+        "TERMS",
+        DYNAMICS,
+        "What speed, shocks and noise follow: trend, smooth, season, 'after X' or columns. For one of them "
+        "alone, as in speed=trend,age. Repeatable.",
+    ),
+    (
+        "window",
+        str,
+        "WIDTH",
+        _DATA,
+        "Each value is a mean over a window: a width, a column of widths, START,END columns, or day, week, "
+        "month or year.",
+    ),
     ("exposure", str, "COL", NOISE, "The reads, effort or trials behind each row's counts."),
     ("known_sd", list[str], "SERIES=COL", NOISE, "A series' known error: a column or a number. Repeatable."),
     ("censored", list[str], "SERIES=COL", NOISE, "-1 below the value given, 1 above, 0 exact. Repeatable."),
@@ -168,6 +184,10 @@ class Loader:
             options["where"] = _conditions(options["where"])
         if "missing" in options:
             options["missing"] = list(map(_code, options["missing"]))
+        if "changing" in options:
+            options["changing"] = _changes(options["changing"])
+        if "window" in options:
+            options["window"] = window_in(options["window"])
         if "censored" in options:
             options["censored"] = _by_series("--censored", options["censored"])
         if "known_sd" in options:
@@ -252,6 +272,26 @@ def _number_or_name(text: str) -> str | float:
         return float(text)
     except ValueError:
         return text
+
+
+def window_in(text: str) -> str | float | list[str]:
+    names = between_commas(text)
+    return _number_or_name(names[0]) if len(names) == 1 else names
+
+
+def _changes(texts: list[str]) -> dict[str, list[str]]:
+    """Terms without a target are those of all three."""
+    found: dict[str, list[str]] = {"speed": [], "shocks": [], "noise": []}
+    for text in texts:
+        target, _, terms = (part.strip() for part in text.partition("="))
+        if not (names := between_commas(terms if target in found else text)):
+            raise InputError(
+                "--changing takes terms such as trend, or speed=TERMS, shocks=TERMS or noise=TERMS; not "
+                f"{text!r}."
+            )
+        for own in [target] if target in found else found:
+            found[own] += names
+    return found
 
 
 def _conditions(conditions: list[str]) -> dict[str, list[str]]:

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_oussm.cli import objects, printing
 from bayes_oussm.data.describe import count
 from bayes_oussm.model.specification import Specification
-from bayes_oussm.views import display, words
+from bayes_oussm.views import changes, display, words
 from bayes_oussm.views.answers import Answers
 
 MOST_CAUSES = 4
@@ -21,6 +21,7 @@ def has_intervals(model: Specification, method: str) -> bool:
     """Whether anything that is printed can have an interval."""
     shaped = any(parameter.tabulated for parameter in model.parameters.values())
     further = model.regression.terms or model.drives or shaped or model.options.dynamics == "stable"
+    further = further or model.options.changing or model.options.idiosyncratic
     return method == "nuts" or (method == "mle" and bool(further))
 
 
@@ -56,6 +57,8 @@ def _worded(name: str, value: object) -> str:
 def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     fit = answers.fit
     level = answers.level
+    if fit.specification.options.idiosyncratic:
+        yield from answers.of_series(2 * MOST_ROWS)
     yield from display.further(fit, level)
     for name in answers.causes[:MOST_CAUSES]:
         yield from answers.of_cause(name)
@@ -76,11 +79,12 @@ def _remarks(answers: Answers) -> Iterator[str]:
     """What the tables do not show."""
     model = answers.fit.specification
     series = len(model.data.series)
+    yield from changes.sentences(answers.fit, answers.level)
     if answers.unrelated is not None and answers.unrelated["probability"].max() <= 0.5:
         yield "No row is likely to be unrelated to the state."
     if (more := len(model.drives.events + model.drives.inputs) - MOST_CAUSES) > 0:
         yield f"--json and --out give the effects of {more:,} more of the events and inputs."
-    if model.options.dynamics != "stable" or series == 1:
+    if model.options.dynamics != "stable" or series == 1 or model.options.idiosyncratic:
         return
     if model.factors != series:
         yield f"Interactions need as many factors as series: --factors {series}."

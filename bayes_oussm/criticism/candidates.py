@@ -23,7 +23,7 @@ from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.fit import Fit
 
 MAX_MODELS = 100
-LISTED = ("family", "dynamics", "outliers", "initial", "means")
+LISTED = ("family", "dynamics", "outliers", "initial", "means", "idiosyncratic")
 ROLES = tuple(inspect.signature(Roles.of).parameters)
 KEYWORDS: tuple[str, ...] = tuple(inspect.signature(OUSSM).parameters)[2:]
 
@@ -123,8 +123,8 @@ def _check_names(given: Mapping[Any, Any], what: str) -> None:
 
 
 def _word(option: str, value: Any) -> str:
-    if option == "outliers":
-        return "no outliers" if value is False else "outliers"
+    if option in ("outliers", "idiosyncratic"):
+        return f"no {option}" if value is False else option
     if isinstance(value, Mapping):
         return " ".join(f"{series}={family}" for series, family in value.items())
     return str(value) if option in ("family", "dynamics") else f"{option} {value}"
@@ -142,8 +142,9 @@ def _own_data(data: Any, options: Options, overridden: set[str], columns: set[st
     elif isinstance(data, Observations) and unused & set(map(fold, data.series)):
         data = data.select([name for name in data.series if fold(name) not in unused])
     data = as_observations(data, **{name: options.get(name) for name in (*ROLES, "time_unit")})
-    changes: Options = {}
-    for role in set(ROLES) - {"subject"}:
+    off = {role: None for role in ("changing", "window") if role in overridden and options[role] is None}
+    changes: Options = {"source": replace(data.source, **off)} if off else {}
+    for role in set(ROLES) - {"subject", "changing", "window"}:
         held, wanted = getattr(data, role), set(map(fold, as_list(options.get(role))))
         if role in overridden and not wanted:
             changes[role] = None

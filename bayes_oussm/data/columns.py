@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.data.clock import show_time
+from bayes_oussm.data.clock import show_time, time_index
 from bayes_oussm.data.grids import Grid, flatten
 from bayes_oussm.data.identifiers import check_time_is_index
 from bayes_oussm.data.names import check_distinct, label, listing
@@ -64,6 +64,8 @@ def as_frame(
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in data.columns]
     check_distinct(names)
     frame = data.set_axis(names, axis=1)
+    if frame.index.name in labels and frame.index.name not in names:  # as where it holds the windows' starts
+        frame = frame.assign(**{frame.index.name: frame.index})
     check_time_is_index(frame, list(labels))
     return frame, grid
 
@@ -137,6 +139,26 @@ def as_covariate(column: pd.Series) -> np.ndarray:
         if are_codes(column) if numeric.all() else numeric.sum() < 5 or numeric.mean() < 0.5:
             return as_labels(column, "covariate")
     return as_complete(column, "covariate")
+
+
+def as_bound(column: pd.Series) -> np.ndarray:
+    """A window's width or one of its ends: numbers, or dates as ISO text. No cell may be missing."""
+    if column.isna().any():
+        raise InputError(
+            f"{cell_name(column, int(column.isna().argmax()))}: the window lacks this bound or width."
+        )
+    if column.dtype.kind in "iuf":
+        return as_floats(column).copy()
+    if column.dtype.kind == "m":
+        raise InputError(
+            f"Column {column.name!r} holds durations. Give the widths as numbers in the unit of time."
+        )
+    index = time_index(column.astype(object).to_numpy() if column.dtype == "category" else column.array)
+    if isinstance(index, pd.DatetimeIndex):
+        return (
+            (index.tz_convert("UTC") if index.tz else index).strftime("%Y-%m-%dT%H:%M:%S.%f%z").to_numpy(str)
+        )
+    return index.to_numpy(copy=True)
 
 
 def is_text(values: np.ndarray | pd.Series) -> bool:

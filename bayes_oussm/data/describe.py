@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_oussm.data.clock import SECONDS, show_time
 from bayes_oussm.data.names import listing, spelling
 from bayes_oussm.data.samples import Samples
+from bayes_oussm.data.windows import in_words
 
 # Runs of nines, eights or sevens, and the ends of the integer types.
 _CODE = re.compile(r"-?(?:9[9.]*9|888+|777+|3276[78]|214748364[78])|-[19]|-127|255|65535")
@@ -59,6 +60,8 @@ def _qualifiers(data: Samples) -> list[str]:
     lines = []
     if data.inputs is not None:
         lines.append(f"Inputs: {listing(list(data.inputs))}")
+    if data.source.window:
+        lines.append(f"Each value is a mean over {in_words(data.source.window, data)}")
     if data.exposure is not None:
         lines.append(f"Exposure: {data.source.exposure or 'given'}")
     if data.known_sd is not None and data.known_sd.any():

@@ -25,6 +25,7 @@ from bayes_oussm.data.names import check_distinct
 from bayes_oussm.data.qualifiers import as_marks, by_series, read_cells
 from bayes_oussm.data.roles import Roles, own_column
 from bayes_oussm.data.samples import Samples, Source
+from bayes_oussm.data.window_names import window_columns
 from bayes_oussm.errors import InputError
 
 _INDEX_ADVICE = "Convert dates with pandas.to_datetime, or name an index of plain numbers for its unit."
@@ -100,6 +101,8 @@ def from_frame(
         known_sd=tuple(roles.known_sd.items()),
         censored=tuple(roles.censored.items()),
         calendar=calendar,
+        window=roles.window,
+        changing=roles.changing,
     )
     frame = frame.set_axis(index)
     warnings: list[str] = []
@@ -126,7 +129,15 @@ def _describing_rows(frame: pd.DataFrame, roles: Roles) -> dict[str, Any]:
         columns.check_groups(subject, pd.Series(group, index=frame.index, name=roles.group))
     covariates = {name: columns.as_covariate(frame[name]) for name in roles.covariates}
     inputs = {name: columns.as_complete(frame[name], "input") for name in roles.inputs}
+    auxiliary = {
+        name: columns.as_bound(frame[name])
+        if name in window_columns(roles.window)
+        else columns.as_covariate(frame[name])
+        for name in roles.auxiliary
+        if name not in (roles.subject, roles.group)
+    }
     return {
+        "auxiliary": pd.DataFrame(auxiliary) if auxiliary else None,
         "subject": subject,
         "group": group,
         "covariates": pd.DataFrame(covariates) if covariates else None,
@@ -146,7 +157,11 @@ def in_unit[S: Samples](data: S, time_unit: str | None) -> S:
         return replace(data, time_unit=unit, ages=with_unit(data.ages, unit))
     notes = (*data.source.notes, f"Times were converted from {data.time_unit}s to {unit}s.")
     calendar = data.source.calendar
-    index = data.index * unit_seconds(data.time_unit, calendar) / unit_seconds(unit, calendar)
+    old, new = unit_seconds(data.time_unit, calendar), unit_seconds(unit, calendar)
+    if len(bounds := window_columns(data.source.window)) == 2 and (table := data.auxiliary) is not None:
+        converted = {name: table[name] * old / new for name in bounds if table[name].dtype.kind == "f"}
+        data = replace(data, auxiliary=table.assign(**converted))
+    index = data.index * old / new
     return replace(data, index=index, time_unit=unit, source=replace(data.source, notes=notes))
 
 
@@ -163,12 +178,14 @@ def other_columns(data: Samples) -> tuple[dict[str, np.ndarray | pd.api.extensio
     """The columns of `to_table` that are no series, under the names that they came with."""
     subject = None if data.subject is None else data.source.subject or "subject"
     group = None if data.group is None else data.source.group or "group"
-    covariates, inputs = (
+    covariates, inputs, auxiliary = (
         {} if table is None else {str(name): x.array for name, x in table.items()}
-        for table in (data.covariates, data.inputs)
+        for table in (data.covariates, data.inputs, data.auxiliary)
     )
     # Levels that are written like numbers must stay levels.
-    others = {name: pd.Categorical(x) if columns.is_text(x) else x for name, x in covariates.items()} | inputs
+    others = {
+        name: pd.Categorical(x) if columns.is_text(x) else x for name, x in (auxiliary | covariates).items()
+    } | inputs
     others |= {name: x for name, x in ((subject, data.subject), (group, data.group)) if name is not None}
     series = set(data.series)
 
@@ -203,4 +220,14 @@ def other_columns(data: Samples) -> tuple[dict[str, np.ndarray | pd.api.extensio
         if name in named or sides.any()
     }
     depth = None if data.depth is None else add("depth", data.depth)
-    return others, Roles(subject, group, list(covariates), list(inputs), exposure, known_sd, censored, depth)
+    labels = subject, group, list(covariates), list(inputs)
+    return others, Roles(
+        *labels,
+        exposure,
+        known_sd,
+        censored,
+        depth,
+        list(auxiliary),
+        data.source.window,
+        data.source.changing,
+    )

@@ -21,12 +21,26 @@ from bayes_oussm.data.qualifiers import by_series
 from bayes_oussm.data.roles import Roles, marked_roles, own_column
 from bayes_oussm.data.samples import PER_CELL, PER_ROW, TABLES, Samples, dates_of, keep_series, present
 from bayes_oussm.data.steps import Step, fingerprint, inputs, narrow
+from bayes_oussm.data.window_names import window_columns
 from bayes_oussm.errors import InputError
 
 
 def revise[S: Samples](data: S, asked: Roles) -> S:
     """Check `data`, which may have been built by hand, and give the named columns these roles."""
     _check_shapes(data)
+    if asked.auxiliary:  # A column that has a role keeps it.
+        held = set(map(fold, other_columns(data)[1].labels)) - set(map(fold, window_columns(asked.window)))
+        asked = replace(asked, auxiliary=[name for name in asked.auxiliary if fold(name) not in held])
+    if asked.changing is not None:
+        data, asked = (
+            replace(data, source=replace(data.source, changing=asked.changing)),
+            replace(asked, changing=None),
+        )
+    if asked.window is not None and not window_columns(asked.window):
+        data, asked = (
+            replace(data, source=replace(data.source, window=asked.window)),
+            replace(asked, window=None),
+        )
     if asked == Roles() and _is_clean(data) and _qualifiers_are_clean(data):
         return data
     frame, own = to_table(data)
@@ -49,7 +63,9 @@ def revise[S: Samples](data: S, asked: Roles) -> S:
     series = [name for name in data.series if name not in asked.columns]
     roles = own.of_series(series).updated(asked)
     new = from_frame(frame[[*map(str, series), *roles.columns]], roles, data.time_unit)
-    names = {role: getattr(new.source, role) for role in ("subject", "group", "known_sd", "censored")}
+    names = {
+        role: getattr(new.source, role) for role in ("subject", "group", "known_sd", "censored", "window")
+    }
     exposure = new.source.exposure if asked.exposure else data.source.exposure
     settled = tuple(TAKEN.format(name) for name in asked.columns)
     warnings = tuple(warning for warning in data.source.warnings if not warning.startswith(settled))
@@ -124,7 +140,11 @@ def conform(data: Samples, later: Samples | columns.Tabular) -> Samples:
     frame = _with_labels(data, frame, theirs.subject, theirs.group)
     roles = _later_roles(data, theirs, own.of_series(needed), frame)
     table = _columns(frame, list(dict.fromkeys(needed + roles.columns)))
-    for name, known in () if data.covariates is None else data.covariates.items():
+    for name, known in (
+        column for _, own in present(data, "covariates", "auxiliary") for column in own.items()
+    ):
+        if name in window_columns(roles.window):
+            continue
         if known.dtype.kind == "f":
             table[name] = columns.as_floats(table[name])
         else:

@@ -11,7 +11,9 @@ MAX_ROWS = 20_000_000
 MAX_SERIES = 2_000
 MAX_CELLS = 250_000_000
 MAX_FACTORS = 24
+MAX_LAGS = 40
 MAX_PARAMETERS = 6000
+MAX_COMMUNITY_PARAMETERS = 20_000  # of a point fit with the filter that is linear in the series
 
 
 def check_file_size(n_bytes: int, name: str) -> None:

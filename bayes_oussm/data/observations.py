@@ -15,6 +15,8 @@ from bayes_oussm.data.later import conform, revise
 from bayes_oussm.data.roles import MARKED, Roles, marked_roles
 from bayes_oussm.data.samples import Samples
 from bayes_oussm.data.steps import fingerprint
+from bayes_oussm.data.term_names import Changes
+from bayes_oussm.data.window_names import Window
 from bayes_oussm.errors import InputError
 
 if TYPE_CHECKING:
@@ -56,6 +58,8 @@ class Observations(Samples):
         For the raw counts of a feature table, each sample's total, or that of the reference.
     ages : Ages or None
         Where `index` holds ages, their ``unit`` and ``origin``; ``str(ages)`` is, for example, "ka BP".
+    auxiliary : DataFrame with n rows, or None
+        The columns that were named in `changing` or `window`. The ends of windows are numbers or ISO dates.
     """
 
     def __repr__(self) -> str:
@@ -104,7 +108,8 @@ class Observations(Samples):
         others, roles = other_columns(replace(self, subject=None, group=None, covariates=None, depth=None))
         if roles != Roles():
             frame = pd.concat([frame, pd.DataFrame(others, index=self.index, copy=True)], axis=1)
-            frame.attrs["roles"] = {role: getattr(roles, role) for role in MARKED}
+            further = [role for role in ("auxiliary", "window") if getattr(roles, role)]
+            frame.attrs["roles"] = {role: getattr(roles, role) for role in (*MARKED, *further)}
         if self.ages is not None:
             frame.index = frame.index.rename(self.ages.label)
         if self.transform:
@@ -123,6 +128,8 @@ def as_observations(
     known_sd: Mapping[str, str | float] | None = None,
     censored: Mapping[str, str] | None = None,
     inputs: Sequence[str] | None = None,
+    changing: Changes | None = None,
+    window: Window | None = None,
 ) -> Observations:
     """Checked and sorted Observations.
 
@@ -137,10 +144,10 @@ def as_observations(
     time_unit : {"second", "minute", "hour", "day", "week", "month", "year", "kyr", "Myr", "Gyr"}, optional
         The unit of the rates. Dates count in days by default. Numbers are taken to be in this unit,
         unless they are known to be in another (an index named ``day``): then they are converted.
-    exposure, known_sd, censored, inputs : optional
+    exposure, known_sd, censored, inputs, changing, window : optional
         As for `bayes_oussm.read`.
     """
-    roles = Roles.of(subject, group, covariates, inputs, exposure, known_sd, censored)
+    roles = Roles.of(subject, group, covariates, inputs, exposure, known_sd, censored, changing, window)
     if isinstance(data, Observations):
         return in_unit(revise(data, roles), time_unit)
     frame, grid = columns.as_frame(data, roles.columns)

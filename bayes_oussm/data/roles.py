@@ -8,6 +8,8 @@ from numbers import Real
 from typing import Any
 
 from bayes_oussm.data.names import as_list, find, find_all, fold
+from bayes_oussm.data.term_names import ByTarget, term_columns, terms_by_target
+from bayes_oussm.data.window_names import Window, checked_window, window_columns
 from bayes_oussm.errors import InputError
 
 
@@ -23,6 +25,9 @@ class Roles:
     known_sd: dict[str, str | float] = field(default_factory=dict)
     censored: dict[str, str] = field(default_factory=dict)
     depth: str | None = None
+    auxiliary: list[str] = field(default_factory=list)  # for the terms of `changing`, and for windows
+    window: Window | None = None
+    changing: ByTarget | None = None
 
     @classmethod
     def of(
@@ -34,6 +39,8 @@ class Roles:
         exposure: Any = None,
         known_sd: Any = None,
         censored: Any = None,
+        changing: Any = None,
+        window: Any = None,
     ) -> Roles:
         """The keywords as a user gives them, checked."""
         for option, given in (("known_sd", known_sd), ("censored", censored)):
@@ -52,12 +59,17 @@ class Roles:
             exposure=exposure,
             known_sd={str(series): _sd(series, sd) for series, sd in (known_sd or {}).items()},
             censored={str(series): str(name) for series, name in (censored or {}).items()},
+            auxiliary=list(dict.fromkeys(term_columns(changing) + window_columns(checked_window(window)))),
+            window=checked_window(window),
+            changing=None
+            if changing is None
+            else tuple((x, tuple(own)) for x, own in terms_by_target(changing).items()),
         )
 
     @property
     def labels(self) -> list[str]:
         """The columns that describe a whole row, and have a value in each."""
-        names = (self.subject, self.group, *self.covariates, *self.inputs)
+        names = (self.subject, self.group, *self.covariates, *self.inputs, *self.auxiliary)
         return [name for name in dict.fromkeys(names) if name is not None]
 
     @property
@@ -81,7 +93,15 @@ class Roles:
                 return find_all(name, columns)
             return find(name, columns) if isinstance(name, str) else name
 
-        return Roles(**{role: spelt(name) for role, name in vars(self).items()})
+        found = Roles(
+            **{role: spelt(name) for role, name in vars(self).items() if role not in ("window", "changing")}
+        )
+        named = spelt(window_columns(self.window))
+        return replace(
+            found,
+            changing=self.changing,
+            window=tuple(named) if len(named) > 1 else named[0] if named else self.window,
+        )
 
     def of_series(self, series: Collection[str]) -> Roles:
         """Without what belongs to other series than these."""
@@ -105,6 +125,9 @@ class Roles:
             self.known_sd | other.known_sd,
             self.censored | other.censored,
             other.depth or self.depth,
+            list(dict.fromkeys(self.auxiliary + other.auxiliary)),
+            self.window if other.window is None else other.window,
+            self.changing if other.changing is None else other.changing,
         )
 
 
@@ -121,7 +144,9 @@ def marked_roles(frame: Any) -> Roles:
             return [column for column in name if column in columns]
         return name if not isinstance(name, str) or name in columns else None
 
-    return Roles.of(**{role: present(marks.get(role)) for role in MARKED})
+    own = Roles.of(**{role: present(marks.get(role)) for role in MARKED})
+    window = marks.get("window") if set(window_columns(marks.get("window"))) <= columns else None
+    return replace(own, auxiliary=present(marks.get("auxiliary", [])), window=checked_window(window))
 
 
 MARKED = ("inputs", "exposure", "known_sd", "censored")

@@ -16,11 +16,13 @@ from bayes_oussm.data.clock import SECONDS, Times, check_same_kind, time_index
 from bayes_oussm.data.grids import Grid
 from bayes_oussm.data.names import find_all
 from bayes_oussm.data.steps import Step, narrow
+from bayes_oussm.data.term_names import ByTarget
+from bayes_oussm.data.window_names import Window
 from bayes_oussm.errors import InputError
 
 PER_CELL = ("values", "exposure", "known_sd", "censored")
 PER_ROW = ("subject", "group", "depth")
-TABLES = ("covariates", "inputs")
+TABLES = ("covariates", "inputs", "auxiliary")
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Source:
         Whether the times were written with several offsets from UTC, and so are kept in UTC.
     calendar : Calendar or None
         For times that are numbers on a model's calendar, its name and the date that they count from.
+    window : float, str, (str, str) or None
+        What the values are means over, as `read` takes it.
+    changing : tuple of (target, terms), or None
+        What `read` was given of that name.
     """
 
     name: str | None = None
@@ -56,6 +62,8 @@ class Source:
     known_sd: tuple[tuple[str, str | float], ...] = ()
     censored: tuple[tuple[str, str], ...] = ()
     calendar: Calendar | None = None
+    window: Window | None = None
+    changing: ByTarget | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +86,7 @@ class Samples:
     inputs: pd.DataFrame | None = None
     depth: np.ndarray | None = None
     ages: Ages | None = None
+    auxiliary: pd.DataFrame | None = None
 
     @property
     def times(self) -> np.ndarray:

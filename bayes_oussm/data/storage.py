@@ -41,9 +41,10 @@ def to_dataset(data: Observations) -> xr.Dataset:
         arrays[name] = (("row", "series")[: array.ndim], array)
     inputs = {} if data.inputs is None else dict(data.inputs.items())
     arrays |= {f"input_{i}": ("row", column.to_numpy()) for i, column in enumerate(inputs.values())}
-    covariates = {} if data.covariates is None else dict(data.covariates.items())
-    for i, column in enumerate(covariates.values()):
-        arrays[f"covariate_{i}"] = ("row", column.to_numpy() if column.dtype.kind == "f" else _text(column))
+    covariates, auxiliary = ({} if x is None else dict(x.items()) for x in (data.covariates, data.auxiliary))
+    for kind, table in ("covariate", covariates), ("auxiliary", auxiliary):
+        for i, column in enumerate(table.values()):
+            arrays[f"{kind}_{i}"] = ("row", column.to_numpy() if column.dtype.kind == "f" else _text(column))
     for i, axis in enumerate(data.grid.coords if data.grid else ()):
         arrays[f"grid_{i}"] = (f"grid_{i}", axis if axis.dtype.kind in "iuf" else _text(axis))
     for i, step in enumerate(data.transform):
@@ -55,6 +56,7 @@ def to_dataset(data: Observations) -> xr.Dataset:
         "dates": {"resolution": data.index.unit, "zone": _zone(data.index)} if dated else None,
         "covariates": list(covariates),
         "inputs": list(inputs),
+        "auxiliary": list(auxiliary),
         "grid": list(data.grid.dims) if data.grid else None,
         "transform": [{k: v for k, v in vars(step).items() if k != "climatology"} for step in data.transform],
         "source": asdict(data.source),
@@ -86,6 +88,7 @@ def _restore(dataset: xr.Dataset) -> Observations:
             index = index.tz_localize("UTC").tz_convert(zone)
     covariates = {name: array(f"covariate_{i}") for i, name in enumerate(description["covariates"])}
     inputs = {name: array(f"input_{i}") for i, name in enumerate(description.get("inputs", ()))}
+    auxiliary = {name: array(f"auxiliary_{i}") for i, name in enumerate(description.get("auxiliary", ()))}
     dims = tuple(description["grid"] or ())
     source = _tuples(description["source"])
     source["calendar"] = Calendar(**source["calendar"]) if source.get("calendar") else None
@@ -105,6 +108,7 @@ def _restore(dataset: xr.Dataset) -> Observations:
         source=Source(**source),
         ages=Ages(**description["ages"]) if description.get("ages") else None,
         inputs=pd.DataFrame(inputs) if inputs else None,
+        auxiliary=pd.DataFrame(auxiliary) if auxiliary else None,
         **{name: array(name) for name in _QUALIFIERS if name in dataset},
     )
 

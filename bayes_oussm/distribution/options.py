@@ -8,10 +8,12 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.arrays import ArrayOrTensor
-from bayes_oussm.distribution.arguments import Ordering, shaped, tensor
-from bayes_oussm.errors import InputError
+from bayes_oussm.data.limits import MAX_LAGS
+from bayes_oussm.distribution.arguments import Ordering, not_negative, shape_of, shaped, tensor
+from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.parameters import Parameters
+from bayes_oussm.kalman.process import Process
 
 
 def drift(theta: TensorVariable, speed: TensorVariable | None) -> TensorVariable:
@@ -64,6 +66,27 @@ def shapes(names: np.ndarray, *, df: ArrayOrTensor, nb_size: ArrayOrTensor) -> T
         if isinstance(value, Constant) and (wanted & ~((value.data > 0) & (value.data < np.inf))).any():
             raise InputError(f"{keyword} must be positive and finite.")
     return found
+
+
+def with_own(
+    process: Process, rate: ArrayOrTensor, sd: ArrayOrTensor, lags: int | None, used: list[str]
+) -> Process:
+    """`used` are the keywords in use that the linear filter lacks."""
+    if (rate is None) != (sd is None) or (rate is None and lags is not None):
+        raise InputError("own_rate and own_sd go together, and filter_lags needs both.")
+    if rate is None:
+        return process
+    if lags is not None and used:
+        raise InputError(f"filter_lags cannot be combined with {used[0]}, which only the exact filter has.")
+    if isinstance(rate := tensor(rate), Constant) and not (rate.data > 0).all():
+        raise InputError("own_rate must be positive.")
+    p = (shape_of(process.loadings)[0],)
+    own = (
+        shaped("own_rate", rate, p, spread=True),
+        shaped("own_sd", not_negative("own_sd", sd), p, spread=True),
+    )
+    kept = None if lags is None else np.array([whole_number("filter_lags", lags, most=MAX_LAGS)])
+    return process._replace(own_rate=own[0], own_sd=own[1], lags=kept)
 
 
 def covariance(name: str, value: ArrayOrTensor, m: int) -> TensorVariable:

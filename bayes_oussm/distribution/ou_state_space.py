@@ -1,6 +1,6 @@
 """The model as a PyMC distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from bayes_oussm.arrays import ArrayOrTensor
 from bayes_oussm.data.limits import MAX_FACTORS
-from bayes_oussm.distribution import options, trace
+from bayes_oussm.distribution import options, over_time, trace
 from bayes_oussm.distribution.arguments import (
     as_numbers,
     not_negative,
@@ -26,6 +26,7 @@ from bayes_oussm.distribution.arguments import (
     tensor,
 )
 from bayes_oussm.errors import InputError, check_engine, true_or_false
+from bayes_oussm.graph.engines import BACKENDS
 from bayes_oussm.graph.variable import Layout, OUStateSpaceRV, parameters
 from bayes_oussm.kalman.methods import check_sweeps, choose_method
 from bayes_oussm.kalman.process import Process
@@ -75,6 +76,16 @@ class OUStateSpace(Continuous):
         Of the state at each subject's first time, in place of the stationary covariance.
     level_sd : tensor_like, shape (p,) or scalar, optional
         Each subject has a constant normal level for each series with this sd, which is integrated out.
+    own_rate, own_sd : tensor_like, shape (p,) or scalar, optional
+        The rate and the stationary sd of an Ornstein-Uhlenbeck process of each series' own.
+    filter_lags : int, optional
+        With those, take the filter that is linear in the series, as for `OUSSM`. It is needed past 24 states.
+    changing : dict of tensor_like, shape (n,), optional
+        Positive multipliers by row, under "speed", "shocks" and "noise". The first two hold over the gap that
+        leads to their row. The times and subjects must be fixed.
+    window : array_like, shape (n,) or scalar, or (starts, ends), optional
+        Each value is the mean over a window of this width around its time, or between these times. The times
+        and subjects must be fixed. `mean` is taken as the mean over the window already.
     engine : {"kernel", "scan"}
         The scan is far slower, but has second derivatives. With censored cells they are only approximate.
 
@@ -194,6 +205,11 @@ class OUStateSpace(Continuous):
         sweeps: bool = False,
         initial_cov: ArrayOrTensor = None,
         level_sd: ArrayOrTensor = None,
+        own_rate: ArrayOrTensor = None,
+        own_sd: ArrayOrTensor = None,
+        filter_lags: int | None = None,
+        changing: Mapping[str, ArrayOrTensor] | None = None,
+        window: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
         engine: str = "kernel",
         **kwargs: Any,
     ) -> TensorVariable:
@@ -247,6 +263,23 @@ class OUStateSpace(Continuous):
         )
         if level_sd is not None:
             process = process.with_levels(shaped("level_sd", level_sd, (p,), spread=True), pt)
+        process, schedule, offsets = over_time.with_steps(process, rows, origin, changing, window)
+        lacking = {
+            "outlier_probability": stray,
+            "censored": sides,
+            "level_sd": level_sd,
+            "window": window,
+            "df": df,
+        }
+        lacking |= {"sweeps": sweeps or None, 'engine="scan"': engine == "scan" or None}
+        process = options.with_own(
+            process, own_rate, own_sd, filter_lags, [x for x in lacking if lacking[x] is not None]
+        )
+        if (size := process.state_size(schedule, BACKENDS[engine])) > MAX_FACTORS:
+            remedy = " For many series with processes of their own, give filter_lags=." * (
+                own_rate is not None
+            )
+            raise InputError(f"This variable has {size} states, past the limit of {MAX_FACTORS}.{remedy}")
         if isinstance(observed, Constant) and (censored is None or isinstance(censored, Constant)):
             known = exposure.data if isinstance(exposure, Constant) else None
             options.check_cells(observed.data, names, known, 0 if censored is None else censored.data)
@@ -259,7 +292,7 @@ class OUStateSpace(Continuous):
             check_sweeps(families, **kinds)
         cells = {"trials": trials, "censored": sides, "times": rows.times, "subject": rows.subject}
         cells["outlier_density"] = None if stray is None else rows.sorted("stray", stray)
-        given = parameters(process, rows.schedule, **cells, order=rows.order)
+        given = parameters(process, schedule, **cells, order=rows.order, window=offsets)
         labels = (
             ()
             if subject is None or isinstance(subject, Variable)

@@ -24,6 +24,8 @@ from bayes_oussm.graph.variable import Layout, OUStateSpaceRV
 from bayes_oussm.kalman.left_out import left_out_terms
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.process import Process
+from bayes_oussm.kalman.schedule import Schedule
+from bayes_oussm.model.components.changing import FIELDS
 from bayes_oussm.model.measurement import Measurement
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
 
 type Draw = dict[str, np.ndarray]
 
-_OF_DATA = ("times", "subject", "trials", "log_exposure", "censored", "outlier_density")
+_OF_DATA = ("window", "times", "subject", "trials", "log_exposure", "censored", "outlier_density")
 
 
 class Trace:
@@ -115,6 +117,11 @@ class _GivenRows(Rows):
 
     chosen: Method
     outlier_density: np.ndarray | None
+    given_schedule: Schedule | None  # that the multipliers of `changing` belong to
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return self.given_schedule or super().schedule
 
     @property
     def level(self) -> np.ndarray:
@@ -146,7 +153,8 @@ def smooth(
     first, measurement = draws[0], Measurement(layout.families)
     (n, p), subject = first["values"].shape, first["subject"]
     by_row: dict = {
-        name: first.get(name) for name in ("times", "subject", "values", "censored", "outlier_density")
+        name: first.get(name)
+        for name in ("times", "subject", "values", "censored", "outlier_density", "window")
     }
     if "trials" in first or "log_exposure" in first:
         by_row["exposure"] = np.where(
@@ -161,11 +169,23 @@ def smooth(
         if trace.name in trace.model.named_vars_to_dims
         else _shown(layout, first["times"][where])
     )
+    changes = first.keys() & FIELDS.values()
+    if times is not None and changes:
+        raise InputError(
+            "With changing, the multipliers at new times are unknown. Add rows of NaN there to the variable."
+        )
     if times is not None:
         by_row, points, where = _with_times(layout, by_row, points, _numbers(layout, times), draws)
         index = pd.Index(np.tile(pd.Index(times), subject.max() + 1))
     design = np.empty((len(by_row["times"]), 0))
-    rows = _GivenRows(**by_row, design=design, measurement=measurement, apart=True, chosen=layout.method)
+    rows = _GivenRows(
+        **by_row,
+        design=design,
+        measurement=measurement,
+        apart=True,
+        chosen=layout.method,
+        given_schedule=Schedule(*map(first.get, Schedule._fields)) if changes else None,
+    )
     coords = {"time": index.rename("time"), "series": trace.labels(1, p).tolist()}
     if layout.subjects or subject.any():
         coords["subject"] = "time", np.array(layout.subjects or range(subject.max() + 1))[rows.subject[where]]
@@ -212,6 +232,7 @@ def _with_times(
         "values": spread("", np.r_[np.nan]),
     }
     new |= {"censored": np.zeros((len(whose), p), np.intp), "outlier_density": np.zeros(len(whose))}
+    new["window"] = np.zeros((len(whose), 2))
     if (exposure := draws[0].get("new exposure")) is not None:
         if by_row.get("exposure") is None or not ((exposure > 0) & (exposure < np.inf)).all():
             raise InputError("exposure must be positive and finite, and is for a variable that has one.")
@@ -219,7 +240,8 @@ def _with_times(
     elif "exposure" in by_row:
         new["exposure"] = spread("", np.nanquantile(by_row["exposure"], 0.5, axis=0, method="nearest"))
     by_row = {name: None if old is None else np.concatenate([old, new[name]]) for name, old in by_row.items()}
-    order, fields = np.lexsort((by_row["times"], by_row["subject"])), {}
+    ends = by_row["times"] + (0.0 if by_row["window"] is None else by_row["window"][:, 1])
+    order, fields = np.lexsort((ends, by_row["subject"])), {}
     for name in ("mean", "noise_var", "known_var"):
         if name not in points or (points[name].ndim < 3 and f"new {name}" not in draws[0]):
             continue

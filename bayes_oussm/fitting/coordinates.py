@@ -36,6 +36,7 @@ def _from_share(share: np.ndarray, floor: float) -> np.ndarray:
 TO_THE_EDGE = {
     "real": Transform(lambda x: x, lambda value, _: value),
     "sd": Transform(abs, lambda value, floor: np.maximum(value, math.sqrt(floor))),
+    "spread": Transform(abs, lambda value, floor: np.maximum(value, math.sqrt(floor))),
     "share": Transform(lambda x: _share(x) / 2, lambda value, floor: _from_share(2 * value, floor)),
     "df": Transform(
         lambda x: 1 / (1e-3 + _share(x)), lambda value, floor: _from_share(1 / value - 1e-3, floor)

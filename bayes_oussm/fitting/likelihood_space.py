@@ -49,7 +49,9 @@ class LikelihoodSpace(Space):
         """The log-likelihood, up to a constant."""
         model, rows, priors = self.model, self.model.rows, self.model.priors
         paper = model.options.dynamics == "paper" and self.places.keys() <= _PLAIN and not model.fixed
-        if not (paper and process_of(rows, self.decode(np.ones(self.size))).is_plain(rows.method)):
+        if not (
+            paper and process_of(rows, self.decode(np.ones(self.size))).is_plain(rows.method, rows.schedule)
+        ):
             return self.differentiated()
         code = packed(
             model.factors,

@@ -9,7 +9,8 @@ import numpy as np
 
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
-from bayes_oussm.fitting.search import Maximum, Search
+from bayes_oussm.fitting.refinement import needed_lags, with_lags_of
+from bayes_oussm.fitting.search import Maximum, Search, distinct
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
@@ -20,8 +21,11 @@ Found = tuple[Search, list[Maximum]]
 
 
 def default_starts(model: Specification) -> int:
-    """24 for each factor, up to 120; on large data as few as 24 in all."""
-    return min(24 * model.factors, 120, max(24, int(1.6e7 / (model.data.values.size * model.factors))))
+    """24 for each factor, up to 120; on large data as few as 24 in all, and 4 with the linear filter."""
+    if model.measurement.lags:
+        return int(np.clip(1.2e5 / model.data.values.size, 4, 24)) if model.factors else 4
+    factors = max(model.factors, 1)
+    return min(24 * factors, 120, max(24, int(1.6e7 / (model.data.values.size * factors))))
 
 
 def search_likelihood(
@@ -30,16 +34,21 @@ def search_likelihood(
     rng: np.random.Generator,
     cores: int | None,
     given: Point | None = None,
+    *,
+    settling: bool = True,
 ) -> Found:
-    """The maxima of the likelihood, with subjects taken as alike. A `given` point may have fewer factors."""
-    if model.pooling == "partial":
-        model = model.changed(pooling="shared", reference_group=None, data=replace(model.data, group=None))
+    """The maxima of the likelihood, with subjects taken as alike. A `given` point may have fewer factors.
+
+    The model of the search that is returned has the lags that it needs, if those were left open.
+    """
+    for changes in model.unpooled.values():
+        model = model.changed(**changes)
     count = (
         default_starts(model) if starts is None else whole_number("starts", starts, least=int(given is None))
     )
     search, points = Search(LikelihoodSpace(model), cores), []
     if simpler := {name: x for each in model.components for name, x in each.nested(model).items()}:
-        inner, maxima = search_likelihood(model.changed(**simpler), starts, rng, cores, given)
+        inner, maxima = search_likelihood(model.changed(**simpler), starts, rng, cores, given, settling=False)
         points = [inner.space.decode(maximum.x) for maximum in maxima[:3]]
     if given is not None:
         given = search.starts.completed(given)
@@ -51,7 +60,21 @@ def search_likelihood(
             "The likelihood could not be evaluated at any start. Look for series that copy each other, or "
             "for repeated times where noise_sd is fixed at zero."
         )
-    return search, maxima
+    open_ = settling and model.measurement.lags and model.options.filter_lags is None
+    return _with_needed_lags(search, maxima) if open_ else (search, maxima)
+
+
+def _with_needed_lags(search: Search, maxima: list[Maximum]) -> Found:
+    """More lags move the maximum, so they are judged again there."""
+    while True:
+        space, rng = search.space, np.random.default_rng(0)
+        around = space.decode(maxima[0].x + 2 * space.errors * rng.standard_normal((8, space.size)))
+        if (lags := needed_lags(space.model, around)) == space.model.options.filter_lags:
+            return search, maxima
+        search = Search(LikelihoodSpace(space.model.changed(filter_lags=lags)), search.cores)
+        near = [maximum for maximum in maxima[:2] if maximum.value > maxima[0].value - 5]
+        finer = search.optimise_all([maximum.x for maximum in near])
+        maxima = distinct([new._replace(found=old.found) for new, old in zip(finer, near, strict=True)])
 
 
 def search_posterior(space: PosteriorSpace, likelihood: Found, rng: np.random.Generator) -> Found:
@@ -60,6 +83,8 @@ def search_posterior(space: PosteriorSpace, likelihood: Found, rng: np.random.Ge
     search, count = Search(space, before.cores), sum(maximum.found for maximum in maxima) // 2
     if space.model.pooling == "partial":  # Its many coordinates make each optimisation dear.
         count = min(count, 4)
+    if space.model.measurement.lags:
+        count, maxima = 0, maxima[:2]
     modes = search.run(count, rng, [before.space.decode(maximum.x) for maximum in maxima[:6]])
     if not modes:
         raise InputError(
@@ -68,11 +93,16 @@ def search_posterior(space: PosteriorSpace, likelihood: Found, rng: np.random.Ge
     return search, modes
 
 
-def central_point(model: Specification) -> Point:
-    """A point in the bulk of the posterior; under flat priors, in that of the default ones."""
+def central_point(model: Specification) -> tuple[Specification, Point]:
+    """The model with any lags settled, and a point in the bulk of its posterior.
+
+    Under flat priors, that is in the bulk of the default ones.
+    """
     from bayes_oussm.fitting.posterior_space import PosteriorSpace
 
-    if model.priors.flat:
-        model = model.changed(priors=replace(model.priors, flat=False))
-    rng, space = np.random.default_rng(0), PosteriorSpace(model, sampled=True)
-    return space.decode(search_posterior(space, search_likelihood(model, None, rng, None), rng)[1][0].x)
+    rng = np.random.default_rng(0)
+    found = search_likelihood(model, None, rng, None)
+    model = with_lags_of(model, found[0].space.model)
+    proper = model.changed(priors=replace(model.priors, flat=False)) if model.priors.flat else model
+    space = PosteriorSpace(proper, sampled=True)
+    return model, space.decode(search_posterior(space, found, rng)[1][0].x)

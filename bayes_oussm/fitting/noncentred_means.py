@@ -28,20 +28,37 @@ class NoncentredMeans:
 
     def means(self, coordinates: Tensor, earlier: Values) -> tuple[Tensor, Tensor]:
         """Given the parameters before them, with the log of the Jacobian."""
-        (columns, roots), x = self._root(earlier, pt), coordinates.reshape(self.centre.shape)
-        means = self.centre + self.error * (x + x @ columns / (1 + roots) @ columns.T)
-        return means, len(self.centre) * pt.log(roots).sum()
+        error, x = self._error(earlier, pt), coordinates.reshape(self.centre.shape)
+        log_jacobian = pt.log(error / self.error).sum() if isinstance(error, pt.TensorVariable) else 0.0
+        if self.model.factors:
+            columns, roots = self._root(earlier, error, pt)
+            x, log_jacobian = x + x @ columns / (1 + roots) @ columns.T, log_jacobian + pt.log(roots).sum()
+        return self.centre + error * x, len(self.centre) * log_jacobian
 
     def coordinates(self, means: np.ndarray, earlier: Values) -> np.ndarray:
-        (columns, roots), scaled = self._root(earlier, np), (means - self.centre) / self.error
+        scaled = (means - self.centre) / (error := self._error(earlier, np))
+        if not self.model.factors:
+            return scaled
+        columns, roots = self._root(earlier, error, np)
         return scaled - scaled @ columns / (roots * (1 + roots)) @ columns.T
 
-    def _root(self, earlier: Values, xp: Namespace) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+    def _error(self, earlier: Values, xp: Namespace) -> ArrayOrTensor:
+        """σ, with what the components add."""
+        added = [
+            x
+            for each in self.model.components
+            if (x := each.mean_variance(self.model, earlier, xp)) is not None
+        ]
+        return (self.error**2 + sum(added)) ** 0.5 if added else self.error
+
+    def _root(
+        self, earlier: Values, error: ArrayOrTensor, xp: Namespace
+    ) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         """B, and s: the eigenvalues of the root."""
         model, m, span = self.model, self.model.factors, self.model.sampling.span
         process = {**earlier, **model.form.fields(model, earlier, xp)}
         columns = process["loadings"] @ xp.linalg.inv(process["theta"] + np.eye(m) / span)
-        columns = columns / (self.error[:, None] * math.sqrt(span)) * process["diffusion"].diagonal() ** 0.5
+        columns = columns / (error[:, None] * math.sqrt(span)) * process["diffusion"].diagonal() ** 0.5
         # Of the two Gram matrices, the smaller has no eigenvalues that tie at zero.
         if len(self.error) >= m:
             squares, turn = xp.linalg.eigh(columns.T @ columns)

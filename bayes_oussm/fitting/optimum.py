@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_oussm.data.limits import MAX_PARAMETERS
 from bayes_oussm.errors import InputError
 from bayes_oussm.fitting.coordinates import TO_THE_EDGE
 from bayes_oussm.fitting.covariance import Covariance, covariance
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.modes import search_likelihood, search_posterior
+from bayes_oussm.fitting.refinement import with_lags_of
 from bayes_oussm.fitting.search import Search
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
 from bayes_oussm.model.components.families import SHAPES
@@ -31,6 +33,7 @@ LEAST_DF = 1.01  # The search reaches no heavier tails than Cauchy's.
 class Optimum(NamedTuple):
     """A point fit as plain arrays."""
 
+    model: Specification  # with any lags that the search has settled on
     point: Point  # canonical
     standard_errors: dict[str, np.ndarray]  # by variable; empty where they do not apply
     log_densities: np.ndarray  # of the distinct maxima, relative to the best
@@ -45,13 +48,11 @@ def maximise(
     model: Specification, method: str, starts: int | None, seed: int, cores: int | None, given: Point | None
 ) -> Optimum:
     """The "mle" or the "map" of `model`."""
-    if model.pooling == "partial":
-        raise InputError(
-            "Partial pooling has no useful point estimate, since the spread of the speeds must be "
-            "integrated over. Use NUTS: --method nuts, or sample()."
-        )
+    for why in model.unpooled:
+        raise InputError(f"{why} Use NUTS: --method nuts, or sample().")
     rng = np.random.default_rng(seed)
     search, maxima = search_likelihood(model, starts, rng, cores, given)
+    model = with_lags_of(model, search.space.model)
     if method == "map" and not model.priors.flat:
         from bayes_oussm.fitting.posterior_space import PosteriorSpace
 
@@ -72,9 +73,14 @@ def maximise(
         )
     stack, anchors = canonical(model, point.at(None))
     errors = {}
-    if isinstance(search.space, LikelihoodSpace) and method == "mle" and not (exact.any() or on_edge):
+    if (
+        isinstance(search.space, LikelihoodSpace)
+        and method == "mle"
+        and not (exact.any() or on_edge or model.n_parameters > MAX_PARAMETERS)
+    ):
         errors = _standard_errors(search.space, maxima[0].x, anchors)
     return Optimum(
+        model=model,
         point=stack.at(0),
         standard_errors=errors,
         log_densities=np.array([maximum.value - maxima[0].value for maximum in maxima]),
@@ -98,11 +104,12 @@ def onto_boundary(model: Specification, point: Point) -> tuple[Point, np.ndarray
     for i in np.flatnonzero(small & estimated & (model.component(Rounding).variance == 0)):
         trial = point.replace(noise_var=np.where(np.arange(len(small)) == i, 0.0, point.noise_var))
         point = trial if log_likelihood(trial) >= enough else point
-    # Halved and not zeroed, since a factor that is coupled to no other has no stationary state at zero.
-    theta = point.theta.copy()
-    theta[-1, -1] /= 2
-    trial = point.replace(theta=theta, diffusion=model.form.diffusion(theta))
-    on_edge = theta[-1, -1] * priors.gap < NEAR and log_likelihood(trial) >= enough - FREE
+    on_edge = False
+    if model.factors:  # Halved and not zeroed: a factor coupled to no other has no stationary state at zero.
+        theta = point.theta.copy()
+        theta[-1, -1] /= 2
+        trial = point.replace(theta=theta, diffusion=model.form.diffusion(theta))
+        on_edge = theta[-1, -1] * priors.gap < NEAR and log_likelihood(trial) >= enough - FREE
     # Counts and known errors have a variance of their own, so that they need no further noise.
     measured = ~model.measurement.counts & (True if rows.known_sd is None else ~rows.known_sd.any(axis=0))
     return point, (point.noise_var == 0) & estimated & measured, bool(on_edge)

@@ -1,17 +1,23 @@
-"""When a fit turns from assumed-density filtering to expectation propagation."""
+"""How close a filter a fit needs: expectation propagation for counts, and the lags of the linear filter."""
 
 from __future__ import annotations
 
 import logging
 from dataclasses import replace
 
+import numpy as np
+
+from bayes_oussm.data.limits import MAX_LAGS
 from bayes_oussm.kalman.methods import Method
+from bayes_oussm.kalman.stacks import WIDTH
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
 
 TOO_ROUGH = 2.0  # log units by which one pass may err at its own maximum, before that may be an artefact
+# The linear filter is close enough if twice its lags move the log-likelihood by no larger a mean and sd.
+CLOSE_MEAN, CLOSE_SD = 0.5, 0.15
 
 log = logging.getLogger("bayes_oussm")
 
@@ -19,10 +25,41 @@ log = logging.getLogger("bayes_oussm")
 def with_needed_sweeps(model: Specification, rows: Rows, top: Point) -> Specification | None:
     """The model with sweeps, if they were left open and one pass over `rows` is too rough at its `top`."""
     swept = replace(rows, measurement=replace(rows.measurement, sweeps=True))
-    open_ = model.options.sweeps is None and rows.method is Method.ASSUMED_DENSITY
+    open_ = (
+        model.options.sweeps is None and rows.method is Method.ASSUMED_DENSITY and not rows.measurement.lags
+    )
     if not (open_ and swept.method is Method.EXPECTATION_PROPAGATION):
         return None
     if not abs(StateSpace(swept, top).log_likelihood() - StateSpace(rows, top).log_likelihood()) > TOO_ROUGH:
         return None
     log.warning("One pass of the filter is too rough for these counts. Sweeping, which is slower.")
     return model.changed(sweeps=True)
+
+
+def with_lags(rows: Rows, lags: int) -> Rows:
+    return replace(rows, measurement=replace(rows.measurement, lags=lags))
+
+
+def needed_lags(model: Specification, points: Point) -> int:
+    """The fewest that are close enough at these `points`, and no fewer than the model has.
+
+    Only those are tried that fill the filter's SIMD vectors.
+    """
+
+    def values(lags: int) -> np.ndarray:
+        rows = with_lags(model.rows, lags)
+        return np.array([StateSpace(rows, points.at(k)).log_likelihood() for k in range(points.size)])
+
+    lags, states = model.measurement.lags or 1, model.state_size
+    while states and lags < MAX_LAGS:
+        errors = values(lags) - values(2 * lags + 2)
+        if not (abs(errors.mean()) > CLOSE_MEAN or errors.std(ddof=1) > CLOSE_SD):
+            break
+        lags = -(-states * (lags + 2 + lags // 4) // WIDTH) * WIDTH // states - 1
+    return min(lags, MAX_LAGS)
+
+
+def with_lags_of(model: Specification, searched: Specification) -> Specification:
+    """The model with the lags that a search has settled on."""
+    lags = searched.options.filter_lags
+    return model if lags == model.options.filter_lags else model.changed(filter_lags=lags)

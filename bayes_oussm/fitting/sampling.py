@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bayes_oussm.data.limits import check_memory
+from bayes_oussm.data.limits import MAX_PARAMETERS, check_memory
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.checkpoint import Arrays, Checkpoint
 from bayes_oussm.fitting.modes import search_likelihood, search_posterior
 from bayes_oussm.fitting.optimum import onto_boundary
-from bayes_oussm.fitting.refinement import with_needed_sweeps
+from bayes_oussm.fitting.refinement import with_lags_of, with_needed_sweeps
 from bayes_oussm.fitting.threads import core_count, interruptible
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
 from bayes_oussm.model.point import Point
@@ -63,6 +63,11 @@ def sample(
         raise InputError(
             "Flat priors give no proper posterior, so there is nothing to sample. Use the default priors."
         )
+    if model.n_parameters > MAX_PARAMETERS:
+        raise InputError(
+            f"This model has {model.n_parameters:,} parameters, past the limit of {MAX_PARAMETERS:,} for "
+            "NUTS. Use fewer series, or a point fit: --method map, or fit_map()."
+        )
     model.priors.require_distributions()
     check_memory(
         80 * chains * (draws + tune) * (model.n_parameters + 30), f"{chains} chains of {draws:,} draws"
@@ -76,6 +81,7 @@ def sample(
         space, found = _search(model, starts, start, seed, cores)
         checkpoint.put("search", found)
     else:
+        model = model.changed(filter_lags=int(found["lags"])) if found["lags"] else model
         space = _space(model.changed(sweeps=True) if found["swept"] else model)
     model, rng = space.model, np.random.default_rng()
     rng.bit_generator.state = json.loads(str(found["generator"]))
@@ -146,11 +152,12 @@ def _search(
     if swept := with_needed_sweeps(model, search.space.model.rows, search.space.decode(maxima[0].x)):
         model, rng = swept, np.random.default_rng(seed)  # The draws are then those of sweeps=True.
         search, maxima = search_likelihood(model, starts, rng, cores, start)
-    space = _space(model)
+    space = _space(model := with_lags_of(model, search.space.model))
     modes = search_posterior(space, (search, maxima), rng)[1]
     alike, top = search.space.model, search.space.decode(maxima[0].x)
     found = {
         "swept": swept is not None,
+        "lags": model.options.filter_lags or 0,
         "modes": [mode.x for mode in modes[:4] if mode.value > modes[0].value - 15],
         "log_likelihood": StateSpace(alike.rows, top).log_likelihood(),
         "on_edge": onto_boundary(alike, top)[2],

@@ -39,6 +39,8 @@ class Search:
         model = space.model
         (n, p), m, distinct = model.rows.values.shape, model.state_size, len(model.rows.schedule.gaps)
         per_core = 8 * (n * (p * (2 * m + 16) + m * m + m + 3) + 6 * distinct * m * m + 3 * MANY**2)
+        if lags := model.measurement.lags:
+            per_core += 8 * n * (p + m * (lags + 1)) * (2 * m * (lags + 1) + 40)
         if model.rows.method is Method.SCALE_MIXTURE:
             per_core += scale_mixture.memory(n * (p + 1), m)
         check_memory(per_core, f"A fit of {model.factors} factors to {n:,} rows of {p} series")
@@ -51,7 +53,7 @@ class Search:
         """The maximum above `x`."""
         space, x, density = self.space, x.copy(), self._density.copy()
         # Short calls, so that an interrupt is soon seen.
-        work, most = space.model.rows.values.size * space.model.factors, 1500 + 20 * space.size
+        work, most = space.model.rows.values.size * max(space.model.factors, 1), 1500 + 20 * space.size
         steps = int(np.clip(5e7 / work / (1 + 9 * space.model.rows.approximate), 10, 500))
         # On large data, a start that is still far behind by then is not worth finishing.
         if tolerance == ROUGH:

@@ -36,6 +36,10 @@ class Starts:
     def guess(self, number: int, rng: np.random.Generator) -> Point:
         """The first guess rests on the principal components; later ones on chosen series, or on chance."""
         p, m = len(self.sd), self.factors
+        if not m:
+            return self._point(
+                np.zeros(0), np.zeros((p, 0)), rng.uniform(0.3, 1, p) if number else np.ones(p)
+            )
         if number % 3 == 1 and p > m:
             tries = [self._improved(self._some_series(rng), rng) for _ in range(min(1 + p // 4, 8))]
             return self._exact(min(tries, key=lambda pair: pair[1])[0], rng)
@@ -62,7 +66,7 @@ class Starts:
     def jump(self, point: Point, rng: np.random.Generator) -> Point:
         """A change to one part of a maximum: which series are free of noise, or what a factor does."""
         p, m, kind = len(self.sd), self.factors, rng.integers(3)
-        if kind == 0 or m == 1:
+        if kind == 0 or m <= 1:
             return self._swapped(point, rng)
         basis = np.linalg.eigh((point.theta + point.theta.T) / 2)[1]
         dropped = 1 if kind == 1 else 2

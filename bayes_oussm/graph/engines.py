@@ -1,40 +1,74 @@
 """The log-likelihood of a `Process` of tensors, from the kernels or from the scans that define it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayes_oussm.graph import scan
+from bayes_oussm.graph.compiled import CompiledOp
 from bayes_oussm.graph.general_scan import general_terms
-from bayes_oussm.graph.ops import Discretise, GeneralLogLikelihood, KernelLogLikelihood, Response
+from bayes_oussm.graph.ops import (
+    Compose,
+    Discretise,
+    GeneralLogLikelihood,
+    Integrate,
+    KernelLogLikelihood,
+    LaggedLogLikelihood,
+    Response,
+)
+from bayes_oussm.kalman.backend import Backend, Step
 from bayes_oussm.kalman.methods import Method
-from bayes_oussm.kalman.process import Backend, Process
+from bayes_oussm.kalman.process import Process
 from bayes_oussm.kalman.schedule import Schedule
-from bayes_oussm.kalman.system import Cells, System
+from bayes_oussm.kalman.system import AnySystem, Cells, SplitSystem
+
+
+def _compiled(op: type[CompiledOp]) -> Step:
+    return lambda size, *arrays: op(size)(*arrays)[:2]
+
+
+def _defined(function: Callable) -> Callable:
+    return lambda size, *arrays: function(*map(pt.as_tensor, arrays))
+
+
+def _add_at(array: TensorVariable, rows: np.ndarray, values: TensorVariable) -> TensorVariable:
+    return array[rows].inc(values)
+
 
 BACKENDS = {
     "kernel": Backend(
         pt,
-        lambda theta, *rest: Discretise(scan.length(theta))(theta, *rest)[:2],
-        lambda theta, *rest: Response(scan.length(theta))(theta, *rest),
+        scan.length,
+        _compiled(Discretise),
+        _compiled(Integrate),
+        _compiled(Compose),
+        lambda size, *arrays: Response(size)(*arrays),
+        _add_at,
     ),
-    "scan": Backend(pt, scan.discretise, scan.respond),
+    "scan": Backend(
+        pt,
+        scan.length,
+        _defined(scan.discretise),
+        _defined(scan.integrate),
+        _defined(scan.compose),
+        _defined(scan.respond),
+        _add_at,
+    ),
 }
-
-
-def state_size(process: Process) -> int:
-    """The factors and all further states."""
-    parts = process.loadings, process.constant_loadings, process.white_loadings
-    return sum(scan.length(part.T) for part in parts if part is not None)
 
 
 def log_likelihood(
     process: Process, schedule: Schedule, cells: Cells, method: Method, engine: str, *, censoring: bool
 ) -> TensorVariable:
     """The types of Θ and all loadings must tell their sizes. `censoring` says if cells may be censored."""
-    if not process.is_plain(method):
-        system = process.system(schedule, BACKENDS[engine])
-        return general_log_likelihood(system, state_size(process), cells, method, engine, censoring=censoring)
+    if not process.is_plain(method, schedule):
+        system, size = (
+            process.system(schedule, BACKENDS[engine]),
+            process.state_size(schedule, BACKENDS[engine]),
+        )
+        return general_log_likelihood(system, size, cells, method, engine, censoring=censoring)
     arguments = map(pt.as_tensor, process.plain_arguments(schedule, cells.values, pt))
     if engine == "scan":
         return scan.scan_terms(*arguments).sum()
@@ -42,8 +76,9 @@ def log_likelihood(
 
 
 def general_log_likelihood(
-    system: System, size: int, cells: Cells, method: Method, engine: str, *, censoring: bool
+    system: AnySystem, size: int, cells: Cells, method: Method, engine: str, *, censoring: bool
 ) -> TensorVariable:
-    if engine == "scan":
+    if engine == "scan" and not isinstance(system, SplitSystem):
         return general_terms(system, cells, method, censoring=censoring).sum()
-    return GeneralLogLikelihood(size, method, tuple(np.unique(cells.family).tolist()))(*system, *cells)[0]
+    op = LaggedLogLikelihood if isinstance(system, SplitSystem) else GeneralLogLikelihood
+    return op(size, method, tuple(np.unique(cells.family).tolist()))(*system, *cells)[0]

@@ -6,6 +6,7 @@ from pytensor.tensor import TensorVariable
 
 from bayes_oussm.arrays import Tensor
 from bayes_oussm.graph.compiled import CompiledOp
+from bayes_oussm.kalman import lagged_kernel
 from bayes_oussm.kalman.compiling import Entry
 from bayes_oussm.kalman.discretisation import discretiser, discretiser_adjoint
 from bayes_oussm.kalman.dispatch import link_families
@@ -13,6 +14,7 @@ from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.general_kernel import gradient_entry
 from bayes_oussm.kalman.kernel import kernel
 from bayes_oussm.kalman.methods import Method
+from bayes_oussm.kalman.passages import composer, composer_adjoint, integrator, integrator_adjoint
 from bayes_oussm.kalman.paths import recursion
 from bayes_oussm.kalman.response import responder, responder_adjoint
 
@@ -31,9 +33,9 @@ class _ValueAndGradient(CompiledOp):
         else:
             known = [cotangents[0] * gradient for gradient in self.gradients(inputs, outputs)]
             why = "The trials and an outlier's density must not depend on a free variable."
-        return known + [
-            grad_not_implemented(self, k, x, why) if x.dtype == "float64" else disconnected_type()
-            for k, x in list(enumerate(inputs))[len(known) :]
+        known += [grad_not_implemented(self, k, x, why) for k, x in list(enumerate(inputs))[len(known) :]]
+        return [
+            own if x.dtype == "float64" else disconnected_type() for own, x in zip(known, inputs, strict=True)
         ]
 
 
@@ -65,6 +67,25 @@ class GeneralLogLikelihood(_ValueAndGradient):
         return [*outputs[1:], direction[inputs[-3]] * outputs[4]]
 
 
+class LaggedLogLikelihood(GeneralLogLikelihood):
+    """The same from the arrays of a `SplitSystem`."""
+
+    takes, gives = "gmm gmm pm np np p k gp gp K np np n P NP N", "- gmm gmm pm np np p k gp gp"
+
+    def entry(self) -> Entry:
+        link_families(() if self.method is Method.KALMAN else self.families)
+        return lagged_kernel.gradient_entry()
+
+    def gradients(self, inputs: list[Tensor], outputs: list[Tensor]) -> list[TensorVariable]:
+        *system, values = super().gradients(inputs, outputs)
+        return [*system, pt.zeros(1), values]
+
+
+def _given(outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
+    """The gradients in C and Q."""
+    return [pt.zeros_like(outputs[0]) if isinstance(x.type, DisconnectedType) else x for x in cotangents[:2]]
+
+
 class Discretise(CompiledOp):
     """From (theta, diffusion, gaps) to C and Q, and then what the adjoint needs."""
 
@@ -74,10 +95,9 @@ class Discretise(CompiledOp):
         return discretiser(self.factors)
 
     def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
-        given = [
-            pt.zeros_like(outputs[0]) if isinstance(x.type, DisconnectedType) else x for x in cotangents[:2]
-        ]
-        return DiscretiseAdjoint(self.factors)(inputs[0], inputs[2], *outputs[2:], *given)
+        return DiscretiseAdjoint(self.factors)(
+            inputs[0], inputs[2], *outputs[2:], *_given(outputs, cotangents)
+        )
 
 
 class DiscretiseAdjoint(CompiledOp):
@@ -85,6 +105,47 @@ class DiscretiseAdjoint(CompiledOp):
 
     def entry(self) -> Entry:
         return discretiser_adjoint(self.factors)
+
+
+class Integrate(CompiledOp):
+    """From (drift, diffusion, gaps) to C and Q, for finite gaps and any drift."""
+
+    takes, gives = "mm mm g", "gmm gmm"
+
+    def entry(self) -> Entry:
+        return integrator(self.factors)
+
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
+        return IntegrateAdjoint(self.factors)(*inputs, outputs[0], *_given(outputs, cotangents))
+
+
+class IntegrateAdjoint(CompiledOp):
+    takes, gives = "mm mm g gmm gmm gmm", "mm mm g"
+
+    def entry(self) -> Entry:
+        return integrator_adjoint(self.factors)
+
+
+class Compose(CompiledOp):
+    """From (C, Q, steps, ends) to each passage's C and Q, and then what the adjoint needs."""
+
+    takes, gives = "gbmm gbmm K R", "rbmm rbmm kbmm kbmm"
+
+    def entry(self) -> Entry:
+        return composer(self.factors)
+
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
+        gradients = ComposeAdjoint(self.factors)(
+            inputs[0], *outputs[2:], *_given(outputs, cotangents), *inputs[2:]
+        )
+        return [*gradients, disconnected_type(), disconnected_type()]
+
+
+class ComposeAdjoint(CompiledOp):
+    takes, gives = "gbmm kbmm kbmm rbmm rbmm K R", "gbmm gbmm"
+
+    def entry(self) -> Entry:
+        return composer_adjoint(self.factors)
 
 
 class Response(CompiledOp):

@@ -58,6 +58,31 @@ def discretise(
     return transition, pt.where(stable, process_cov, np.nan)
 
 
+def integrate(
+    drift: TensorVariable, diffusion: TensorVariable, gaps: TensorVariable
+) -> tuple[TensorVariable, ...]:
+    """C and Q for finite gaps and any drift A. Q solves dQ = (Σ - A Q - Q Aᵀ) dt, which is linear in its
+    entries."""
+    m, eye, lengths = drift.shape[0], pt.eye(drift.shape[0]), gaps[:, None, None]
+    source = ((diffusion + diffusion.T) / 2).reshape((-1, 1))
+    top = pt.concatenate([-pt.linalg.kron(drift, eye) - pt.linalg.kron(eye, drift), source], axis=1)
+    flows = pt.linalg.expm(lengths * pt.concatenate([top, pt.zeros_like(top[:1])]))
+    return pt.linalg.expm(-lengths * drift), flows[:, :-1, -1].reshape((-1, m, m))
+
+
+def compose(
+    transitions: TensorVariable, covs: TensorVariable, steps: TensorVariable, ends: TensorVariable
+) -> tuple[TensorVariable, ...]:
+    """C and Q of each passage, which goes through the gaps ``steps[ends[r - 1]:ends[r]]``."""
+    first = pt.zeros(steps.shape[0] + 1)[ends].set(1.0)[:-1][0].set(1.0)
+
+    def step(C: TensorVariable, Q: TensorVariable, new: TensorVariable, *before: TensorVariable) -> tuple:
+        return new * C + (1 - new) * (C @ before[0]), Q + (1 - new) * (C @ before[1] @ C.mT)
+
+    sequences, start = [transitions[steps], covs[steps], first], pt.zeros_like(transitions[0] + covs[0])
+    return tuple(x[ends - 1] for x in pytensor.scan(step, sequences, [start, start], return_updates=False))
+
+
 def respond(
     theta: TensorVariable,
     held: TensorVariable,

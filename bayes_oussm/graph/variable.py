@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
@@ -17,7 +18,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
 from bayes_oussm.errors import InputError
-from bayes_oussm.graph.engines import BACKENDS, log_likelihood, state_size
+from bayes_oussm.graph.engines import BACKENDS, log_likelihood
 from bayes_oussm.graph.families import DEFINITIONS
 from bayes_oussm.graph.ops import Recursion
 from bayes_oussm.graph.scan import length
@@ -26,11 +27,11 @@ from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.paths import root_of
 from bayes_oussm.kalman.process import Process
 from bayes_oussm.kalman.schedule import Schedule
-from bayes_oussm.kalman.system import Cells
+from bayes_oussm.kalman.system import Cells, SplitSystem
 
 type Named = Mapping[str, ArrayOrTensor]
 # The kernels are compiled for the sizes of these.
-_SIZED = ("theta", "loadings", "constant_loadings", "white_loadings")
+_SIZED = ("theta", "loadings", "constant_loadings", "white_loadings", "picks")
 
 
 class Layout(NamedTuple):
@@ -52,7 +53,7 @@ class Layout(NamedTuple):
         process = Process(**{name: given[name] for name in Process._fields if name in given})
         further = {name: given.get(name) for name in ("trials", "censored", "outlier_density")}
         cells = Cells.of(values, self.families, given["gap_index"], xp, **further)
-        return process, Schedule(*(given[name] for name in Schedule._fields)), cells
+        return process, Schedule(*map(given.get, Schedule._fields)), cells
 
 
 def parameters(
@@ -106,14 +107,23 @@ class OUStateSpaceRV(SymbolicRandomVariable):
 def _draw(rng: Tensor, layout: Layout, given: Named) -> list[TensorVariable]:
     """With no outliers, whose density alone is known, and no censoring. It is NaN for an unstable Θ."""
     process, schedule, cells = layout.parts(given, given["mean"], pt)
-    system, size = process.system(schedule, BACKENDS["kernel"]), state_size(process)
-    rng, shocks = pt.random.normal(size=(cells.values.shape[0], 1, size), rng=rng, return_next_rng=True)
-    unstable = pt.isnan(system.process_cov)
-    roots = pt.where(unstable, np.nan, root_of(pt.where(unstable, 0.0, system.process_cov), pt))
-    states = Recursion(size)(
-        system.transition, (roots[cells.gap_index] * shocks).sum(axis=2), cells.gap_index
+    system, size = (
+        process.system(schedule, BACKENDS["kernel"]),
+        process.state_size(schedule, BACKENDS["kernel"]),
     )
-    values = signal = system.offset + states @ system.loadings.T
+    signal = system.offset
+    if size:
+        rng, shocks = pt.random.normal(size=(cells.values.shape[0], 1, size), rng=rng, return_next_rng=True)
+        unstable = pt.isnan(system.process_cov)
+        roots = pt.where(unstable, np.nan, root_of(pt.where(unstable, 0.0, system.process_cov), pt))
+        pushes = (roots[cells.gap_index] * shocks).sum(axis=2)
+        signal += Recursion(size)(system.transition, pushes, cells.gap_index) @ system.loadings.T
+    if isinstance(system, SplitSystem):
+        rng, shocks = pt.random.normal(size=signal.shape, rng=rng, return_next_rng=True)
+        steps = [system.own_transition[cells.gap_index], pt.sqrt(system.own_cov)[cells.gap_index] * shocks]
+        start = [pt.zeros_like(steps[1][0])]
+        signal += pytensor.scan(lambda c, push, own: c * own + push, steps, start, return_updates=False)
+    values = signal
     for name in dict.fromkeys(layout.families):
         own = np.array(layout.families) == name
         arguments = (

@@ -22,6 +22,7 @@ from bayes_oussm.kalman.stacks import Dim, matrix_at, put, vector_at, zero_matri
 from bayes_oussm.kalman.system import Cells, System
 
 FIELDS = len(Site._fields)
+MATCHED = 7  # the numbers that `keep_match` keeps
 # The state before a row, after it if it is related to the state, and after it.
 BEFORE, UPDATED, AFTER = range(3)
 
@@ -61,6 +62,39 @@ def is_exact(cells: Cells, t: int, i: int) -> bool:
 def site_at(system: System, cells: Cells, t: int, i: int, mean: float, var: float) -> Site:
     noise = system.noise_var[t, i], system.family_shape[i], cells.trials[t, i], float(cells.censored[t, i])
     return family_site(cells.family[i], (cells.values[t, i], mean, var, *noise))
+
+
+@borrowing
+def keep_match(matched: np.ndarray, t: int, i: int, mean: float, var: float, site: Site) -> None:
+    """Note the normal stand-in of a cell: its `site` where η has this mean and variance."""
+    kept = mean, var, site.value, site.grad, site.hess, site.value_by_noise, site.value_by_shape
+    for k in range(MATCHED):
+        matched[t, i, k] = kept[k]
+
+
+@borrowing
+def cell_site(
+    system: System,
+    cells: Cells,
+    matched: np.ndarray | None,
+    t: int,
+    i: int,
+    value: float,
+    mean: float,
+    var: float,
+    floor: float,
+) -> Site:
+    """That of the cell itself, or of its stand-in if any were `matched`. A normal cell has this `value`."""
+    if not system.noise_var[t, i] >= 0.0:
+        return constant(np.nan)
+    if is_exact(cells, t, i):
+        variance = var + system.noise_var[t, i]
+        return density(value - mean, variance if variance > floor else np.nan)
+    if matched is not None and len(matched):
+        shift, wider = mean - matched[t, i, 0], var - matched[t, i, 1]
+        value, grad, hess = moved(matched[t, i, 2], matched[t, i, 3], matched[t, i, 4], shift, wider)
+        return Site(value, grad, hess, 0.0, 0.0, matched[t, i, 5], 0.0, 0.0, matched[t, i, 6], 0.0, 0.0)
+    return site_at(system, cells, t, i, mean, var)
 
 
 @borrowing
@@ -115,21 +149,11 @@ def update_row(
     for i in range(p):
         z = vector_at(dim, system.loadings, i)
         shared = z @ cov
-        mean, var, noise_var = system.offset[t, i] + z @ state, max(shared @ z, 0.0), system.noise_var[t, i]
+        mean, var = system.offset[t, i] + z @ state, max(shared @ z, 0.0)
         tape.signals[slot, i, 0], tape.signals[slot, i, 1] = mean, var
         if math.isnan(cells.values[t, i]):
             continue
-        if not noise_var >= 0.0:
-            site = constant(np.nan)
-        elif is_exact(cells, t, i):
-            variance = var + noise_var
-            site = density(cells.values[t, i] - mean, variance if variance > tape.floors[i] else np.nan)
-        elif matched is not None:
-            shift, wider = mean - matched[t, i, 0], var - matched[t, i, 1]
-            value, grad, hess = moved(matched[t, i, 2], matched[t, i, 3], matched[t, i, 4], shift, wider)
-            site = Site(value, grad, hess, 0.0, 0.0, matched[t, i, 5], 0.0, 0.0, matched[t, i, 6], 0.0, 0.0)
-        else:
-            site = site_at(system, cells, t, i, mean, var)
+        site = cell_site(system, cells, matched, t, i, cells.values[t, i], mean, var, tape.floors[i])
         for k in range(FIELDS):
             tape.sites[slot, i, k] = site[k]
         tape.sites[slot, i, 2] = hess = site.hess if widening else min(site.hess, 0.0)

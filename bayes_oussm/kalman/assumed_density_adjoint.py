@@ -32,6 +32,19 @@ def signal_adjoint(
 
 
 @borrowing
+def site_adjoint(
+    site: np.ndarray, d_term: float, d_grad: float, d_hess: float, out: System, t: int, i: int
+) -> tuple[float, float]:
+    """The gradients in η's mean and variance, from those in the first three numbers of a cell's site."""
+    a, b, c = by_variance(site[1], site[2], site[3], site[4])
+    d_mean = d_term * site[1] + d_grad * site[2] + d_hess * site[3]
+    out.offset[t, i] += d_mean
+    out.noise_var[t, i] += d_term * site[5] + d_grad * site[6] + d_hess * site[7]
+    out.family_shape[i] += d_term * site[8] + d_grad * site[9] + d_hess * site[10]
+    return d_mean, d_term * a + d_grad * b + d_hess * c
+
+
+@borrowing
 def row_adjoint(
     dim: Dim,
     system: System,
@@ -50,20 +63,11 @@ def row_adjoint(
         if math.isnan(cells.values[t, i]):
             continue
         z, shared = vector_at(dim, system.loadings, i), vector_at(dim, tape.shared, slot * p + i)
-        grad, hess, third = sites[i, 1], sites[i, 2], sites[i, 3]
+        grad, hess = sites[i, 1], sites[i, 2]
         state, cov = state - grad * shared, cov - outer(shared, hess * shared)
         pulled = shared @ d_cov
-        d_grad, d_hess = d_state @ shared, pulled @ shared
-        a, b, c = by_variance(grad, hess, third, sites[i, 4])
-        d_var = d_term * a + d_grad * b + d_hess * c
-        d_mean = d_term * grad + d_grad * hess + d_hess * third
-        out.offset[t, i] += d_mean
-        out.noise_var[t, i] += d_term * sites[i, 5] + d_grad * sites[i, 6] + d_hess * sites[i, 7]
-        out.family_shape[i] += d_term * sites[i, 8] + d_grad * sites[i, 9] + d_hess * sites[i, 10]
-        seen, d_seen = (
-            (z, shared, (state, cov)),
-            (d_mean, d_var, grad * d_state + (2.0 * hess) * pulled),
-        )
+        d_mean, d_var = site_adjoint(sites[i], d_term, d_state @ shared, pulled @ shared, out, t, i)
+        seen, d_seen = (z, shared, (state, cov)), (d_mean, d_var, grad * d_state + (2.0 * hess) * pulled)
         d_state, d_cov = signal_adjoint(seen, d_seen, (d_state, d_cov), out.loadings, i)
     return d_state, d_cov
 

@@ -10,11 +10,13 @@ import numpy as np
 
 from bayes_oussm.kalman.assumed_density import (
     BEFORE,
+    MATCHED,
     UPDATED,
     Tape,
     close_row,
     forward,
     is_exact,
+    keep_match,
     recall,
     record,
     site_at,
@@ -81,17 +83,7 @@ def sweep(dim: Dim, system: System, cells: Cells, tape: Tape, matched: np.ndarra
             shrink = 1.0 / (1.0 + hess * (shared @ pulled))
             shift = site.grad - shrink * (grad + hess * (shared @ score))
             change = max(change, abs(shift) * math.sqrt(var), abs(site.hess - shrink * hess) * var)
-            kept = (
-                mean,
-                var,
-                site.value,
-                site.grad,
-                site.hess,
-                site.value_by_noise,
-                site.value_by_shape,
-            )
-            for k in range(len(kept)):
-                matched[t, i, k] = kept[k]
+            keep_match(matched, t, i, mean, var, site)
             reach = z - pulled
             score, information = (
                 score + site.grad * reach,
@@ -110,7 +102,7 @@ def propagate(dim: Dim, system: System, cells: Cells, tape: Tape) -> float:
     still the gradient.
     """
     value, (n, p) = forward(dim, system, cells, None, tape), cells.values.shape
-    matched, change = empty((n, p, 7)), np.inf
+    matched, change = empty((n, p, MATCHED)), np.inf
     for _ in range(MOST_SWEEPS - 1):
         if change < TOLERANCE or not math.isfinite(value):
             break

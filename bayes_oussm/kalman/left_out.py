@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 from numba import types
 
+from bayes_oussm.kalman import split
 from bayes_oussm.kalman.compiling import Entry, address_of, caller, entry, readable
 from bayes_oussm.kalman.general import ready
 from bayes_oussm.kalman.general_kernel import CELLS, SYSTEM, beliefs_entry
 from bayes_oussm.kalman.methods import Method
-from bayes_oussm.kalman.system import Cells, System
+from bayes_oussm.kalman.system import AnySystem, Cells, SplitSystem, System
 
 _CELLS = types.NamedTuple(CELLS, Cells)
 _ARRAYS = (types.Array(types.float64, ndim, "C") for ndim in (3, 3, 4, 1, 1, 3, 3, 3, 1))
@@ -32,8 +33,10 @@ def _compiled() -> Entry:
     return entry(_each, types.intp, stack, _CELLS, types.float64[:, ::1])
 
 
-def left_out_terms(systems: list[System], cells: Cells, method: Method) -> np.ndarray:
+def left_out_terms(systems: list[AnySystem], cells: Cells, method: Method) -> np.ndarray:
     """log p(row | all other rows), shape (systems, n); -inf where the filter fails."""
+    if apart := [system for system in systems if isinstance(system, SplitSystem)]:
+        return np.array([split.left_out_terms(*ready(system, cells, method)) for system in apart])
     stack, cells = ready(System(*map(np.array, zip(*systems, strict=True))), cells, method)
     terms = np.empty(stack.offset.shape[:2])
     _compiled()(address_of(beliefs_entry(stack.loadings.shape[2], method)), stack, cells, terms)

@@ -7,9 +7,16 @@ from numba import types
 
 from bayes_oussm.arrays import ArrayOrTensor, Namespace
 from bayes_oussm.kalman.compiling import Entry, entry, readable
-from bayes_oussm.kalman.general import beliefs, exact_cells, normal_beliefs, stand_ins
+from bayes_oussm.kalman.general import (
+    Beliefs,
+    beliefs,
+    exact_cells,
+    normal_beliefs,
+    signal_moments,
+    stand_ins,
+)
 from bayes_oussm.kalman.methods import Method
-from bayes_oussm.kalman.system import Cells, System
+from bayes_oussm.kalman.system import AnySystem, Cells, SplitSystem
 
 # A stand-in that leaves a larger share of η's variance than this says nothing.
 FAINT = 1e-9
@@ -42,18 +49,38 @@ def root_of(cov: ArrayOrTensor, xp: Namespace = np) -> ArrayOrTensor:
     return vectors * xp.sqrt(xp.maximum(values, 0.0))[..., None, :]
 
 
-def draw_states(system: System, gap_index: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A path (n, s) of the process alone."""
+def draw_states(system: AnySystem, gap_index: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A path (n, states) of the process alone."""
     shocks = rng.standard_normal((len(gap_index), system.loadings.shape[1]))
-    return accumulated(
+    states = accumulated(
         system.transition, np.matvec(root_of(system.process_cov)[gap_index], shocks), gap_index
+    )
+    if not isinstance(system, SplitSystem):
+        return states
+    own = np.sqrt(system.own_cov)[gap_index] * rng.standard_normal(system.offset.shape)
+    for t in range(1, len(own)):
+        own[t] += system.own_transition[gap_index[t]] * own[t - 1]
+    return np.hstack([states, own])
+
+
+def loaded(system: AnySystem, states: np.ndarray) -> np.ndarray:
+    """What a path adds to each cell's η."""
+    size = system.loadings.shape[1]
+    return states[:, :size] @ system.loadings.T + (
+        states[:, size:] if isinstance(system, SplitSystem) else 0.0
     )
 
 
+def _mean_path(system: AnySystem, found: Beliefs) -> np.ndarray:
+    if not isinstance(system, SplitSystem):
+        return found.mean
+    return np.hstack([found.mean, signal_moments(system, found)[0] - found.mean @ system.loadings.T])
+
+
 def draw_smoothed_states(
-    system: System, cells: Cells, method: Method, rng: np.random.Generator
+    system: AnySystem, cells: Cells, method: Method, rng: np.random.Generator
 ) -> np.ndarray:
-    """A path (n, s) given the data; NaN if the filter fails.
+    """A path (n, states) given the data; NaN if the filter fails.
 
     It is the smoothed mean plus the error that smoothing makes on a simulated path (Durbin and Koopman 2002),
     with each cell replaced by the normal one that is as informative.
@@ -69,8 +96,12 @@ def draw_smoothed_states(
         telling = weight * var > FAINT
         noise_var = np.where(exact, noise_var, np.maximum(1 / np.where(telling, weight, 1.0) - var, 0.0))
         values = np.where(exact | telling, 0.0, np.nan)
-    own = states @ system.loadings.T + np.sqrt(noise_var) * rng.standard_normal(values.shape)
+    own = loaded(system, states) + np.sqrt(noise_var) * rng.standard_normal(values.shape)
     shift = normal_beliefs(system._replace(noise_var=noise_var), cells, values - own, smoothing=True)
     if not shift.sound:
         return states * np.nan
-    return states + shift.mean + (0.0 if method is Method.KALMAN else smoothed.mean)
+    return (
+        states
+        + _mean_path(system, shift)
+        + (0.0 if method is Method.KALMAN else _mean_path(system, smoothed))
+    )

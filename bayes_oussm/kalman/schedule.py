@@ -10,12 +10,27 @@ from bayes_oussm.arrays import ArrayOrTensor
 class Schedule(NamedTuple):
     """When the rows were sampled. Row t follows the row before by ``gaps[gap_index[t]]``.
 
-    A subject's first row has an infinite gap, which starts the process afresh.
+    A subject's first row has an infinite gap, which starts the process afresh. With `steps`, `gap_index`
+    counts passages instead: passage r goes through the gaps ``steps[ends[r - 1]:ends[r]]``.
     """
 
     gaps: ArrayOrTensor  # (distinct,)
     gap_index: ArrayOrTensor  # (n,)
     owners: ArrayOrTensor  # (distinct,): the subject whose speed scales the gap, when they are kept apart
+    steps: ArrayOrTensor | None = None
+    ends: ArrayOrTensor | None = None  # (passages,)
+    # For the blocks of `windows`. Over a gap, each becomes a weight times the state (0) or its integral (1),
+    # plus what it keeps of each block before.
+    picks: ArrayOrTensor | None = None  # (distinct, blocks) integers
+    weights: ArrayOrTensor | None = None  # (distinct, blocks)
+    kept: ArrayOrTensor | None = None  # (distinct, blocks, blocks)
+
+    def at_start(self, by_gap: ArrayOrTensor) -> ArrayOrTensor:
+        """Of something that each gap has, that of the first in each passage."""
+        if self.steps is None or self.ends is None:
+            return by_gap
+        # Each begins where the one before has ended. The ends rise, so that their order counts them.
+        return by_gap[self.steps[self.ends[self.ends.argsort() - 1] % self.steps.shape[0]]]
 
 
 def schedule(times: np.ndarray, subject: np.ndarray | None = None, *, apart: bool = False) -> Schedule:

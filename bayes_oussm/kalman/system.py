@@ -26,6 +26,31 @@ class System(NamedTuple):
     outlier_probability: ArrayOrTensor  # (1,): that a row is unrelated to the state
 
 
+class SplitSystem(NamedTuple):
+    """A `System` in which each series has one more state, ξ ← c ξ + N(0, q), which adds to its η alone.
+
+    Where states are listed, these follow the shared ones. `lagged` has the filter.
+    """
+
+    transition: ArrayOrTensor
+    process_cov: ArrayOrTensor
+    loadings: ArrayOrTensor
+    offset: ArrayOrTensor
+    noise_var: ArrayOrTensor
+    family_shape: ArrayOrTensor
+    outlier_probability: ArrayOrTensor  # zero
+    own_transition: ArrayOrTensor  # (g, p): c
+    own_cov: ArrayOrTensor  # (g, p): q
+    lags: ArrayOrTensor  # (1,) integers: of how many earlier rows the filter keeps the shared states
+
+    @property
+    def shared(self) -> System:
+        return System(*self[:7])
+
+
+type AnySystem = System | SplitSystem
+
+
 class Cells(NamedTuple):
     """The data, with rows sorted by subject and then by time."""
 

@@ -13,6 +13,7 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, one_of
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.model import fixed
+from bayes_oussm.model.components.changing import settled
 from bayes_oussm.model.components.rounding import rounding_steps
 from bayes_oussm.model.components.subjects import VARIATIONS
 from bayes_oussm.model.drives import Drives
@@ -38,7 +39,9 @@ def specify(data: Observations, factors: int, events: pd.DataFrame | None, **giv
         given["reference_group"] = str(given["reference_group"])
     Measurement(families).check_values(data)
     check_series(data, measurement := Measurement.of(families, data))
-    regression = Regression.of(data, given.pop("period"), given.pop("harmonics"), given.pop("trend"))
+    regression = Regression.of(
+        data, given.pop("period"), given.pop("harmonics"), given.pop("trend"), given.pop("trend_df")
+    )
     whole, data = (
         data,
         counted_once(data, measurement, regression.matrix(data.times, data.covariates), noise_sd),
@@ -46,9 +49,11 @@ def specify(data: Observations, factors: int, events: pd.DataFrame | None, **giv
     robust = (np.array(families) == "student_t") | bool(given["outliers"])
     given["rounding"] = rounding_steps(whole, data, ~measurement.counts & np.isnan(noise_sd), robust)
     drives = Drives.of(data, events)
+    given |= settled(data, regression, drives, bool(noise_sd.any()))
+    given["window"] = data.source.window or None
     model = Specification(data, factors, families=families, regression=regression, drives=drives, **given)
     row_noise = model.rank > model.factors or model.options.outliers
-    check_noise(data, model.rank, families, noise_sd, row_noise=row_noise)
+    check_noise(data, model.rank, families, noise_sd, row_noise=row_noise, own=model.options.idiosyncratic)
     return model
 
 

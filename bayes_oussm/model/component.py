@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 
 from bayes_oussm.arrays import ArrayOrTensor, Namespace
+from bayes_oussm.data.observations import Observations
 from bayes_oussm.kalman.process import Process
 from bayes_oussm.model.measurement import Measurement
 from bayes_oussm.model.parameter import Coords, Parameter, Values
@@ -19,7 +20,16 @@ if TYPE_CHECKING:
     from bayes_oussm.model.specification import Specification
 
 type Dims = dict[str, tuple[str, ...]]
-type Symptom = Literal["fast mode", "correlated residuals"]
+type Symptom = Literal[
+    "fast mode",
+    "correlated residuals",
+    "own dynamics",
+    "changing rate",
+    "trend in spread",
+    "bending spread",
+    "seasonal spread",
+    "means",
+]
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,15 @@ class Component:
         """The choices of a simpler model within this one, whose maxima are worth starting from."""
         return {}
 
+    def unpooled(self, model: Specification) -> tuple[str, Mapping[str, object]] | None:
+        """If it has a spread that only NUTS can estimate: a sentence that says so, and the choices without
+        it."""
+        return None
+
+    def mean_variance(self, model: Specification, earlier: Values, xp: Namespace) -> ArrayOrTensor | None:
+        """Roughly what it adds to the variance of a record's average: a mean's unit for the chains."""
+        return None
+
     def decode(self, model: Specification, values: Values, xp: Namespace) -> Values:
         """`fields` for the maximum of the likelihood, which may lie on an edge that no prior reaches."""
         return self.fields(model, values, xp)
@@ -97,6 +116,14 @@ class Component:
 
     def further_states(self, model: Specification) -> int:
         return 0
+
+    def moving_states(self, model: Specification) -> int:
+        """Those that it adds to the factors. Unlike the `further_states`, they are averaged over windows."""
+        return 0
+
+    def on_rows(self, model: Specification, rows: Rows, data: Observations) -> Rows:
+        """The `rows` of the model's data, or of later `data`, with what this needs to know of them."""
+        return rows
 
     def observed(self, model: Specification, measurement: Measurement) -> Measurement:
         return measurement

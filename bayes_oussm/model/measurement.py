@@ -26,6 +26,7 @@ class Measurement:
     usual_exposure: np.ndarray | None = None  # (p,): stands in where none is known
     outlier_signal: tuple[np.ndarray, np.ndarray] | None = None  # its mean and sd, if rows may be outliers
     sweeps: bool = False
+    lags: int | None = None  # of the filter that is linear in the series, if that is used
 
     @classmethod
     def of(cls, families: Sequence[str], data: Observations) -> Measurement:

@@ -104,6 +104,8 @@ def _report(model: Specification, built: pm.Model, point: Point) -> None:
         if name not in built.named_vars:
             value = pt.as_tensor(folded[name])
             pm.Deterministic(name, value if value.ndim == len(dims) else value[0], dims=dims)
+    if not model.factors:
+        return
     eigenvalues = pt.linalg.eig(point.theta)[0]
     order = pt.argsort(-pt.real(eigenvalues))
     rate = pm.Deterministic("rate", pt.real(eigenvalues)[order], dims="mode")

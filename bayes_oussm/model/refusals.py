@@ -37,11 +37,12 @@ def check_series(data: Observations, measurement: Measurement) -> None:
 
 
 def check_noise(
-    data: Observations, factors: int, families: list[str], noise_sd: np.ndarray, *, row_noise: bool
+    data: Observations, factors: int, families: list[str], noise_sd: np.ndarray, *, row_noise: bool, own: bool
 ) -> None:
     """Refuse noise that these data cannot bear, or under which the likelihood has no maximum.
 
-    `row_noise` is whether replicates can differ through something other than each series' own noise.
+    `row_noise` is whether replicates can differ through something other than each series' own noise, and
+    `own` whether each series has a process of its own.
     """
     counts = Measurement(families).counts
     known = np.zeros(data.values.shape) if data.known_sd is None else data.known_sd
@@ -58,7 +59,7 @@ def check_noise(
                 )
         if counts[i] and known[:, i].any():
             raise InputError(f"Series {name!r} is fitted as counts, which have no known_sd. Leave it out.")
-    if (exact := int((noiseless & ~counts).sum())) > factors:
+    if (exact := int((noiseless & ~counts).sum())) > factors and not own:
         raise InputError(
             f"noise_sd is fixed at zero for {exact} series, which {factors} factor"
             f"{'s' * (factors > 1)} cannot follow exactly. Use more factors, or fix fewer."

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, whole_number
+
+MAX_TREND_DF = 100
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,17 @@ class Regression:
     harmonics: int
     trend_centre: float | None
     scales: list[float]  # the root mean square of each column in the fitted data
+    trend_knots: list[float] = field(default_factory=list)  # of a trend that bends
+    trend_averages: list[float] = field(default_factory=list)  # of its columns
 
     @classmethod
     def of(
-        cls, data: Observations, period: float | Sequence[float] | None, harmonics: int | None, trend: bool
+        cls,
+        data: Observations,
+        period: float | Sequence[float] | None,
+        harmonics: int | None,
+        trend: bool,
+        trend_df: int = 1,
     ) -> Regression:
         periods = [] if period is None else [float(value) for value in np.atleast_1d(period)]
         if not all(0 < value < np.inf for value in periods):
@@ -52,6 +61,17 @@ class Regression:
             else:
                 levels[str(name)] = sorted(column.astype(str).unique())
         regression = cls(centres, levels, periods, harmonics, float(data.times.mean()) if trend else None, [])
+        if (count := whole_number("trend_df", trend_df, most=MAX_TREND_DF)) > 1:
+            times = np.unique(data.times[~np.isnan(data.values).all(axis=1)])
+            if len(times) < 3 * count:
+                raise InputError(
+                    f"trend_df={count} needs {3 * count} times or more, but there are {len(times)}."
+                )
+            knots = np.quantile(times, np.linspace(0, 1, count + 1)).tolist()
+            regression = replace(regression, trend_centre=None, trend_knots=knots)
+            regression = replace(
+                regression, trend_averages=regression._spline(data.times).mean(axis=0).tolist()
+            )
         if len(set(regression.terms)) < len(regression.terms):
             raise InputError(
                 f"Two terms of the mean have one name: {', '.join(regression.terms)}. Rename or drop one."
@@ -67,15 +87,37 @@ class Regression:
     def terms(self) -> list[str]:
         """The names of the columns."""
         dummies = [f"{name}[{level}]" for name, levels in self.levels.items() for level in levels[1:]]
-        waves = [f"{wave}({length:g})" for length in self._wavelengths for wave in ("cos", "sin")]
-        return [*self.centres, *dummies, *waves, *([] if self.trend_centre is None else ["trend"])]
+        waves = [f"{wave}({length:g})" for length in self.wavelengths for wave in ("cos", "sin")]
+        trend = [f"trend[{k}]" for k in range(1, len(self.trend_knots))] or ["trend"] * self.trend_df
+        return [*self.centres, *dummies, *waves, *trend]
 
     @property
-    def _wavelengths(self) -> list[float]:
+    def trend_df(self) -> int:
+        """Zero without a trend."""
+        return len(self.trend_averages) or int(self.trend_centre is not None)
+
+    def _spline(self, times: np.ndarray) -> np.ndarray:
+        """The natural cubic splines that are 1 at one knot after the first, and 0 at the others."""
+        from scipy.interpolate import CubicSpline
+
+        knots = self.trend_knots
+        spline, inside = (
+            CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural"),
+            times.clip(knots[0], knots[-1]),
+        )
+        return np.asarray(spline(inside) + (times - inside)[..., None] * spline(inside, 1))
+
+    @property
+    def wavelengths(self) -> list[float]:
         return [period / k for period in self.periods for k in range(1, self.harmonics + 1)]
 
-    def matrix(self, times: np.ndarray, covariates: pd.DataFrame | None) -> np.ndarray:
-        """The design matrix, shape (n, terms), for `covariates` with one row for each time."""
+    def matrix(
+        self, times: np.ndarray, covariates: pd.DataFrame | None, widths: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """The design matrix, shape (n, terms), for `covariates` with one row for each time.
+
+        The waves and the trend are averaged over windows of these `widths` around the times.
+        """
         columns = []
         for name in self.covariates:
             if covariates is None or name not in covariates:
@@ -103,10 +145,18 @@ class Regression:
                     f"Covariate {name!r} is {column.iloc[row]} in row {row + 1}, but must be {wanted}."
                 )
         columns += [
-            wave(2 * np.pi * times / length) for length in self._wavelengths for wave in (np.cos, np.sin)
+            wave(2 * np.pi * times / length) * np.sinc(widths / length)
+            for length in self.wavelengths
+            for wave in (np.cos, np.sin)
         ]
         if self.trend_centre is not None:
             columns.append(times - self.trend_centre)
+        if self.trend_knots:
+            nodes, weights = np.polynomial.legendre.leggauss(5 if np.any(widths) else 1)
+            columns.append(
+                sum(w / 2 * self._spline(times + x * widths / 2) for x, w in zip(nodes, weights, strict=True))
+                - np.array(self.trend_averages)
+            )
         return np.column_stack(columns) if columns else np.empty((len(times), 0))
 
     def least_squares(self, data: Observations, subject: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

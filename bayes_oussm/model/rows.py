@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,10 +15,23 @@ from bayes_oussm.kalman.methods import Method, choose_method
 from bayes_oussm.kalman.schedule import Schedule, schedule
 from bayes_oussm.kalman.system import Cells
 from bayes_oussm.model.drives import Drives
+from bayes_oussm.model.grid import Grid, make_grid
 from bayes_oussm.model.measurement import Measurement, outlier_family
+from bayes_oussm.model.terms import Terms
 from bayes_oussm.model.timeline import Timeline
 
-_BY_ROW = ("times", "subject", "design", "values", "exposure", "known_sd", "censored", "inputs")
+_BY_ROW = (
+    "times",
+    "subject",
+    "design",
+    "values",
+    "exposure",
+    "known_sd",
+    "censored",
+    "inputs",
+    "window",
+    "columns",
+)
 
 
 def subject_codes(data: Observations, subjects: tuple[str, ...]) -> np.ndarray:
@@ -48,6 +62,10 @@ class Rows:
     censored: np.ndarray | None = None  # (n, p)
     inputs: np.ndarray | None = None  # (n, inputs): NaN holds the value before
     drives: Drives = field(default_factory=Drives)
+    window: np.ndarray | None = None  # (n, 2): its start and its end, less the row's time
+    terms: Terms | None = None  # that the speed, the shocks and the noise follow
+    changing: Mapping[str, np.ndarray] = field(default_factory=dict)  # which of their basis each follows
+    columns: np.ndarray | None = None  # (n, their columns): NaN holds the value before
 
     @classmethod
     def gaussian(cls, times: np.ndarray, subject: np.ndarray, values: np.ndarray) -> Rows:
@@ -62,12 +80,36 @@ class Rows:
         return self.subject * self.own_means
 
     @cached_property
+    def grid(self) -> Grid:
+        resolution = None if self.terms is None else self.terms.resolution
+        return make_grid(self.times, self.subject, self.window, resolution, apart=self.apart)
+
+    @cached_property
     def schedule(self) -> Schedule:
-        return schedule(self.times, self.subject, apart=self.apart)
+        plain = self.window is None and self.terms is None
+        return schedule(self.times, self.subject, apart=self.apart) if plain else self.grid.schedule
+
+    @property
+    def blocks(self) -> int:
+        """How many states a factor takes: itself, and its mean over each window that is open."""
+        return 1 if self.window is None else np.asarray(self.grid.schedule.picks).shape[1]
 
     @cached_property
     def timeline(self) -> Timeline:
-        return self.drives.timeline(self.times, self.subject, self.inputs, apart=self.apart)
+        if self.window is None and self.terms is None:
+            return self.drives.timeline(self.times, self.subject, self.inputs, apart=self.apart)
+        grid, inputs = self.grid, None
+        if self.inputs is not None:  # Each holds from the start of its row's window.
+            inputs = (
+                pd.DataFrame(self.inputs).groupby(grid.begins).last().reindex(range(len(grid.gap))).to_numpy()
+            )
+        return self.drives.timeline(grid.moments, grid.subject, inputs, apart=self.apart).on(grid)
+
+    @cached_property
+    def bases(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `terms` for each gap of the schedule, and for each row."""
+        assert self.terms is not None
+        return self.terms.bases(self.grid, self.times, self.subject, self.columns)
 
     @property
     def observed(self) -> np.ndarray:
@@ -118,7 +160,7 @@ class Rows:
 
     def sorted(self) -> tuple[Rows, np.ndarray]:
         """The rows in the filter's order, and where each of these has gone. Ties keep their order."""
-        order = np.lexsort((self.times, self.subject))
+        order = np.lexsort((self.times + (0.0 if self.window is None else self.window[:, 1]), self.subject))
         return self.take(order), np.argsort(order)
 
     def merged(self, other: Rows) -> tuple[Rows, np.ndarray]:
@@ -126,7 +168,7 @@ class Rows:
         parts = self._arrays(), other._arrays()
         both = {}
         for name, like in (parts[0] | parts[1]).items():
-            blank = np.full(like.shape[1:], np.nan if name == "inputs" else 0, like.dtype)
+            blank = np.full(like.shape[1:], np.nan if name in ("inputs", "columns") else 0, like.dtype)
             both[name] = np.concatenate(
                 [part.get(name, np.broadcast_to(blank, (len(part["times"]), *blank.shape))) for part in parts]
             )

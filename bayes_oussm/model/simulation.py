@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_oussm.errors import InputError
-from bayes_oussm.kalman.paths import draw_smoothed_states, draw_states
+from bayes_oussm.kalman.paths import draw_smoothed_states, draw_states, loaded
 from bayes_oussm.model.measurement import outlier_family
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
@@ -17,19 +17,21 @@ def simulate(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """New factors (n, m), their signal (n, p), and a new observation of that in every cell."""
     space = StateSpace(rows, point)
-    system, z = space.system, space.signal_loadings
+    system, size = space.system, space.system.loadings.shape[1]
+    noise = slice(size - space.noise_states, size)
     if not np.isfinite(system.process_cov).all():
         raise InputError("theta is too near to being unstable to have a stationary distribution.")
     if given_data:
         states = draw_smoothed_states(system, rows.cells, rows.method, rng)
         if not np.isfinite(states).all():
             raise InputError(SINGULAR)
-        if z.shape[1] < states.shape[1]:  # The noise of a new observation is new.
-            states[:, z.shape[1] :] = draw_states(system, rows.cells.gap_index, rng)[:, z.shape[1] :]
+        if space.noise_states:  # The noise of a new observation is new.
+            states[:, noise] = draw_states(system, rows.cells.gap_index, rng)[:, noise]
     else:
         states = draw_states(system, rows.cells.gap_index, rng)
-    signal = space.process.mean + states[:, : z.shape[1]] @ z.T
-    values = _observe(space, system.offset + states @ system.loadings.T, rng)
+    values = _observe(space, system.offset + loaded(system, states), rng)
+    states[:, noise] = 0.0
+    signal = space.process.mean + loaded(system, states)
     return states[:, : len(point.theta)] + space.driven, signal, values
 
 

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from bayes_oussm.data.limits import MAX_FACTORS, MAX_PARAMETERS
+from bayes_oussm.data.limits import MAX_COMMUNITY_PARAMETERS, MAX_FACTORS, MAX_PARAMETERS
 from bayes_oussm.data.names import find
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, check_engine, one_of, whole_number
 from bayes_oussm.model.baseline import Baseline
 from bayes_oussm.model.component import Component, Dims, Symptom
 from bayes_oussm.model.components import COMPONENTS
-from bayes_oussm.model.components.means import Means
 from bayes_oussm.model.components.subjects import Subjects, Variation
 from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.dynamics import FORMS
+from bayes_oussm.model.dynamics.absent import NoFactors
 from bayes_oussm.model.dynamics.forms import Form
 from bayes_oussm.model.fixed import held
 from bayes_oussm.model.measurement import Measurement
@@ -51,9 +51,11 @@ class Specification:
         choices = {"dynamics": "paper", "engine": "kernel", "fixed": {}} | choices
         check_engine(choices["engine"])
         form = FORMS[one_of("dynamics", choices["dynamics"], tuple(FORMS))]
+        if not (factors := whole_number("factors", factors, least=0, most=MAX_FACTORS)):
+            form = NoFactors
         vars(self).update(
             data=data,
-            factors=whole_number("factors", factors, most=MAX_FACTORS),
+            factors=factors,
             components=tuple(kind.of(choices) for kind in (form, *COMPONENTS)),
             fixed=choices["fixed"],
             engine=choices["engine"],
@@ -80,14 +82,15 @@ class Specification:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def _check_size(self) -> None:
-        if self.n_parameters > MAX_PARAMETERS:
+        limit = MAX_COMMUNITY_PARAMETERS if self.options.idiosyncratic else MAX_PARAMETERS
+        if self.n_parameters > limit:
             raise InputError(
-                f"This model has {self.n_parameters:,} parameters, past the limit of {MAX_PARAMETERS:,}. "
+                f"This model has {self.n_parameters:,} parameters, past the limit of {limit:,}. "
                 'Use fewer series, factors, subjects or covariates, or means="pooled".'
             )
         if self.n_cells <= self.n_parameters or self.n_times < self.factors + 2:
             raise InputError(
-                f"Too few rows for {self.factors} factor{'s' * (self.factors > 1)}: {self.n_times} rows of "
+                f"Too few rows for {self.factors} factor{'s' * (self.factors != 1)}: {self.n_times} rows of "
                 f"{len(self.data.series)} series hold {self.n_cells} values, against {self.n_parameters} "
                 "parameters. Use fewer factors or more data."
             )
@@ -177,12 +180,18 @@ class Specification:
 
     @property
     def state_size(self) -> int:
-        return self.factors + sum(each.further_states(self) for each in self.components)
+        moving = self.factors + sum(each.moving_states(self) for each in self.components)
+        return moving * self.plain_rows.blocks + sum(each.further_states(self) for each in self.components)
 
     @property
     def rank(self) -> int:
-        """In how many directions a subject's series can move from row to row, without noise of their own."""
-        return self.state_size - self.component(Means).further_states(self)
+        """In how many directions a subject's series can move together from row to row."""
+        return self.factors + self.options.noise_factors
+
+    @property
+    def unpooled(self) -> dict[str, Mapping[str, object]]:
+        """Why there is no point estimate, if there is none, and the choices that would allow one."""
+        return dict(found for each in self.components if (found := each.unpooled(self)))
 
     # The data.
 
@@ -207,7 +216,7 @@ class Specification:
 
     @cached_property
     def group_of_subject(self) -> np.ndarray:
-        first_rows = np.unique(self._plain_rows.subject, return_index=True)[1]
+        first_rows = np.unique(self.plain_rows.subject, return_index=True)[1]
         names = () if self.data.group is None else self.data.group[first_rows]
         return np.array([self.groups.index(name) for name in names], np.intp)
 
@@ -219,7 +228,7 @@ class Specification:
     def rows_from(self, data: Observations, subjects: tuple[str, ...], measurement: Measurement) -> Rows:
         """The rows of these data, or of later ones that conform to them and may have further `subjects`."""
         times = self.data.to_numbers(data.index)
-        return Rows(
+        rows = Rows(
             times=times,
             subject=subject_codes(data, subjects),
             design=self.regression.matrix(times, data.covariates),
@@ -233,39 +242,40 @@ class Specification:
             inputs=None if data.inputs is None else data.inputs[list(self.drives.inputs)].to_numpy(float),
             drives=self.drives,
         )
+        for component in self.components:
+            rows = component.on_rows(self, rows, data)
+        return rows
 
     @cached_property
-    def _plain_rows(self) -> Rows:
+    def plain_rows(self) -> Rows:
         """As they are known before the priors."""
         measurement = replace(Measurement.of(self.families, self.data), sweeps=bool(self.options.sweeps))
         return self.rows_from(self.data, self.subjects, measurement)
 
     @cached_property
     def measurement(self) -> Measurement:
-        measurement = self._plain_rows.measurement
+        measurement = self.plain_rows.measurement
         for component in self.components:
             measurement = component.observed(self, measurement)
         return measurement
 
     @cached_property
     def rows(self) -> Rows:
-        return replace(self._plain_rows, measurement=self.measurement)
+        return replace(self.plain_rows, measurement=self.measurement)
 
     @cached_property
     def baseline(self) -> Baseline:
-        return Baseline.of(
-            self.data, self._plain_rows, self.regression, pooled=self.options.means == "pooled"
-        )
+        return Baseline.of(self.data, self.plain_rows, self.regression, pooled=self.options.means == "pooled")
 
     @cached_property
     def sampling(self) -> Sampling:
-        rows, longer = self._plain_rows, max(len(self.subjects), 1) ** _SPAN_POWERS[self.options.means]
+        rows, longer = self.plain_rows, max(len(self.subjects), 1) ** _SPAN_POWERS[self.options.means]
         sampling = Sampling.of(rows.times[rows.observed], rows.subject[rows.observed])
         return sampling._replace(span=sampling.span * longer)
 
     @property
     def n_times(self) -> int:
-        return int(self._plain_rows.observed.sum())
+        return int(self.plain_rows.observed.sum())
 
     @property
     def n_cells(self) -> int:
@@ -274,7 +284,7 @@ class Specification:
     @cached_property
     def unseen(self) -> np.ndarray:
         """Which of a point's means, shape (subjects or 1, p), are estimated though no value bears on them."""
-        rows = self._plain_rows
+        rows = self.plain_rows
         seen = np.zeros((max(len(self.subjects) * rows.own_means, 1), len(self.data.series)), bool)
         np.logical_or.at(seen, rows.level, ~np.isnan(rows.values))
         return ~seen & np.isnan(self.held("mean"))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from bayes_oussm.arrays import ArrayOrTensor
 from bayes_oussm.errors import InputError
 from bayes_oussm.kalman import general
+from bayes_oussm.kalman.backend import NUMPY, Backend
 from bayes_oussm.kalman.kernel import kernel
 from bayes_oussm.kalman.left_out import left_out_terms
-from bayes_oussm.kalman.process import NUMPY, Backend, Process
-from bayes_oussm.kalman.system import System
+from bayes_oussm.kalman.process import Process
+from bayes_oussm.kalman.system import AnySystem, System
+from bayes_oussm.kalman.windows import integrating
 from bayes_oussm.model.components import COMPONENTS
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
@@ -35,9 +38,26 @@ def _undriven(rows: Rows, point: Point, backend: Backend) -> Process:
 def _driven(process: Process, rows: Rows, point: Point, backend: Backend) -> ArrayOrTensor | None:
     if not (pushes := [own for kind in COMPONENTS if (own := kind.pushes(point, rows))]):
         return None
-    line, (held, jumps) = rows.timeline, map(sum, zip(*pushes, strict=True))
-    gaps = process.gaps(line.schedule, backend.xp)
-    return backend.respond(process.theta, held, jumps, gaps, line.schedule.gap_index)[line.rows]
+    line, (held, jumps) = rows.timeline, (reduce(add, own) for own in zip(*pushes, strict=True))
+    xp, m = backend.xp, backend.length(process.theta)
+    if process.gap_speed is not None:
+        process = process._replace(gap_speed=process.gap_speed[line.within])
+    gaps = process.gaps(line.schedule, xp)
+    states = backend.respond(m, process.theta, held, jumps, gaps, line.schedule.gap_index)
+    if line.averaged is None:
+        return states[line.rows]
+    # Each step's integral by itself, from a fresh start at the state before it.
+    row, step, weight = line.averaged
+    drift, unit = integrating(m, process.theta, xp)
+    second: np.ndarray = np.tile([[0.0], [1.0]], (len(step), 1))
+    order = step.repeat(2)
+    drives = (x @ np.eye(m, 2 * m) for x in (second * held[order], (1 - second) * states[order - 1]))
+    index = np.where(second[:, 0], line.schedule.gap_index[order], line.schedule.gap_index[0])
+    integrals = backend.respond(2 * m, drift, *drives, gaps, index)[1::2, m:] / unit
+    if (pace := process.pace(line.schedule)) is not None:
+        weight = weight / pace[line.schedule.gap_index[step]]
+    instants = np.isin(np.arange(len(line.rows)), row, invert=True)[:, None] * states[line.rows]
+    return backend.add_at(instants, row, weight[:, None] * integrals)
 
 
 def process_of(rows: Rows, point: Point, backend: Backend = NUMPY) -> Process:
@@ -68,8 +88,13 @@ class StateSpace:
         return process_of(self.rows, self.point)
 
     @cached_property
-    def system(self) -> System:
+    def system(self) -> AnySystem:
         return self.process.system(self.rows.schedule)
+
+    @property
+    def whole_system(self) -> System:
+        """The `system` with any own processes among its states."""
+        return System(*self.process._replace(lags=None).system(self.rows.schedule))
 
     @property
     def driven(self) -> np.ndarray:
@@ -78,15 +103,14 @@ class StateSpace:
         return np.zeros((len(self.rows.times), len(self.point.theta))) if driven is None else driven
 
     @property
-    def signal_loadings(self) -> np.ndarray:
-        """Those of the first states. The rest are noise."""
-        white = self.process.white_loadings
-        return self.system.loadings if white is None else self.system.loadings[:, : -white.shape[1]]
+    def noise_states(self) -> int:
+        """How many of the system's last states are no part of the signal."""
+        return 0 if self.process.white_loadings is None else self.process.white_loadings.shape[1]
 
     @cached_property
     def shared_noise_var(self) -> np.ndarray:
         """The variance that the states which are noise add to each cell's η, (n, p)."""
-        first, system = self.signal_loadings.shape[1], self.system
+        first, system = self.system.loadings.shape[1] - self.noise_states, self.system
         variances = (
             np.diagonal(system.process_cov, axis1=1, axis2=2)[:, first:] @ system.loadings.T[first:] ** 2
         )
@@ -105,24 +129,25 @@ class StateSpace:
 
     def log_likelihood(self) -> float:
         rows = self.rows
-        if not self.process.is_plain(rows.method):
+        if not self.process.is_plain(rows.method, rows.schedule):
             return float(general.value_and_gradient(self.system, rows.cells, rows.method)[0])
         arguments = map(np.ascontiguousarray, self.process.plain_arguments(rows.schedule, rows.values))
         return float(kernel(len(self.point.theta))(*arguments, True)[0])
 
     def beliefs(self, *, smoothing: bool) -> general.Beliefs:
         """Of the whole state."""
-        found = general.beliefs(self.system, self.rows.cells, self.rows.method, smoothing=smoothing)
+        given = self.system, self.rows.cells, self.rows.method
+        found = general.beliefs(*given, smoothing=smoothing, noise_states=self.noise_states)
         if not found.sound:
             raise InputError(SINGULAR)
         return found
 
     def moments(self, *, smoothing: bool) -> Moments:
-        found, z, m = self.beliefs(smoothing=smoothing), self.signal_loadings, len(self.point.theta)
-        size, squares = z.shape[1], (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
-        signal_var = np.maximum(found.cov[:, :size, :size].reshape(-1, size * size) @ squares.T, 0.0)
-        signal_mean = self.process.mean + found.mean[:, :size] @ z.T
-        return Moments(found.terms, found.mean[:, :m], found.cov[:, :m, :m], signal_mean, signal_var, found)
+        found, m = self.beliefs(smoothing=smoothing), len(self.point.theta)
+        mean, var = general.signal_moments(self.system, found, self.noise_states)
+        return Moments(
+            found.terms, found.mean[:, :m], found.cov[:, :m, :m], self.process.mean + mean, var, found
+        )
 
 
 def left_out(rows: Rows, points: Point) -> np.ndarray:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.kalman.schedule import Schedule, schedule
+from bayes_oussm.model.grid import Grid, counted
 
 EVERYONE = -1
 
@@ -61,6 +62,23 @@ class Timeline(NamedTuple):
     schedule: Schedule  # over the steps; a subject's first step has an infinite gap
     rows: np.ndarray  # (n,): the step of each row
     first: np.ndarray  # (steps,): 1 at each subject's first row, else 0
+    within: np.ndarray | None = None  # (steps,): on a `Grid`, the gap of its schedule in which each step lies
+    averaged: tuple[np.ndarray, np.ndarray, np.ndarray] | None = (
+        None  # each row and step of a window, and 1 / its width
+    )
+
+    def on(self, grid: Grid) -> Timeline:
+        """This timeline of a grid's moments as one of its rows, with a gap of its own for each step."""
+        own, steps = self.schedule, np.arange(len(self.first))
+        begins, finishes = self.rows[grid.begins], self.rows[grid.finishes]
+        row, position = counted(finishes - begins)
+        widths = (grid.moments[grid.finishes] - grid.moments[grid.begins])[row]
+        return self._replace(
+            schedule=Schedule(own.gaps[own.gap_index], steps, own.owners[own.gap_index]),
+            rows=finishes,
+            within=grid.gap[np.searchsorted(self.rows, steps)],
+            averaged=(row, begins[row] + position + 1, 1 / widths) if len(row) else None,
+        )
 
 
 def merge(

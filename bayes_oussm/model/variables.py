@@ -24,7 +24,7 @@ def assemble(model: Specification, values: Values, xp: Namespace, *, decoding: b
     }
     for component in model.components:
         fields |= (component.decode if decoding else component.fields)(model, fields, xp)
-    return Point(**{name: fields[name] for name in (*model.dims, "diffusion")})
+    return Point(**{name: fields[name] for name in ("theta", "loadings", *model.dims, "diffusion")})
 
 
 def values_of(model: Specification, points: Point) -> dict[str, np.ndarray]:
@@ -48,7 +48,9 @@ def canonical(
 def variables(model: Specification, points: Point) -> Labelled:
     """What a fit reports of each point in a stack: dimensions and values, by name."""
     scales = timescales(sorted_eigenvalues(points.theta))
-    out: Labelled = {name: (("mode",), scales[name]) for name in ("rate", "frequency", "half_life")}
+    out: Labelled = {
+        name: (("mode",), scales[name]) for name in ("rate", "frequency", "half_life") if model.factors
+    }
     for name, dims in model.dims.items():
         out[name] = dims, points[name].reshape(points.size, *(len(model.coords[dim]) for dim in dims))
     return out

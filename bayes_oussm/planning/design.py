@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,11 @@ from bayes_oussm.planning import findings
 from bayes_oussm.planning.pilots import positive, prepare
 from bayes_oussm.planning.precision import RESOLVED, Errors, over_draws
 from bayes_oussm.planning.schedules import EQUAL, LEAST_SAMPLES, Limits, loss, samples_needed, search
+from bayes_oussm.planning.simulated import power
 from bayes_oussm.results.fit import Fit
 
 MAX_SAMPLES = 100_000
+SIMULATED_DRAWS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,10 @@ class Design:
         `before`, `during` and `after` it. One at its very start comes before it.
     effect : DataFrame indexed by schedule, or None
         The `relative_error` of the event's size: the response as it ends, over all series in their sds.
+    power : DataFrame indexed by schedule, or None
+        For a `slowing`: the `log_ratio_se` of a fit with ``changing="trend"``, the chance that it finds the
+        change with a probability of 0.95 (`power`), and that chance if only the speed may change
+        (`power_speed_only`).
     """
 
     table: pd.DataFrame
@@ -60,6 +66,7 @@ class Design:
     warnings: tuple[str, ...]
     event: dict[str, Any] | None = None
     effect: pd.DataFrame | None = None
+    power: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         times, unit = self.schedules["proposed"], self.time_unit or "time unit"
@@ -73,6 +80,11 @@ class Design:
         ]
         if self.event is not None and self.effect is not None:
             lines += findings.about_event(self.event, self.effect["relative_error"], times)
+        if self.power is not None:
+            lines += [
+                "The power to detect the change of speed",
+                self.power.reset_index().to_string(index=False, float_format="{:.2f}".format),
+            ]
         if self.needed is not None and self.precision is not None:
             needed = self.needed.reset_index().to_string(
                 index=False, na_rep="-", float_format="{:.6g}".format
@@ -98,6 +110,8 @@ def design(
     duration: float | None = None,
     dose: float | None = None,
     exposure: float | None = None,
+    window: float | None = None,
+    slowing: float | None = None,
 ) -> Design:
     """Compare schedules by the precision that they give each rate, and propose a better one.
 
@@ -136,6 +150,12 @@ def design(
         By default those that were typical of the event.
     exposure : float, optional
         The reads, effort or trials of each planned count; the pilot's median by default.
+    window : float, optional
+        Each sample is the mean over a window of this width. They do not overlap, so `min_gap` is at least
+        that. The errors then come from simulated records. Not with `precision` or an event.
+    slowing : float, optional
+        The speed at the end of the record over that at its start, such as 0.25, for which to give the
+        `power`.
 
     Examples
     --------
@@ -145,6 +165,12 @@ def design(
     >>> bool(errors["proposed", 1] < 0.3 < errors["equal", 1])
     True
     """
+    if window := 0.0 if window is None or window == 0 else positive("window", window):
+        if precision is not None or event is not None or effect is not None:
+            raise InputError("A design with window cannot be combined with precision, event or effect.")
+        min_gap = max(window, 0.0 if min_gap is None else positive("min_gap", min_gap))
+    if slowing is not None and not 1e-3 <= positive("slowing", slowing) <= 1e3:
+        raise InputError(f"slowing is a ratio of speeds from 0.001 to 1000, such as 0.25, not {slowing!r}.")
     limits = _limits(samples, span, min_gap)
     planned = {"event": event, "effect": effect, "start": start, "duration": duration, "dose": dose}
     judged, described, assumed = prepare(pilot, draws, exposure, limits, planned)
@@ -159,6 +185,8 @@ def design(
     with one_blas_thread():
         patterns = [EQUAL, limits.burst, *search(judged, limits, served)]
         candidates = np.stack([limits.random(rng), *map(limits.times, patterns)])
+        if window:  # The proposals were found for instants, and are judged as means.
+            judged = replace(judged.thinned(SIMULATED_DRAWS), window=window)
         errors = judged.errors(candidates)
         expected = errors.expected
         best = int(loss(errors.wanted(served)).argmin())
@@ -189,8 +217,15 @@ def design(
         }
         by_schedule = {name: over_draws(errors.effect).item() for name, errors in results.items()}
         sizes = pd.Series(by_schedule, name="relative_error").rename_axis("schedule").to_frame()
-    said = (*warnings, *assumed)
-    return Design(_table(rates, results), schedules, needed, precision, time_unit, said, described, sizes)
+    said, powers = (*warnings, *assumed), None
+    if slowing is not None:
+        some = judged.thinned(SIMULATED_DRAWS).processes
+        powers = pd.DataFrame(
+            {name: power(some, x, judged.window, slowing) for name, x in schedules.items()}
+        ).T.rename_axis("schedule")
+    return Design(
+        _table(rates, results), schedules, needed, precision, time_unit, said, described, sizes, powers
+    )
 
 
 def guess(rates: Sequence[float], noise_share: float, *, one_series: bool) -> Parameters:

@@ -159,7 +159,7 @@ def _updates(processes: Processes, changes: np.ndarray, index: np.ndarray) -> li
         system = System(eye + change, process_cov, z, zeros, zeros + noise_var, np.ones(p), np.zeros(1))
         if not (found := beliefs(system, cells, Method.KALMAN, smoothing=False)).sound:
             raise InputError(DETERMINED)
-        prior[:, k], posterior[:, k] = found.tape.covs[:, :2].reshape(s, n, 2, m, m).transpose(2, 1, 0, 3, 4)
+        prior[:, k], posterior[:, k] = found.tape.covs[:, :2].reshape(s, n, 2, m, m).transpose(2, 1, 0, 3, 4)  # type: ignore[union-attr]
     z, h = processes.loadings[:, None], processes.noise_var[:, None, :, None] * np.eye(p)
     variance = z @ prior @ z.mT + h
     precision = np.linalg.inv(variance)

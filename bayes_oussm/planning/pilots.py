@@ -138,6 +138,11 @@ def _left_out(fit: Fit, event: Event | None) -> list[str]:
             f"The plan is for an undisturbed record. To plan around {listing(drives.events, 'or')}, name it "
             "with --event (event=)."
         )
+    if fit.specification.rows.window is not None:
+        out.append(
+            "The pilot's values are means over windows. The plan's are instants, unless --window (window=) "
+            "is given."
+        )
     if drives.inputs:
         out.append(
             "The plan holds the inputs constant. If they vary, they tell more about the rates than this."

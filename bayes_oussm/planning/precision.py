@@ -12,6 +12,7 @@ from bayes_oussm.errors import InputError
 from bayes_oussm.model.point import Point
 from bayes_oussm.planning.information import DETERMINED, Processes, information
 from bayes_oussm.planning.response import Event, mean_information, size_gradients
+from bayes_oussm.planning.simulated import windowed_information
 
 RESOLVED = 0.5  # The relative error at which a rate lies two standard errors from zero.
 HOPELESS = 100.0  # Larger relative errors are reported as infinite.
@@ -64,6 +65,7 @@ class Pilot:
     spare_noise: np.ndarray  # (d, p): how far each noise variance lies above the least that it can be
     estimated: np.ndarray  # (p,): which noise variances are
     event: Event | None
+    window: float = 0.0  # over which each sample is a mean
 
     @classmethod
     def of(cls, points: Point, noise: Noise | None = None, event: Event | None = None) -> Pilot:
@@ -99,7 +101,8 @@ class Pilot:
         noise variances, when all other parameters are estimated too. The log of an event's size stands before
         the noise variances.
         """
-        matrix = information(self.processes, times)
+        given = self.processes, times
+        matrix = windowed_information(*given, self.window) if self.window else information(*given)
         (d, p, m), k = self.processes.loadings.shape, matrix.shape[-1]
         gradients = np.zeros((d, 1, 2 * m + p, k))
         gradients[:, 0, :-p, : m * m], gradients[..., -p:, -p:] = self.gradients, np.eye(p)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from bayes_oussm.data.names import find, find_all, fold, listing, words
 from bayes_oussm.data.qualifiers import by_series
 from bayes_oussm.data.roles import Roles
 from bayes_oussm.data.time_names import is_time_name, speaks_of_time
+from bayes_oussm.data.window_names import window_columns
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.blocks import WIDE, columns_with
 from bayes_oussm.readers.cells import note_skipped
@@ -96,7 +98,10 @@ def samples(table: Table, request: Request, wanted: list[str], measured: Sequenc
     table.notes.insert(0, f"Time is from {listing(times)}.")
     frame = pd.DataFrame(index=index)
     for name in labels:
-        frame[name] = _label_column(table, name, roles, request.missing)
+        if name in window_columns(roles.window):
+            frame[name] = _window_column(table, name, request, is_end=name != roles.window)
+        else:
+            frame[name] = _label_column(table, name, roles, request.missing)
     table.cells = table.cells.drop(columns=list({*times, *labels, *table.left_out}))
     return frame
 
@@ -112,13 +117,36 @@ def _drop_empty_rows(table: Table, times: list[str], measured: list[str], reques
         table.cells = table.cells[~empty]
 
 
+def _window_column(table: Table, name: str, request: Request, *, is_end: bool) -> np.ndarray | pd.Index:
+    """Widths, or times that are written as the rows' own are."""
+    column = table.cells[name]
+    if (absent := is_missing(column, request.missing)).any():
+        raise table.error(
+            column, absent, "the window lacks this bound or width. Fill it in, or leave out the row."
+        )
+    dated = is_end and (
+        column.dtype.kind == "M" or looks_like_dates(column) or request.date_format is not None
+    )
+    return (
+        read_times(replace(table, notes=[]), [name], request)
+        if dated
+        else to_numbers(table, column, request.missing)
+    )
+
+
 def _label_column(table: Table, name: str, roles: Roles, codes: list[str]) -> np.ndarray | pd.Categorical:
     column = table.cells[name]
     if name in roles.censored.values():
         return column.mask(is_missing(column, codes)).to_numpy()
     if name not in roles.labels:
         return to_numbers(table, column, codes)
-    role = "input" if name in roles.inputs else "covariate" if name in roles.covariates else "label"
+    role = (
+        "input"
+        if name in roles.inputs
+        else "covariate"
+        if name in roles.covariates + roles.auxiliary
+        else "label"
+    )
     declared = table.types.get(name) or ("numeric" if is_numeric(column, codes) else "categorical")
     if role == "input" or (role == "covariate" and declared == "numeric"):
         values = to_numbers(table, column, codes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,9 @@ from bayes_oussm.data.coded_times import decode
 from bayes_oussm.data.grids import Grid, flatten, time_dimension
 from bayes_oussm.data.limits import check_memory, check_table
 from bayes_oussm.data.names import as_list, find, find_all, fold, listing
+from bayes_oussm.data.roles import Roles
 from bayes_oussm.errors import InputError
+from bayes_oussm.readers.cell_bounds import END, START, Bounds, cell_bounds
 from bayes_oussm.readers.conventions import (
     counts_time,
     decode_times,
@@ -32,7 +35,7 @@ from bayes_oussm.readers.where import matches
 
 _BYTES_PER_CELL = 44
 
-type Loaded = tuple[pd.DataFrame, Grid | None, Calendar | None]
+type Loaded = tuple[pd.DataFrame, Grid | None, Calendar | None, Roles]
 
 
 def load_grid(table: Table, content: bytes | Path, request: Request) -> Loaded:
@@ -170,7 +173,13 @@ def _cells(table: Table, dataset: xr.Dataset, request: Request) -> Loaded:
     dataset = _without_empty_rows(table, dataset, names, axis)
     arrays = xr.Dataset({name: dataset[name] for name in names})
     index, calendar = _times(table, dataset[axis], request)
-    places = stations(dataset, time)
+    bounds = Bounds(index)
+    if request.roles.window is None:
+        quiet = Table(None, table.name)
+        bounds = cell_bounds(
+            table, dataset, names, axis, index, lambda times: _times(quiet, times, request)[0]
+        )
+    index, places = bounds.middles, stations(dataset, time)
     along = {str(x): dataset[x] for x, other in dataset.variables.items() if other.dims == (time,)}
     along |= {name: xr.DataArray(variable) for name, variable in places.items()}
     labels = find_all(request.roles.columns, along, "variable along the time")
@@ -207,7 +216,9 @@ def _cells(table: Table, dataset: xr.Dataset, request: Request) -> Loaded:
     for name in labels:
         numeric = along[name].dtype.kind in "iuf"
         frame[name] = (_without_own_codes(along[name], request) if numeric else along[name].data)[rows]
-    return frame, grid, calendar
+    own = {name: column[rows] for name, column in zip((START, END), bounds.columns, strict=False)}
+    roles = request.roles.updated(Roles(auxiliary=list(own), window=bounds.window))
+    return frame.assign(**own), grid, calendar, replace(roles, covariates=request.roles.covariates)
 
 
 def _without_empty_rows(table: Table, dataset: xr.Dataset, names: list[str], axis: str) -> xr.Dataset:

@@ -12,6 +12,8 @@ from bayes_oussm.data.frames import from_frame
 from bayes_oussm.data.names import as_list, find_all, fold, listing
 from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.data.roles import Roles
+from bayes_oussm.data.term_names import Changes
+from bayes_oussm.data.window_names import Window
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.across import turn
 from bayes_oussm.readers.files import FORMAT_NAMES, open_file
@@ -40,6 +42,8 @@ def read(
     exposure: str | None = None,
     known_sd: Mapping[str, str | float] | None = None,
     censored: Mapping[str, str] | None = None,
+    changing: Changes | None = None,
+    window: Window | None = None,
     time_unit: str | None = None,
     ages: str | bool | None = None,
     where: Mapping[str, Wanted] | None = None,
@@ -91,6 +95,11 @@ def read(
     censored : mapping, optional
         For some series, a column with -1 or ``<`` where the truth is below the value given, 1 or ``>``
         where it is above, and 0 or nothing where it is exact. Cells such as ``<0.5`` need no column.
+    changing : str, sequence or dict, optional
+        What the speed, the shocks and the noise follow, as for `OUSSM`. The columns that it names are no
+        series.
+    window : float, str or (str, str), optional
+        What each value is the mean over, as for `OUSSM`. A NetCDF file can say so itself; 0 overrules that.
     time_unit : {"second", "minute", "hour", "day", "week", "month", "year", "kyr", "Myr", "Gyr"}, optional
         The unit of the rates. Dates count in days by default, and ages in their own unit.
     ages : str or bool, optional
@@ -154,7 +163,7 @@ def read(
     given["missing"], given["missing_in"] = split_codes(missing)
     if absent not in (None, "zero", "missing"):
         raise InputError(f"{option('absent')} must be 'zero' or 'missing', not {absent!r}.")
-    roles = Roles.of(subject, group, covariates, inputs, exposure, known_sd, censored)
+    roles = Roles.of(subject, group, covariates, inputs, exposure, known_sd, censored, changing, window)
     # A number is on the scale that is modelled, so it joins the data after their transform.
     late = {name: sd for name, sd in roles.known_sd.items() if as_list(transform) and not isinstance(sd, str)}
     given["roles"] = replace(roles, known_sd={k: sd for k, sd in roles.known_sd.items() if k not in late})
@@ -215,7 +224,7 @@ def _read_raw(
         request.refuse(what, "metadata", "taxonomy", "rank", "top")
         request.refuse(what, "names_from", "values_from", "absent", "decimal", "date_format")
         table = Table(None, name)
-        frame, grid, calendar = load_grid(table, content, request)
+        frame, grid, calendar, roles = load_grid(table, content, request)
     elif request.metadata is None:
         table = load_table(name, kind, content, request)
         del content

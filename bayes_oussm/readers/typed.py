@@ -90,7 +90,16 @@ def with_value_labels(table: Table, labels: ValueLabels, request: Request) -> Ta
     """Labels in place of their codes, in the columns that name things. A labelled scale stays a series."""
     roles = request.roles
     naming = {
-        *map(fold, [roles.subject or "", roles.group or "", request.names_from or "", *roles.covariates])
+        *map(
+            fold,
+            [
+                roles.subject or "",
+                roles.group or "",
+                request.names_from or "",
+                *roles.covariates,
+                *roles.auxiliary,
+            ],
+        )
     }
     where = {fold(key): set(map(fold, as_list(wanted))) for key, wanted in request.where.items()}
     for name, names in labels.items():

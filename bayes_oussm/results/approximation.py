@@ -6,15 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_oussm.data.limits import MAX_LAGS
+from bayes_oussm.fitting.refinement import with_lags
+from bayes_oussm.kalman import split
+from bayes_oussm.kalman.general import ready
 from bayes_oussm.kalman.particles import unbiased
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
 
-POINTS, MOST_ROWS = 6, 1000
+POINTS, MOST_ROWS, SWEEPS = 6, 1000, 6
 # A constant error moves only the criteria. One that varies over the posterior by this sd moves an estimate by
 # at most as many of its own sds.
 DISTORTING, MISLEADING = 0.5, 2.0
+
+
+def is_exact(model: Specification) -> bool:
+    return not (model.rows.approximate or (model.measurement.lags and model.state_size))
 
 
 def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
@@ -24,11 +33,13 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
     """
     points, used = points.thinned(POINTS), np.cumsum(rows.observed) <= MOST_ROWS
     scale, rows = rows.observed.sum() / rows.observed[used].sum(), rows.take(used)
+    if rows.measurement.lags:
+        return _of_linear_filter(rows, points, float(scale))
     particles = int(np.clip(2e5 / rows.values.size, 100, 300))
 
     def one(k: int) -> tuple[float, float]:
         space, rng = StateSpace(rows, points.at(k % points.size)), np.random.default_rng([seed, k])
-        estimate, error = unbiased(space.system, rows.cells, rows.method, rng, particles=particles)
+        estimate, error = unbiased(space.whole_system, rows.cells, rows.method, rng, particles=particles)
         return scale * (space.log_likelihood() - estimate), scale * error
 
     gaps, errors = np.array([one(k) for k in range(POINTS)]).T
@@ -42,7 +53,37 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
     }
 
 
-def remedy(rows: Rows, initial: str) -> str:
+def _of_linear_filter(rows: Rows, points: Point, scale: float) -> dict[str, float]:
+    """No particle filter can follow so many states. The reference has twice the lags, and for counts it is
+    expectation propagation, whose own error is far smaller. `lag_error_sd` is the part that is due to the
+    lags."""
+    finer, found = with_lags(rows, 2 * (rows.measurement.lags or 0) + 2), []
+    for point in map(points.at, range(points.size)):
+        given = ready(StateSpace(finer, point).system, rows.cells, rows.method)
+        values = [split.run(*given, passes).terms.sum() for passes in (0, SWEEPS)[: 1 + rows.approximate]]  # type: ignore[arg-type]
+        found.append(scale * (StateSpace(rows, point).log_likelihood() - np.array([values[0], values[-1]])))
+    sds = np.std(found, axis=0, ddof=1) if points.size > 1 else np.full(2, np.nan)
+    lags, whole = np.mean(found, axis=0).tolist()
+    return {
+        "error": whole,
+        "error_sd": float(sds[1]),
+        "standard_error": 0.0,
+        "lag_error": lags,
+        "lag_error_sd": float(sds[0]),
+    }
+
+
+def remedy(rows: Rows, initial: str, measured: dict[str, float]) -> str:
+    if lags := rows.measurement.lags:
+        if lags < MAX_LAGS and (
+            measured["lag_error_sd"] > DISTORTING / 2 or abs(measured["lag_error"]) > MISLEADING / 2
+        ):
+            more = min(2 * lags + 1, MAX_LAGS)
+            return f"Fit again with --filter-lags {more} (filter_lags={more}), which is slower and closer."
+        return (
+            "Most of that comes from the rarest series, whose own rates deserve the least trust. Leave them "
+            "out to see."
+        )
     if replace(rows, measurement=replace(rows.measurement, sweeps=True)).method is not rows.method:
         return "Fit again with --sweeps (sweeps=True), which is slower and far closer."
     first = np.unique(rows.subject[rows.observed], return_index=True)[1]

@@ -15,6 +15,8 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace, left_out
 from bayes_oussm.model.variables import plain_times, variables
 from bayes_oussm.results import approximation, findings
+from bayes_oussm.results.change import about_change
+from bayes_oussm.results.means_or_instants import about_instants
 from bayes_oussm.warning_filters import filtered
 
 if TYPE_CHECKING:
@@ -26,18 +28,24 @@ UNJUDGED = ("frequency", "half_life", "theta", "initial_cov")
 
 def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) -> dict[str, Any]:
     scales = timescales(sorted_eigenvalues(optimum.point.theta))
+    slowest = float(scales["rate"][-1] if model.factors else np.median(optimum.point.own_rate))
     said = [
         *findings.about_data(model),
-        *findings.about_means(model, scales["rate"][-1]),
+        *findings.about_means(model, slowest),
         *findings.about_separation(model, method),
         *findings.about_shapes(model, optimum.point),
         *findings.about_search(optimum.converged, optimum.found, optimum.log_densities, optimum.rates),
-        *findings.about_boundary(model, optimum.exact, optimum.on_edge, scales["rate"][-1], method),
+        *findings.about_boundary(model, optimum.exact, optimum.on_edge, slowest, method),
         *findings.about_constraint(model, optimum.on_edge),
         *findings.about_resolution(model, scales["rate"], scales["frequency"]),
+        *_about_options(model, optimum.point, slowest),
     ]
     if method == "mle" and not (optimum.exact.any() or optimum.on_edge or optimum.standard_errors):
-        advice = "Try fewer factors." if model.factors > 1 else "NUTS gives intervals."
+        advice = (
+            "Try fewer factors."
+            if model.factors > 1 and not model.options.idiosyncratic
+            else "NUTS gives intervals."
+        )
         said.append(f"The likelihood is flat in some direction, so there are no standard errors. {advice}")
     facts = {
         "log_likelihood": StateSpace(model.rows, optimum.point).log_likelihood(),
@@ -49,19 +57,25 @@ def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) 
         },
         "warnings": said,
     }
-    if not model.rows.approximate:
+    if approximation.is_exact(model):
         return facts
-    around = normal_draws(model, optimum.point, approximation.POINTS, np.random.default_rng(seed))
+    costly, rng = model.measurement.lags and not optimum.standard_errors, np.random.default_rng(seed)
+    around = None if costly else normal_draws(model, optimum.point, approximation.POINTS, rng)
     return _with_approximation(facts, model, around or optimum.point.at(None), seed)
+
+
+def _about_options(model: Specification, point: Point, slowest: float) -> list[str]:
+    """At a typical `point`."""
+    own = findings.about_own_rates(model, point), findings.about_trend(model, slowest)
+    return [*own[0], *own[1], *about_change(model, point), *about_instants(model, point)]
 
 
 def _with_approximation(
     facts: dict[str, Any], model: Specification, points: Point, seed: int
 ) -> dict[str, Any]:
     measured = approximation.measure(model.rows, points, seed)
-    said = approximation.about_approximation(
-        measured, approximation.remedy(model.rows, model.options.initial)
-    )
+    remedy = approximation.remedy(model.rows, model.options.initial, measured)
+    said = approximation.about_approximation(measured, remedy)
     return facts | {"approximation": measured, "warnings": facts["warnings"] + said}
 
 
@@ -73,7 +87,11 @@ def posterior_parts(
     tree = _tree(model, draws.points, draws.statistics, terms)
     posterior = tree["posterior"].to_dataset()
     diagnostics = _diagnostics(posterior, int(draws.statistics["diverging"].sum()))
-    rates, frequencies = posterior["rate"].to_numpy(), posterior["frequency"].to_numpy()
+    scales, shape = (
+        timescales(sorted_eigenvalues(draws.points.theta)),
+        (*draws.statistics["lp"].shape, model.factors),
+    )
+    rates, frequencies = scales["rate"].reshape(shape), scales["frequency"].reshape(shape)
     said = [*findings.about_data(model), *findings.about_chains(diagnostics, draws.points.size)]
     low, high = np.quantile(rates, [0.025, 0.975], axis=1)
     for depth, own in draws.secondary_modes:
@@ -86,10 +104,24 @@ def posterior_parts(
     said += findings.about_resolution(
         model, np.median(rates, axis=(0, 1)), np.median(frequencies, axis=(0, 1))
     )
-    said += findings.about_crowding(rates.reshape(-1, model.factors))
+    said += findings.about_crowding(scales["rate"])
     said += findings.about_signs(model, draws.anchors)
+    typical = _typical(draws)
+    said += _about_options(
+        model, typical, float(np.median(rates[..., -1] if model.factors else typical.own_rate))
+    )
     facts = {"log_likelihood": draws.log_likelihood, "diagnostics": diagnostics, "warnings": said}
-    return tree, _with_approximation(facts, model, draws.points, seed) if model.rows.approximate else facts
+    return tree, facts if approximation.is_exact(model) else _with_approximation(
+        facts, model, draws.points, seed
+    )
+
+
+def _typical(draws: Chains) -> Point:
+    """The medians, with Θ and all that turns with the factors from the draw of highest density."""
+    points = draws.points
+    best = points.at(int(draws.statistics["lp"].argmax()))
+    plain = [name for name in ("noise_var", "own_rate", "own_sd", "speed_change") if name in points]
+    return best.replace(**{name: np.median(points[name], axis=0) for name in plain})
 
 
 def leave_one_out_terms(model: Specification, points: Point, cores: int | None) -> np.ndarray:
@@ -100,7 +132,7 @@ def leave_one_out_terms(model: Specification, points: Point, cores: int | None) 
     rows, observed = model.rows, model.rows.observed
     terms = np.empty((points.size, model.n_times), np.float32)
 
-    many = int(np.clip(1e5 / rows.values.size / model.state_size, 1, 100))
+    many = int(np.clip(1e5 / rows.values.size / max(model.state_size, 1), 1, 100))
 
     def fill(first: int) -> None:
         some = slice(first, first + many)
@@ -156,7 +188,7 @@ def _diagnostics(posterior: xr.Dataset, divergences: int) -> dict[str, float]:
         if name not in UNJUDGED:
             own = values.to_numpy().reshape(chains, draws, -1)
             # What is fixed is constant. So is a stuck chain, whose rates give the NaN that is reported.
-            columns.append(own if name == "rate" else own[..., np.ptp(own, axis=(0, 1)) > 0])
+            columns.append(own if name in ("rate", "own_rate") else own[..., np.ptp(own, axis=(0, 1)) > 0])
     both = np.concatenate(columns, axis=2)
     if chains == 1:  # R-hat needs two chains, and the halves of one serve.
         both = both[:, : draws // 2 * 2].reshape(2, draws // 2, -1)

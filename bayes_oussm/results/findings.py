@@ -105,7 +105,7 @@ def about_shapes(model: Specification, point: Point) -> list[str]:
 
 
 def about_constraint(model: Specification, on_edge: bool) -> list[str]:
-    if not on_edge or model.options.dynamics == "stable" or model.factors == 1:
+    if not on_edge or model.options.dynamics == "stable" or model.factors <= 1:
         return []
     return [
         "The likelihood presses on the edge of the paper's constraint, as it does when one series drives "
@@ -122,7 +122,7 @@ def drift_limit(model: Specification) -> float:
     count, own = max(len(model.subjects), 1), model.rows.own_means
     if count > 1 and not own:
         return 0.0
-    trend = 7.7 / count * (model.regression.trend_centre is not None)
+    trend = 7.7 / count * model.regression.trend_df
     return (3 + 5.3 / count**0.5 + 5.8 / count + trend) / model.sampling.span
 
 
@@ -148,7 +148,7 @@ def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarr
             "equilibrium from a drift or a lasting cycle. Read it as an upper bound, model a trend or a "
             "season (--trend, --period), or use a longer record."
         )
-    elif rate[-1] < drift_limit(model) and frequency[-1] * sampling.span < 4 * np.pi:
+    elif len(rate) and rate[-1] < drift_limit(model) and frequency[-1] * sampling.span < 4 * np.pi:
         out.append(
             f"A random walk cannot be ruled out: the slowest rate, {rate[-1]:.3g} per {unit}, is one that a "
             f"record of this span shows by chance though nothing returns (up to {drift_limit(model):.3g}). "
@@ -163,10 +163,41 @@ def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarr
     return out
 
 
+def about_own_rates(model: Specification, point: Point) -> list[str]:
+    """The series' own processes that matter, and that these sampling times cannot measure."""
+    if "own_rate" not in point:
+        return []
+    (slowest, fastest), series = model.sampling.resolvable, np.array(model.data.series)
+    matters, unit, out = point.own_sd > 0.3 * model.priors.series_sd, model.data.time_unit or "time unit", []
+    if fast := series[matters & (point.own_rate > fastest)].tolist():
+        out.append(
+            f"The own rate of {listed(fast)} is too fast for the gaps between samples, above {fastest:.3g} "
+            f"per {unit}. Their own variation is hard to tell from noise, and their half-lives are rough."
+        )
+    if slow := series[matters & (point.own_rate < slowest)].tolist():
+        out.append(
+            f"The own rate of {listed(slow)} is too slow for the span, below {slowest:.3g} per {unit}. Read "
+            "their half-lives as lower bounds: they may drift and never return."
+        )
+    return out
+
+
+def about_trend(model: Specification, slowest: float) -> list[str]:
+    """Each degree of freedom of the mean adds about 2 / span to a rate."""
+    df, span = model.regression.trend_df, model.sampling.span
+    if df < 2 or slowest * span > 10 * (df + 1):
+        return []
+    return [
+        f"With trend_df={df} the mean bends within {span / df:.3g} {model.data.time_unit or 'time unit'}s, "
+        f"which is enough to take up part of the slowest mode. Its rate, {slowest:.3g}, may be too fast by a "
+        "fifth or more. Try a smaller trend_df, and report both."
+    ]
+
+
 def about_crowding(draws: np.ndarray) -> list[str]:
     """Rates too many and too close for their order to mean much, from `draws` of shape (draws, modes)."""
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    crowd = ((lower[:, None] <= upper) & (lower <= upper[:, None])).sum(axis=1).max()
+    crowd = ((lower[:, None] <= upper) & (lower <= upper[:, None])).sum(axis=1).max(initial=0)
     if crowd < CROWD:
         return []
     return [

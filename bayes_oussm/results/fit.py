@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +13,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.kalman.backend import joined
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
+from bayes_oussm.results.change import change_table, multipliers
 from bayes_oussm.results.dynamics.answers import Dynamics
 from bayes_oussm.results.predicting import Predicting
+from bayes_oussm.results.times import Times, on_clock
 from bayes_oussm.unlisted import Unlisting
 
 if TYPE_CHECKING:
@@ -24,6 +29,8 @@ if TYPE_CHECKING:
 
     from bayes_oussm.oussm import OUSSM
     from bayes_oussm.results.checks.check import Check
+
+MAX_TIMES = 1000  # of `rates`
 
 
 class Fit(Predicting, Dynamics, Unlisting):
@@ -46,10 +53,21 @@ class Fit(Predicting, Dynamics, Unlisting):
     approximation : dict or None
         None where the likelihood is exact. Else the filter's log-likelihood less an unbiased estimate's: its
         mean `error`, the `error_sd` over plausible parameters, and each estimate's own `standard_error`.
+        The linear filter of `idiosyncratic` is set against a closer one instead, and `lag_error` and
+        `lag_error_sd` give the part that is due to its lags.
     """
 
     model: OUSSM
-    _unlisted = ("specification", "points", "facts", "best_point", "some_points", "uncertain_points")
+    _unlisted = (
+        "specification",
+        "points",
+        "facts",
+        "best_point",
+        "some_points",
+        "uncertain_points",
+        "autocorrelations",
+        "shared_params",
+    )
 
     def __init__(self, model: OUSSM, points: Point, facts: dict[str, Any]) -> None:
         self.model, self.data, self.points, self.facts = model, model.data, points, facts
@@ -100,43 +118,98 @@ class Fit(Predicting, Dynamics, Unlisting):
         """Up to `count` points that show the fit's uncertainty, if it has any."""
 
     @abstractmethod
-    def rates(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
+    def rates(
+        self, *, level: float = 0.95, subject: str | None = None, time: Times | None = None
+    ) -> pd.DataFrame:
         """One row for each eigenvalue of Θ, fastest first."""
 
     @abstractmethod
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter."""
 
+    def _rates_at(
+        self,
+        table_of: Callable[[Callable[[Point], np.ndarray]], pd.DataFrame],
+        subject: str | None,
+        time: Times | None,
+    ) -> pd.DataFrame:
+        """The table of rates, from a function that is told each point's speed.
+
+        Several times make a level of its index.
+        """
+        model, index = self.specification, None if time is None else on_clock(self.data, time)
+        which = None if subject is None else model.subject_number(subject)
+
+        def table(at: np.ndarray | None) -> pd.DataFrame:
+            def speeds(points: Point) -> np.ndarray:
+                own = points.speed[:, which] if which is not None and "speed" in points else 1.0
+                return own * multipliers(model, points, "speed", at, subject)[:, 0]
+
+            return table_of(speeds)
+
+        if index is None:
+            return table(None)
+        if not 0 < len(index) <= MAX_TIMES:
+            raise InputError(f"Rates need at least one time, and the limit is {MAX_TIMES:,}.")
+        tables = [table(np.r_[at]) for at in self.data.to_numbers(index)]
+        return pd.concat(tables, keys=index, names=["time"]) if pd.api.types.is_list_like(time) else tables[0]
+
+    def change(self, *, level: float = 0.95) -> pd.DataFrame:
+        """How much the speed, the shocks and the noise change with each term of `changing`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `of` and `term`, such as ``("speed", "trend")``. `ratio` is end over start for a trend
+            or a smooth curve, peak over trough for the season, after over before for a step, that for one
+            unit more of a numeric column, and a level's over the first level. It has `ratio_lower` and
+            `ratio_upper`, and `p_increase` is the probability that it is above 1. A speed's ratio below 1 is
+            a slowing. A season has no direction, and a point fit without standard errors has no intervals:
+            those are NaN.
+        """
+        return change_table(self, level)
+
+    @cached_property
+    def autocorrelations(self) -> pd.DataFrame:
+        from bayes_oussm.results.dynamics.series import autocorrelations
+
+        return autocorrelations(self)
+
     @property
     def params(self) -> Parameters:
         """The estimate in the paper's constrained form; for a posterior, its draw of highest density.
 
         With subjects, these are the population's dynamics and the average of their means. Noise that the
-        series share counts with each one's own.
+        series share counts with each one's own. Each series' own process is one more factor, after the shared
+        ones. What changes is at the average of its terms.
         """
-        point, model = self.best_point, self.specification
-        mean = point.mean.mean(axis=0, where=~model.unseen)
-        shared = StateSpace(model.rows.take(slice(1)), point.replace(noise_scale=None)).shared_noise_var[0]
-        return Parameters(point.theta, point.loadings, point.noise_var + shared, mean, point.diffusion)
+        point = self.best_point
+        return _with_own(point, point.mean.mean(axis=0, where=~self.specification.unseen))
+
+    @property
+    def shared_params(self) -> Parameters:
+        """`params` without the own processes."""
+        return _with_own(self.best_point.replace(own_rate=None), self.params.mean)
 
     def params_of(self, subject: str) -> Parameters:
         """`params` with one subject's mean, speed, amplitude and noise."""
-        point, which, rows = (
-            self.best_point,
-            self.specification.subject_number(subject),
-            self.specification.rows,
-        )
+        point, model, rows = self.best_point, self.specification, self.specification.rows
+        which, own = model.subject_number(subject), self.params
         speed, amplitude, noise = (
             point[name][which] if name in point else 1.0 for name in ("speed", "amplitude", "noise_scale")
         )
-        mean, m = point.mean[which * rows.own_means], len(point.theta)
+        s, g, h = (
+            multipliers(model, point.at(None), name, None, subject).item()
+            for name in ("speed", "shocks", "noise")
+        )
+        mean = point.mean[which * rows.own_means]
         if "mean_sd" in point:
             space = StateSpace(rows.take(rows.subject == which), point)
-            z = space.signal_loadings
-            mean = mean + z[:, m:] @ space.beliefs(smoothing=True).mean[-1, m : z.shape[1]]
-        loadings = np.sqrt(speed) * amplitude * point.loadings
+            last = space.system.loadings.shape[1] - space.noise_states
+            mean = mean + point.mean_sd * space.beliefs(smoothing=True).mean[-1, last - len(mean) : last]
+        loadings = np.sqrt(speed) * amplitude * g * own.loadings
         return Parameters(
-            speed * point.theta, loadings, noise**2 * self.params.noise_var, mean, point.diffusion
+            speed * s * own.theta, loadings, (noise * h) ** 2 * own.noise_var, mean, own.diffusion
         )
 
     def some_points(self, count: int | None) -> Point:
@@ -170,14 +243,35 @@ class Fit(Predicting, Dynamics, Unlisting):
         save(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        rates = self.rates()
+        rates = self.rates() if self.model.factors else self.by_series()
         shown = [
             name
-            for name in ("rate", "rate_lower", "rate_upper", "half_life", "period", "p_oscillates")
+            for name in (
+                "rate",
+                "rate_lower",
+                "rate_upper",
+                "half_life",
+                "period",
+                "p_oscillates",
+                "own",
+                "noise",
+            )
             if name in rates
         ]
         model, unit = self.model, self.data.time_unit or "time unit"
         size = f"{model.n_times} times of {len(self.data.series)} series"
         head = f"{self.method.upper()} fit with m = {model.factors} to {size}"
-        table = rates[shown].to_string(float_format="{:.3g}".format)
+        table = rates[shown].to_string(float_format="{:.3g}".format, max_rows=30)
         return "\n".join([f"{head}; rates per {unit}", table, *(f"- {warning}" for warning in self.warnings)])
+
+
+def _with_own(point: Point, mean: np.ndarray) -> Parameters:
+    theta, loadings, diffusion = point.theta, point.loadings, point.diffusion
+    if "own_rate" in point:
+        theta, diffusion = (
+            joined(theta, np.diag(point.own_rate), np),
+            joined(diffusion, np.eye(len(mean)), np),
+        )
+        loadings = np.hstack([loadings, np.diag(point.own_sd * np.sqrt(2 * point.own_rate))])
+    shared = (point.noise_loadings**2).sum(axis=1) if "noise_loadings" in point else 0.0
+    return Parameters(theta, loadings, point.noise_var + shared, mean, diffusion)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -20,6 +21,7 @@ from bayes_oussm.model import simulation
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows, subject_codes
 from bayes_oussm.model.state_space import StateSpace
+from bayes_oussm.results.plans import Windows, asked_offsets
 from bayes_oussm.results.requests import AskedRows, labels
 from bayes_oussm.results.times import with_age_unit
 
@@ -49,6 +51,8 @@ def _prepared(params: Parameters, data: Any) -> tuple[Point, Rows, Observations]
             raise InputError(
                 f"Parameters describe the Gaussian model without {name}. Use the methods of a fit."
             )
+    if data.source.window or data.source.changing:
+        raise InputError("Parameters describe a model without window and changing. Use the methods of a fit.")
     check_memory(
         8 * n * (params.factors + 3) * (2 * p + 6 * params.factors), f"Filtering {n:,} rows of {p} series"
     )
@@ -129,6 +133,7 @@ def simulate(
     series: Sequence[str] | None = None,
     noise: bool = True,
     time_unit: str | None = None,
+    window: Windows | None = None,
 ) -> pd.DataFrame:
     """An exact draw of the stationary process at any times.
 
@@ -144,6 +149,8 @@ def simulate(
         False gives the signal alone: the same signal, for the same seed.
     time_unit : str, optional
         For dates, the unit that Θ is in: days by default.
+    window : float, str, array_like or (starts, ends), optional
+        Draw the signal's mean over a window at each time, given as for `Fit.smooth`.
 
     Returns
     -------
@@ -170,8 +177,13 @@ def simulate(
     check_memory(8 * n * (5 * p + 4 * params.factors**2 + 12), f"A simulation of {n:,} rows of {p} series")
     first = index[:1] if index.name == "time" else pd.Index([0.0], name=index.name)
     clock = as_observations(pd.DataFrame({"y": [0.0]}, index=first), time_unit=time_unit)
-    rows, where = Rows.gaussian(
-        clock.to_numbers(index), np.zeros(n, np.intp), np.full((n, p), np.nan)
-    ).sorted()
+    rows = Rows.gaussian(clock.to_numbers(index), np.zeros(n, np.intp), np.full((n, p), np.nan))
+    if window is not None and (offsets := asked_offsets(window, clock, index)).any():
+        rows = replace(rows, window=offsets)
+        if (size := params.factors * rows.sorted()[0].blocks) > MAX_FACTORS:
+            raise InputError(
+                f"These factors and their open windows are {size} states, past the limit of {MAX_FACTORS}."
+            )
+    rows, where = rows.sorted()
     _, signal, values = simulation.simulate(rows, point, generator(seed))
     return pd.DataFrame((values if noise else signal)[where], index=index, columns=names)

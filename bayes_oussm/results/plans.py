@@ -8,19 +8,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_oussm.data.columns import as_levels
 from bayes_oussm.data.limits import check_memory
 from bayes_oussm.data.observations import Observations
+from bayes_oussm.data.term_names import term_columns
+from bayes_oussm.data.window_names import checked_window, window_columns
+from bayes_oussm.data.windows import window_offsets
 from bayes_oussm.errors import InputError
+from bayes_oussm.model.components.windows import with_windows
 from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.terms import columns_of
 from bayes_oussm.results.alignment import Column, Values, cell_columns, named_columns, positions
-from bayes_oussm.results.times import clock_in_words
+from bayes_oussm.results.times import Times, clock_in_words, on_clock
 
 log = logging.getLogger("bayes_oussm")
 
 type Subjects = Mapping[int, str | None]  # names by their codes
+type Windows = float | str | ArrayLike | tuple[Times, Times]
 
 
 @dataclass(frozen=True)
@@ -31,10 +38,13 @@ class Plan:
     exposure: Values | None = None
     known_sd: Values | None = None
     inputs: Values | None = None
+    window: Windows | None = None
 
     def check_used(self, model: Specification, *, has_times: bool) -> None:
+        if self.window is not None and not has_times:
+            raise InputError("window is for new times, and would be ignored here.")
         for name, used in (
-            ("covariates", model.regression.covariates),
+            ("covariates", model.regression.covariates or model.rows.columns is not None),
             ("inputs", model.drives.inputs),
             ("exposure", model.measurement.usual_exposure is not None),
             ("known_sd", model.data.known_sd is not None),
@@ -52,15 +62,23 @@ class Plan:
             raise InputError("No times were given.")
         _check_memory(model, len(index) * len(subjects), f"{len(index):,} times")
         times = np.tile(data.to_numbers(index), len(subjects))
-        return Rows(
+        covariates, terms = covariates_at(data, self.covariates, index, subjects), model.rows.terms
+        rows = Rows(
             times=times,
             subject=np.repeat(list(subjects), len(index)),
-            design=model.regression.matrix(times, covariates_at(data, self.covariates, index, subjects)),
+            design=model.regression.matrix(times, covariates),
             values=np.full((len(times), len(data.series)), np.nan),
             measurement=model.measurement,
             exposure=model.measurement.filled(self._exposure(model, index, subjects), len(times)),
             known_sd=self._known_sd(model, index, subjects),
+            columns=terms.encoded(covariates, len(times)) if terms and terms.columns else None,
         )
+        offsets = (
+            None
+            if self.window is None
+            else np.tile(asked_offsets(self.window, data, index), (len(subjects), 1))
+        )
+        return with_windows(rows, offsets, model, covariates)
 
     def merged(
         self,
@@ -94,7 +112,9 @@ class Plan:
             _check_memory(model, len(times), f"A plan of inputs at {len(times):,} times")
             codes = np.repeat(list(subjects), list(map(len, parts)))
             merged, added = merged.merged(
-                replace(new.take(np.zeros(len(times), int)), times=times, subject=codes)
+                replace(
+                    new.take(np.zeros(len(times), int)), times=times, subject=codes, window=None, columns=None
+                )
             )
             where = np.delete(np.arange(len(merged.times)), added)[where]
 
@@ -143,17 +163,42 @@ class Plan:
         return known_sd if known_sd.any() else None
 
 
+def asked_offsets(window: Windows, data: Observations, index: pd.Index) -> np.ndarray:
+    """The start and the end of each window, less its time."""
+    table = {}
+    if isinstance(window, tuple) and len(window) == 2 and all(map(pd.api.types.is_list_like, window)):
+        table = {name: on_clock(data, times) for name, times in zip(("start", "end"), window, strict=True)}
+    elif pd.api.types.is_list_like(window):
+        table = {"width": pd.Index(_floats(np.ravel(np.asarray(window))))}
+    elif window_columns(checked_window(window)):
+        raise InputError(
+            f'window must be numbers, (starts, ends), or "day", "week", "month" or "year"; not {window!r}.'
+        )
+    else:
+        return window_offsets(checked_window(window) or 0.0, data, replace(data, index=index))
+    if wrong := [len(column) for column in table.values() if len(column) != len(index)]:
+        raise InputError(f"window has {wrong[0]} entries for {len(index)} times.")
+    asked = replace(data, index=index, subject=None, auxiliary=pd.DataFrame(table))
+    return window_offsets(tuple(table) if len(table) > 1 else "width", data, asked)
+
+
 def covariates_at(
     data: Observations, given: Values | None, index: pd.Index, subjects: Subjects
 ) -> pd.DataFrame | None:
     """The covariates of `data` with a row for each time of `index`, for each subject in turn."""
-    if given is None or data.covariates is None:
+    if given is None:
         return None
-    table = {}
-    for name, column in named_columns(data, index, given, list(data.covariates), "Covariate").items():
-        values, known = pd.Series(_stacked(data, column, index, subjects)), data.covariates[name]
+    named = {
+        *(() if data.covariates is None else data.covariates),
+        *term_columns(dict(data.source.changing or ())),
+    }
+    table, usual = {}, columns_of(data).drop(columns=[data.source.subject or "subject"], errors="ignore")
+    for name, column in named_columns(
+        data, index, given, [x for x in usual if x in named], "Covariate"
+    ).items():
+        values, known = pd.Series(_stacked(data, column, index, subjects)), usual[name]
         table[name] = values if known.dtype.kind == "f" else as_levels(values, known)
-    return pd.DataFrame(table)
+    return pd.DataFrame(table) if table else None
 
 
 def _check_memory(model: Specification, rows: int, what: str) -> None:

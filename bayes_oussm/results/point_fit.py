@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +11,12 @@ import pandas as pd
 
 from bayes_oussm.errors import tails
 from bayes_oussm.fitting.optimum import normal_draws
+from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.variables import variables
 from bayes_oussm.results import tables
 from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.times import Times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,11 +79,28 @@ class PointFit(Fit):
             )
         return xr.DataTree.from_dict(groups)
 
-    def rates(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
-        """The table of `Parameters.rates`, with `rate_se`: NaN where standard errors do not apply."""
+    def rates(
+        self, *, level: float = 0.95, subject: str | None = None, time: Times | None = None
+    ) -> pd.DataFrame:
+        """The table of `Parameters.rates`, with `rate_se`: NaN where standard errors do not apply.
+
+        Under `changing` these are the rates at the average of the terms, or at a `time`, or at each of
+        several.
+        """
         tails(level)
-        table = (self.params if subject is None else self.params_of(subject)).rates()
-        return table.assign(rate_se=self.standard_errors.get("rate", np.nan))
+
+        def table(speeds: Callable[[Point], np.ndarray]) -> pd.DataFrame:
+            modes = pd.RangeIndex(1, self.specification.factors + 1, name="mode")
+            found = pd.DataFrame(
+                timescales(sorted_eigenvalues(speeds(self.points) * self.best_point.theta)), modes
+            )
+            if speeds(self.points) == 1 or (around := self.uncertain_points(1000)) is None:
+                return found.assign(rate_se=self.standard_errors.get("rate", np.nan))
+            return found.assign(
+                rate_se=(speeds(around)[:, None] * sorted_eigenvalues(around.theta).real).std(axis=0)
+            )
+
+        return self._rates_at(table, subject, time)
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's `estimate` and `se`, and the `lower` and `upper` ends of its normal interval."""

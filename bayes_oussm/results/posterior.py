@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.variables import from_variables, values_of
 from bayes_oussm.results import tables
 from bayes_oussm.results.fit import Fit
+from bayes_oussm.results.times import Times
 from bayes_oussm.warning_filters import filtered
 
 if TYPE_CHECKING:
@@ -85,18 +87,21 @@ class Posterior(Fit):
             int(np.argmax((statistics["joint_log_likelihood"] + statistics["log_prior"]).to_numpy()))
         )
 
-    def rates(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
+    def rates(
+        self, *, level: float = 0.95, subject: str | None = None, time: Times | None = None
+    ) -> pd.DataFrame:
         """One row for each eigenvalue of Θ, fastest first: the population's, or one subject's.
 
         `rate`, `half_life`, `frequency` (radians per unit of time) and `period` are medians, each with the
         `_lower` and `_upper` end of its central interval. `p_oscillates` is the probability that the
-        eigenvalue is complex.
+        eigenvalue is complex. Under `changing` these are the rates at the average of the terms, or at a
+        `time`, or at each of several.
         """
-        theta = self.points.theta
-        which = None if subject is None else self.specification.subject_number(subject)
-        if which is not None and "speed" in self.points:
-            theta = theta * self.points.speed[:, which, None, None]
-        return tables.posterior_rates(theta, level)
+
+        def table(speeds: Callable[[Point], np.ndarray]) -> pd.DataFrame:
+            return tables.posterior_rates(self.points.theta * speeds(self.points)[:, None, None], level)
+
+        return self._rates_at(table, subject, time)
 
     def contrast(
         self, *, level: float = 0.95, of: str = "speed", reference: str | None = None

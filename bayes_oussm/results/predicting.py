@@ -15,7 +15,7 @@ from bayes_oussm.errors import InputError, generator, whole_number
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.results.alignment import Values
-from bayes_oussm.results.plans import Plan
+from bayes_oussm.results.plans import Plan, Windows
 from bayes_oussm.results.requests import Events, Question, requests
 from bayes_oussm.results.times import Times, with_age_unit
 
@@ -44,6 +44,7 @@ class Predicting:
         covariates: Values | None = None,
         exposure: Values | None = None,
         known_sd: Values | None = None,
+        window: Windows | None = None,
         without: str | Sequence[str] | None = None,
         level: float = 0.95,
         draws: int | None = 1000,
@@ -58,13 +59,18 @@ class Predicting:
             By default, each subject in turn along `time`, with a `subject` coordinate.
         covariates : DataFrame or dict, optional
             Their values at `times`, if the model has any. Values that carry times, as an index, as keys or in
-            a column, are matched by them, and by any column of subjects. A list goes in order.
+            a column, are matched by them, and by any column of subjects. A list goes in order. A column of
+            `changing` can be given here too, and else holds its value from the row before.
         exposure : float, array_like, Series, DataFrame or dict, optional
             Of counts at `times`, for all series or by series, and matched like `covariates`. By default, the
             median of the data's.
         known_sd : float, array_like, Series, DataFrame or dict, optional
             The known error of a measurement at `times`, given like `exposure`. By default, the number that
             the model was given for that series, or else none.
+        window : float, str, array_like or (starts, ends), optional
+            Give the mean over a window at each of `times`: a width centred on it, a width for each, a tuple
+            of their starts and ends, or "day", "week", "month" or "year". By default `times` are instants,
+            and the data's own rows keep their windows.
         without : str or sequence of str, optional
             Events to take out: the course that the record would have taken under the same shocks without
             them.
@@ -86,7 +92,9 @@ class Predicting:
         """
         from bayes_oussm.results import prediction
 
-        question = Question(times, subject, Plan(covariates, exposure, known_sd), without=without)
+        question = Question(
+            times, subject, Plan(covariates, exposure, known_sd, window=window), without=without
+        )
         return self._answer(partial(prediction.smooth, level=level), self.some_points(draws), question)
 
     def forecast(
@@ -97,6 +105,7 @@ class Predicting:
         covariates: Values | None = None,
         exposure: Values | None = None,
         known_sd: Values | None = None,
+        window: Windows | None = None,
         later_data: Later | None = None,
         events: Events | None = None,
         inputs: Values | None = None,
@@ -125,7 +134,7 @@ class Predicting:
 
         if times is None:
             raise InputError("A forecast needs times.")
-        plan = Plan(covariates, exposure, known_sd, inputs)
+        plan = Plan(covariates, exposure, known_sd, inputs, window)
         question = Question(times, subject, plan, self._later(later_data), events, ahead=True)
         return self._answer(partial(prediction.smooth, level=level), self.some_points(draws), question)
 
@@ -180,6 +189,7 @@ class Predicting:
         covariates: Values | None = None,
         exposure: Values | None = None,
         known_sd: Values | None = None,
+        window: Windows | None = None,
     ) -> xr.Dataset:
         """Joint draws of what happened or will happen, given the data. The arguments are those of `smooth`.
 
@@ -189,7 +199,9 @@ class Predicting:
             `signal` and a new `observation` of it on (draw, time, series), and `state` on (draw, time,
             factor). For counts and logged data, `expected` is the signal on their own scale.
         """
-        return self._paths(Question(times, subject, Plan(covariates, exposure, known_sd)), draws, seed)
+        return self._paths(
+            Question(times, subject, Plan(covariates, exposure, known_sd, window=window)), draws, seed
+        )
 
     def simulate(
         self,
@@ -201,6 +213,7 @@ class Predicting:
         covariates: Values | None = None,
         exposure: Values | None = None,
         known_sd: Values | None = None,
+        window: Windows | None = None,
         events: Events | None = None,
         inputs: Values | None = None,
     ) -> xr.Dataset:
@@ -209,7 +222,7 @@ class Predicting:
         `signal` is the noise-free dynamics, and `observation` a posterior predictive replicate of the data.
         Planned `inputs` replace the data's, and a single number holds from the start of the record.
         """
-        plan = Plan(covariates, exposure, known_sd, inputs)
+        plan = Plan(covariates, exposure, known_sd, inputs, window)
         question = Question(times, subject, plan, events=events, given_data=False)
         return self._paths(question, draws, seed)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,6 +18,9 @@ from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results import residuals
 from bayes_oussm.results.mixture import KEPT_VALUES, Mixture, Weight, family_quantile
 from bayes_oussm.results.requests import AskedRows
+from bayes_oussm.text import listed
+
+log = logging.getLogger("bayes_oussm")
 
 CELL, STATE = ("time", "series"), ("time", "factor")
 
@@ -26,7 +30,10 @@ def _each(points: Point, asked: AskedRows, *, so_far: bool = False) -> Iterator[
     rows, m = asked.rows, points.theta.shape[1]
     n, p = rows.values.shape
     kept = min(points.size * n * p, max(KEPT_VALUES, 20 * n * p))
-    check_memory(8 * (n * (p * (m + 20) + 8 * m * m) + 6 * kept), f"A prediction at {n:,} rows of {p} series")
+    check_memory(
+        8 * (n * (p * (m + 20 + 3 * m * (rows.measurement.lags or 0)) + 8 * m * m) + 6 * kept),
+        f"A prediction at {n:,} rows of {p} series",
+    )
     weights: np.ndarray = np.ones(points.size)
     if asked.learning:
         terms = np.array(
@@ -99,6 +106,20 @@ def _expected(asked: AskedRows, signal: np.ndarray) -> np.ndarray | None:
         return np.exp(signal) if asked.logged else None
 
 
+def _warn_of_shares(asked: AskedRows, upper: np.ndarray | None) -> None:
+    """A Poisson or negative binomial count knows no ceiling, though its exposure may be one."""
+    rows, measurement = asked.rows, asked.rows.measurement
+    if upper is None or rows.exposure is None:
+        return
+    shares = measurement.counts & ~measurement.trials & ~(rows.values > rows.exposure).any(axis=0)
+    if (passing := shares & (upper > 1).any(axis=0) & rows.observed.any()).any():
+        log.warning(
+            f"The interval of {listed(np.array(asked.coords['series'])[passing].tolist())} passes 1, up to "
+            f"{upper[:, passing].max():.3g} for each unit of exposure. If that is a share of all reads, it "
+            'cannot: --family binomial (family="binomial") keeps it below 1.'
+        )
+
+
 def _shift(point: Point, asked: AskedRows) -> np.ndarray:
     """What the events that are left out take from the states."""
     if asked.untreated is None:
@@ -135,6 +156,7 @@ def smooth(points: Point, asked: AskedRows, level: float) -> xr.Dataset:
     if _expected(asked, lower) is not None:
         ends = {"median": signal.quantile(0.5), "lower": lower, "upper": upper}
         cells |= {f"expected_{name}": _expected(asked, end) for name, end in ends.items()}
+    _warn_of_shares(asked, cells.get("expected_upper"))
     if not rows.measurement.counts.any():
         del observation["observation_mean"]
     arrays = {

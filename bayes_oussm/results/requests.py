@@ -22,6 +22,7 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.readers.events import read_events
 from bayes_oussm.results.plans import Plan, Subjects
 from bayes_oussm.results.times import Times, clock_in_words, in_words, on_clock
+from bayes_oussm.text import listed
 
 log = logging.getLogger("bayes_oussm")
 
@@ -133,12 +134,43 @@ def _request(model: Specification, question: Question, names: list[str]) -> Aske
             rows = rows if len(rows.times) else rows.merged(_free_start(model, new))[0]
             _check_after_start(data, rows, new)
         rows, where = question.plan.merged(model, rows, new, index, whom, given_data=question.given_data)
+        _check_windows(model, rows)
+        _note_held_terms(model, rows, new)
         who = np.array(subjects)[new.subject] if subjects else None
         coords = labels(index[np.tile(np.arange(len(index)), len(chosen))], who, data.series)
     untreated = (
         None if question.without is None else replace(rows, drives=rows.drives.without(question.without))
     )
     return AskedRows(rows, where, coords, _logged(data), untreated)
+
+
+def _check_windows(model: Specification, rows: Rows) -> None:
+    if rows.window is None:
+        return
+    if rows.measurement.lags:
+        raise InputError(
+            "window cannot be combined with the linear filter of idiosyncratic. Average the draws of paths() "
+            "instead."
+        )
+    moving = model.factors + sum(each.moving_states(model) for each in model.components)
+    if (size := model.state_size + moving * (rows.blocks - model.rows.blocks)) > MAX_FACTORS:
+        raise InputError(
+            f"These times and windows, beside the data's, need {size} states, past the limit of "
+            f"{MAX_FACTORS}. Ask for windows that overlap less, or average the draws of paths()."
+        )
+
+
+def _note_held_terms(model: Specification, rows: Rows, new: Rows) -> None:
+    if (terms := rows.terms) is None:
+        return
+    held = [name for name in terms.names if name in {"trend", "smooth"} and new.times.max() > terms.span[1]]
+    if new.columns is not None and np.isnan(new.columns).any():
+        held += terms.columns * bool(new.times.max() > rows.times[rows.observed].max(initial=-np.inf))
+    if held:
+        log.warning(
+            f"Beyond the record, the term{'s' * (len(held) > 1)} {listed(held)} of changing "
+            f"hold{'s' * (len(held) == 1)} the last value."
+        )
 
 
 def _logged(data: Observations) -> bool:

@@ -68,6 +68,8 @@ def prior_sensitivity(post: Posterior, *, var_names: str | Sequence[str] | None 
 
 def about_rates(post: Posterior) -> list[str]:
     """A sentence on the rates that depend on the priors, if any do."""
+    if not post.specification.factors:
+        return []
     if post.points.size < 100:
         return ["There are too few draws to tell how far the rates depend on the priors. Take more draws."]
     sensitivity = prior_sensitivity(post, var_names="rate")["prior"].to_numpy()

@@ -54,7 +54,14 @@ class Answers:
         return None if self.later is None else self.fit.one_step(self.later, level=self.level)
 
     @cached_property
+    def by_series(self) -> pd.DataFrame:
+        return self.fit.by_series(level=self.level, subject=self.subject)
+
+    @cached_property
     def stability(self) -> pd.DataFrame:
+        """Empty without factors."""
+        if not self.fit.specification.factors:
+            return pd.DataFrame()
         return self.fit.stability(level=self.level, subject=self.subject)
 
     @cached_property
@@ -97,7 +104,11 @@ class Answers:
 
     def tidy(self) -> dict[str, pd.DataFrame]:
         """Those of these tables that the fit has, by name and with no index."""
-        found = {"stability": self.stability.reset_index()}
+        found = {"by_series": self.by_series.reset_index()}
+        if self.fit.specification.options.changing:
+            found["change"] = self.fit.change(level=self.level).reset_index()
+        if len(self.stability):
+            found["stability"] = self.stability.reset_index()
         if self.interactions is not None:
             found["interactions"] = self.interactions.reset_index()
         for name, tables in (("recovery", self.recoveries), ("equilibrium", self.equilibria)):
@@ -115,6 +126,40 @@ class Answers:
             curves = self.fit.response(name, level=self.level, subject=self.subject)
             parts.append(_with_cause(curves.to_dataframe().reset_index(), curves.attrs))
         return pd.concat(parts, ignore_index=True)
+
+    def of_series(self, most: int | None = None) -> Titled:
+        """The rounded table of the series, the slowest first; of more than `most`, those at both ends."""
+        table = self.by_series.sort_values("half_life", ascending=False).reset_index()
+        title = (
+            f"Each series' half-life in {unit(self.fit)}s, its shares of variance, and its autocorrelation"
+        )
+        if most is not None and len(table) > most:
+            table, title = (
+                pd.concat([table[: most // 2], table[-most // 2 :]], ignore_index=True),
+                f"{title}: the {most // 2} slowest and fastest",
+            )
+        names = {
+            "series": "series",
+            "half_life": "half-life",
+            "shared": "shared",
+            "own": "own",
+            "noise": "noise",
+        }
+        names |= {"autocorrelation": "implied", "autocorrelation_observed": "observed"}
+        shares = ["shared", "own", "noise", "autocorrelation", "autocorrelation_observed"]
+        table = table.drop(
+            columns=[f"{name}_lower" for name in shares[:3]] + ["own"] * (not table["own"].any())
+        )
+        return [
+            (
+                title,
+                with_intervals(
+                    table.assign(**{x: table[x].map("{:.2f}".format) for x in shares if x in table}),
+                    names,
+                    self.level,
+                ),
+            )
+        ]
 
     def of_system(self) -> Titled:
         """The rounded table of stability, with its title."""

@@ -24,6 +24,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E0
 INK, GREY, SHADE = "#222222", "#777777", "#E8E8E8"
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY), "os^Dv<>PX"
 MOST_PANELS = 30
+MOST_NAMES = 60  # on one axis
 
 type Style = dict[str, Any]  # Matplotlib's keywords
 type Where = Axes | Sequence[Axes] | np.ndarray | None
@@ -42,9 +43,18 @@ def label(name: object, most: int = 40) -> str:
     return text.replace("$", r"\$")
 
 
-def check_fit(fit: object) -> None:
+def name_rows(ax: Axes, names: list[str]) -> None:
+    """From the top down. Of too many, some are named."""
+    step = -(-len(names) // MOST_NAMES)
+    ax.set_yticks(range(0, len(names), step), [label(name, 32) for name in names[::step]])
+    ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def check_fit(fit: object, *, factors: bool = False) -> None:
     if not isinstance(fit, Fit):
         raise InputError(f"This plot takes a fit, such as model.sample(), not {type(fit).__name__}.")
+    if factors and not fit.specification.factors:
+        raise InputError("This plot is of the factors, and the fit has none. See series_half_lives.")
 
 
 def panels(

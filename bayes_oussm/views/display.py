@@ -73,8 +73,13 @@ def estimates(fit: Fit, level: float) -> Titled:
     model = fit.specification
     whose = "The population's rates" if "speed" in fit.points else "Rates"
     title = f"{whose} per {unit(fit)}, and half-lives in {unit(fit)}s"
-    shown = [(title, rates(fit.rates(level=level).reset_index(), level))]
-    if "speed" in fit.points:
+    title += ", at the average of the terms" * ("speed" in (model.options.changing or ()))
+    shown = [(title, rates(fit.rates(level=level).reset_index(), level))] if model.factors else []
+    if model.options.changing:
+        names = {"of": "of", "term": "term", "ratio": "ratio", "p_increase": "P(increase)"}
+        table = fit.change(level=level).reset_index().dropna(axis=1, how="all")
+        shown.append(("Ratios of what changes", with_intervals(table, names, level)))
+    if "speed" in fit.points and model.factors:
         table = tables.subject_rates(fit, level).drop(columns="p_oscillates")
         shown.append(("Each subject's rates", rates(table, level)))
     for of in model.options.varying if model.groups else ():

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -13,10 +12,10 @@ from bayes_oussm.errors import InputError, tails
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
 from bayes_oussm.views import canvas, tables
-from bayes_oussm.views.canvas import BLUE, GREY, INK, SHADE, Where, label
+from bayes_oussm.views.canvas import BLUE, GREY, INK, MOST_NAMES, SHADE, Where, label, name_rows
 from bayes_oussm.views.words import number, percent, unit
 
-MOST_NAMES = 60  # on one axis
+FEW_SERIES = 12  # whose loadings keep the order of the data
 RESOLVED = "resolved by these sampling times"
 
 
@@ -43,7 +42,7 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
         The probability of the intervals. A point fit has them only where it has standard errors.
     ax : Axes, optional
     """
-    canvas.check_fit(fit)
+    canvas.check_fit(fit, factors=True)
     model, modes = fit.specification, np.arange(fit.specification.factors)
     rows = [("population", _half_lives(fit, level, subject))]
     if subject is None and "speed" in fit.points and len(model.subjects) < MOST_NAMES:
@@ -72,16 +71,10 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
         axes.hlines(y, lower, np.minimum(upper, high), color=look["color"], linewidth=2)
         axes.plot(middle, y, linestyle="", label=name, **look)
     canvas.log_scale(axes.xaxis, low, high)
-    _name_rows(axes, names)
+    name_rows(axes, names)
     axes.set_xlabel(f"half-life in {unit(fit)}s" + ("" if subject is None else f", subject {label(subject)}"))
     canvas.legend(figure, [axes], ax, columns=3)
     return figure
-
-
-def _name_rows(ax: Axes, names: list[str]) -> None:
-    step = -(-len(names) // MOST_NAMES)
-    ax.set_yticks(range(0, len(names), step), [label(name, 32) for name in names[::step]])
-    ax.set_ylim(len(names) - 0.4, -0.6)
 
 
 def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Figure:
@@ -96,7 +89,7 @@ def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Fi
         By default, the population.
     ax : Axes, optional
     """
-    canvas.check_fit(fit)
+    canvas.check_fit(fit, factors=True)
     table = fit.rates(subject=subject)
     points = fit.some_points(600)
     draws = points.theta
@@ -131,6 +124,8 @@ def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Fi
 def loadings(fit: Fit, *, form: str = "canonical", level: float = 0.95, ax: Where = None) -> Figure:
     """How strongly each series follows each factor: a panel for each factor, which is a map for gridded data.
 
+    More than 12 series are sorted by the factor that they follow most.
+
     Parameters
     ----------
     fit : Fit
@@ -142,14 +137,14 @@ def loadings(fit: Fit, *, form: str = "canonical", level: float = 0.95, ax: Wher
     ax : Axes or sequence of Axes, optional
         One for each factor.
     """
-    canvas.check_fit(fit)
+    canvas.check_fit(fit, factors=True)
     tails(level)
     data, m = fit.data, fit.specification.factors
     if form == "canonical":
         middle, lower, upper = tables.estimates(fit, "loadings", level).to_numpy().T.reshape(3, -1, m)
         titles = [f"factor {k + 1}" for k in range(m)]
     elif form == "modal":
-        modal = fit.params.modal()
+        modal = fit.shared_params.modal()
         middle = modal.loadings
         lower = upper = np.full(middle.shape, np.nan)
         titles = [_mode_title(mode, row) for mode, row in modal.rates().iterrows()]
@@ -159,6 +154,12 @@ def loadings(fit: Fit, *, form: str = "canonical", level: float = 0.95, ax: Wher
         return _maps(data.on_grid(xr.DataArray(middle, dims=("series", "factor"))), titles, ax)
 
     columns, p = min(m, 4), len(data.series)
+    order = np.arange(p)
+    if p > FEW_SERIES:  # By the factor that each follows most, and then by its loading on that.
+        sizes = middle / fit.specification.priors.series_sd[:, None]
+        most = np.abs(sizes / (np.linalg.norm(sizes, axis=0) + 1e-300)).argmax(axis=1)
+        order = np.lexsort((-middle[order, most], most))
+    middle, lower, upper = middle[order], lower[order], upper[order]
     size = (max(7.5, 2 + 1.9 * columns) / columns, 0.9 + 0.2 * min(p, MOST_NAMES))
     figure, axes = canvas.panels(ax, m, columns=columns, size=size, sharey=True)
     interval = f", {percent(level)} interval" if np.isfinite(lower).any() else ""
@@ -171,7 +172,7 @@ def loadings(fit: Fit, *, form: str = "canonical", level: float = 0.95, ax: Wher
         each.xaxis.set_major_locator(MaxNLocator(4))
         each.set_title(titles[k], fontsize=9)
         each.set_xlabel(f"loading{interval}", fontsize=9)
-        _name_rows(each, list(data.series))
+        name_rows(each, [data.series[i] for i in order])
     return figure
 
 

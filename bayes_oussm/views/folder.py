@@ -31,6 +31,8 @@ DRAWS = 400  # of a posterior, for the tables by row
 TABLES = (
     "rates.csv",
     "parameters.csv",
+    "by_series.csv",
+    "change.csv",
     "subject_rates.csv",
     "contrast.csv",
     "contrast_amplitude.csv",

@@ -24,12 +24,14 @@ from bayes_oussm.results.posterior import Posterior
 from bayes_oussm.results.predicting import Later
 from bayes_oussm.views import display, plot, sentences, tables, words
 from bayes_oussm.views.answers import Answers
+from bayes_oussm.views.communities import drawn_by_series
 from bayes_oussm.views.methods import model_in_words
 from bayes_oussm.warning_filters import filtered
 
 MOST_ROWS = 300  # of one table
 MOST_OUTLIERS = 10
 MOST_SHOCKS = 5
+FEW_SERIES = 5  # whose table needs no figures
 # Text stays text, so that the browser finds a font for any script. The salt makes the page repeatable.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayes_oussm", "svg.image_inline": True}
 _SVG["axes.titley"] = 1.0  # Nothing stands above the axes, and looking for it slows the layout.
@@ -171,16 +173,37 @@ def _plots(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
         ),
         "residuals": (
             partial(plot.residuals, fit, check=check),
-            f"One-step {'standardised' if fit.approximation is None else 'quantile'} residuals. "
+            f"One-step {'standardised' if not fit.specification.rows.approximate else 'quantile'} residuals. "
             "Under the model they are normal, and uncorrelated over time.",
         ),
     }
+    if not fit.specification.factors:
+        plots = {
+            name: x for name, x in plots.items() if name not in ("half_lives", "eigenvalues", "loadings")
+        }
+    if len(fit.data.series) > FEW_SERIES or fit.specification.options.idiosyncratic:
+        plots["by_series"] = (
+            partial(drawn_by_series, answers.by_series, fit, level),
+            "The lag at which each signal's autocorrelation falls to a half, and where the series' variance "
+            "comes from.",
+        )
+        if fit.specification.factors:
+            plots["correlation"] = (
+                partial(plot.correlation, fit, subject=subject),
+                "The correlations between the signals, clustered.",
+            )
+    if fit.specification.options.changing:
+        plots["change"] = (
+            partial(plot.change, fit, subject=subject, level=level),
+            "What changes, over time. The half-life is the slowest mode's or, without factors, the series' "
+            "median.",
+        )
     if answers.comparison is not None:
         plots["comparison"] = (
             partial(plot.comparison, answers.comparison),
             "How far each fit falls short of the best, by each criterion.",
         )
-    if subject is None and "speed" in fit.points:
+    if subject is None and "speed" in fit.points and fit.specification.factors:
         plots["subjects"] = (
             partial(plot.subjects, fit, level=level),
             "Each subject's slowest rate. Pooling draws those with few samples towards the others.",
@@ -208,6 +231,8 @@ def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
         alone = (
             "alone" if answers.interactions is not None else "and the others as little as the factors allow"
         )
+        if fit.specification.options.idiosyncratic:
+            alone = "and the others as far as they usually move with it"
         shocks = dict(
             zip(fit.data.series[:MOST_SHOCKS], fit.specification.priors.series_sd.tolist(), strict=False)
         )

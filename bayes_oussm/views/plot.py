@@ -3,7 +3,9 @@
 Each returns its Matplotlib figure, and draws on the caller's axes if given `ax`: one for each panel.
 """
 
+from bayes_oussm.views.changes import change
 from bayes_oussm.views.checks import cross_correlation, residuals
+from bayes_oussm.views.communities import correlation, series_half_lives
 from bayes_oussm.views.design import design
 from bayes_oussm.views.dynamics import eigenvalues, half_lives, loadings
 from bayes_oussm.views.over_time import one_step, series
@@ -13,7 +15,9 @@ from bayes_oussm.views.subjects import subjects
 
 __all__ = [
     "calibration",
+    "change",
     "comparison",
+    "correlation",
     "cross_correlation",
     "design",
     "eigenvalues",
@@ -24,5 +28,6 @@ __all__ = [
     "residuals",
     "response",
     "series",
+    "series_half_lives",
     "subjects",
 ]

@@ -7,13 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.errors import InputError
+from bayes_oussm.results.dynamics.basis import stationary_covs
+from bayes_oussm.results.dynamics.series import about_misfits
 from bayes_oussm.results.times import in_words
 from bayes_oussm.text import listed
-from bayes_oussm.views import words
+from bayes_oussm.views import changes, words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.words import between, number, percent
 
 MOST_NAMED = 4  # series or pairs in one sentence
+BELONGS = 0.2  # the share of its variance from which a series counts with a mode
 
 
 def findings(answers: Answers) -> list[str]:
@@ -21,7 +25,59 @@ def findings(answers: Answers) -> list[str]:
     causes = [" ".join(_on_cause(answers, name)) for name in answers.causes]
     if causes and "lower" not in answers.stability:
         causes.append("This fit has no intervals, so any of these responses may be chance. NUTS gives them.")
-    return [*causes, *_on_interactions(answers), *_on_growth(answers), *_on_unrelated(answers)]
+    changed = changes.sentences(answers.fit, answers.level)
+    return [
+        *changed,
+        *_on_series(answers),
+        *causes,
+        *_on_interactions(answers),
+        *_on_growth(answers),
+        *_on_unrelated(answers),
+    ]
+
+
+def _on_series(answers: Answers) -> Iterator[str]:
+    """Which series belong to each mode, the range of their half-lives, and those that are not described."""
+    fit, table = answers.fit, answers.by_series
+    if len(table) > 2 and fit.specification.factors:
+        yield from _on_members(answers)
+    if fit.specification.options.idiosyncratic and len(known := table["half_life"].dropna()) > 1:
+        ends = [
+            f"{words.lasting(known[name], fit)} for {name}{_interval(table.loc[name], 'half_life')}"
+            for name in (known.idxmin(), known.idxmax())
+        ]
+        yield (
+            f"The series' half-lives run from {ends[0]} to {ends[1]}, with a median of "
+            f"{words.lasting(known.median(), fit)}. On average, {table['shared'].mean():.0%} of a series' "
+            f"variance is shared, {table['own'].mean():.0%} is its own, and {table['noise'].mean():.0%} is "
+            "noise."
+        )
+    yield from about_misfits(fit)
+
+
+def _on_members(answers: Answers) -> Iterator[str]:
+    """By the variance that each mode, or pair of modes, would give a series by itself."""
+    try:
+        modal = answers.fit.shared_params.modal()
+    except InputError:  # The modes all but coincide.
+        return
+    cov, rates, z = (
+        stationary_covs(modal.theta[None], modal.diffusion[None])[0],
+        modal.rates(),
+        modal.loadings,
+    )
+    blocks = [own.index.to_numpy() - 1 for _, own in rates.groupby("rate", sort=False)]
+    parts = np.array([((z[:, own] @ cov[np.ix_(own, own)]) * z[:, own]).sum(axis=1) for own in blocks])
+    shares = parts / (parts.sum(axis=0) + 1e-300) * answers.by_series["shared"].to_numpy()
+    for k, (own, share) in enumerate(zip(blocks, shares, strict=True)):
+        members = [i for i in np.argsort(-share) if share[i] >= BELONGS and shares[:, i].argmax() == k]
+        name = f"mode {own[0] + 1}" if len(own) == 1 else f"modes {listed((own + 1).tolist())}"
+        names = [f"{answers.fit.data.series[i]} ({share[i]:.0%})" for i in members]
+        yield (
+            f"By their share of variance, these series belong to {name}: {listed(names, 8)}."
+            if names
+            else f"No series belongs mainly to {name}, with {BELONGS:.0%} or more of its variance."
+        )
 
 
 def _on_cause(answers: Answers, name: str) -> Iterator[str]:
@@ -47,8 +103,8 @@ def _on_cause(answers: Answers, name: str) -> Iterator[str]:
         else:
             yield f"{who} may never come back to {near}."
     if "shift" in table:
-        changes = _changes(_clear(table, "shift"), "shift", "shift_fold")
-        yield f"As a lasting shift, {changes}." if changes else "No series shows a clear lasting shift."
+        shifts = _changes(_clear(table, "shift"), "shift", "shift_fold")
+        yield f"As a lasting shift, {shifts}." if shifts else "No series shows a clear lasting shift."
 
 
 def _on_interactions(answers: Answers) -> Iterator[str]:
@@ -120,6 +176,6 @@ def _changes(table: pd.DataFrame, column: str, fold: str) -> str:
 
 
 def _interval(row: pd.Series, name: str, sign: int = 1) -> str:
-    if f"{name}_lower" not in row:
+    if pd.isna(row.get(f"{name}_lower")):
         return ""
     return f" ({between(*sorted(sign * row[[f'{name}_lower', f'{name}_upper']]))})"

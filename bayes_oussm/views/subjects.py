@@ -28,7 +28,7 @@ def subjects(fit: Fit, *, mode: int | None = None, level: float = 0.95, ax: Wher
         The probability of the intervals.
     ax : Axes, optional
     """
-    canvas.check_fit(fit)
+    canvas.check_fit(fit, factors=True)
     model = fit.specification
     if "speed" not in fit.points:
         raise InputError(

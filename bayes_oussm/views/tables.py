@@ -96,6 +96,9 @@ def histories(fit: Fit, drawn: xr.Dataset, request: dict[str, Any], *, noise: bo
     if data.covariates is not None:
         own = data if request["subject"] is None else data.take(data.subject == request["subject"])
         labels |= request.get("covariates") or pd.DataFrame(own.covariates).to_dict("list")
+    if data.auxiliary is not None and request.get("times") is None:
+        own = data if request["subject"] is None else data.take(data.subject == request["subject"])
+        labels |= pd.DataFrame(own.auxiliary).to_dict("list")
     labels |= _qualifiers(fit, drawn, request)
     values = drawn["observation" if noise else "signal"].to_numpy().reshape(-1, len(data.series))
     parts = [

@@ -86,14 +86,18 @@ def quality(fit: Fit) -> list[str]:
     if (gap := fit.approximation) is not None and math.isnan(gap["error"]):
         lines.append("The likelihood is approximate, and its error could not be measured.")
     elif gap is not None:
+        closer = "lag_error" in gap
         spread = (
             ""
             if math.isnan(gap["error_sd"])
             else f", and by an sd of {gap['error_sd']:.2f} over the plausible parameters"
         )
         lines.append(
-            f"The log-likelihood is approximate: it differs from unbiased estimates by {gap['error']:+.2f} "
-            f"on average{spread}. Each of those has a standard error of {gap['standard_error']:.2f}."
+            "The log-likelihood is approximate: it differs from "
+            f"{'that of a closer filter' if closer else 'unbiased estimates'} by {gap['error']:+.2f} on "
+            f"average{spread}."
+            + f" Each of those has a standard error of {gap['standard_error']:.2f}."
+            * (not closer)
         )
     return lines
 

@@ -71,7 +71,7 @@ def test_the_prior_does_not_push_the_slowest_rate_out_of_sight_as_factors_are_ad
 def test_chains_are_not_centred_on_a_tie():
     """There the curvature is unbounded. Factors with one rate draw the density of the vector to a tie."""
     truth = bo.Parameters(0.3 * np.eye(3), np.eye(3), 0.05, 0.0)
-    centre = central_point(bo.OUSSM(bo.simulate(truth, range(400), seed=0), 3).specification)
+    centre = central_point(bo.OUSSM(bo.simulate(truth, range(400), seed=0), 3).specification)[1]
     assert np.diff(np.log(np.diag(centre.theta))).min() > 0.05
 
 

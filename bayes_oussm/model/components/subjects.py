@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -131,6 +131,15 @@ class Subjects(Component):
             usual |= {each.effect: np.zeros(len(model.groups) - 1)} if model.groups else {}
         return usual
 
+    def unpooled(self, model: Specification) -> tuple[str, Mapping[str, object]] | None:
+        if self.pooling != "partial":
+            return None
+        why = (
+            "Partial pooling has no useful point estimate, since the spread of the speeds must be integrated "
+            "over."
+        )
+        return why, {"pooling": "shared", "reference_group": None, "data": replace(model.data, group=None)}
+
     def sentences(self, model: Specification) -> Iterator[str]:
         if own := "; ".join(f"its {each.words}" for each in self.variations):
             around = "its group's" if model.groups else "the population's"
@@ -150,7 +159,7 @@ def _score_unit(model: Specification, spread: str, earlier: Values) -> ArrayOrTe
     One series fixes a log rate to about 2/√rows at best; more add less than their number.
     """
     rows = np.bincount(model.rows.subject, model.rows.observed) * math.sqrt(
-        min(len(model.families), model.factors)
+        min(len(model.families), model.factors or np.inf)
     )
     return (1 + earlier[spread] ** 2 * np.maximum(rows - 1, 0.1) / 4) ** -0.5
 

@@ -21,6 +21,8 @@ def with_absorbed(
 ) -> dict[str, Result]:
     """The `results`, in which a clearer likelihood ratio takes the place of the nearest test."""
     options, found = evidence.advice.model.options, {}
+    if not len(point.theta):  # Both ratios look along the factors.
+        return results
     if options.initial == "stationary" and odd_start(evidence.white, rows.subject) < USUAL_START:
         found["level_shift"] = likelihood_ratios.start_ratio, "A start far from equilibrium fits", FREE_START
     if options.means == "shared" and "between_subjects" in results:

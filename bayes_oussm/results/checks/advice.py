@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_oussm.model.component import Symptom
 from bayes_oussm.model.specification import Specification
 
 PILED = 0.03  # A series with this share of its values at its lowest or highest may have a limit there.
@@ -26,6 +27,7 @@ class Advice:
     """Each method gives a sentence for the test of its name."""
 
     model: Specification
+    own_dynamics: bool = False  # whether the residuals show that many series have them
 
     def less_noise(self, series: str) -> str:
         model, i = self.model, self.model.data.series.index(series)
@@ -45,7 +47,7 @@ class Advice:
 
     def tails(self, series: str) -> str:
         return _try(*self._as_recorded(series), *self._robust(series), *self._transform(series)) or (
-            "Try one more factor, or look for a cause in the rows of check().outliers."
+            "Look for a cause in the rows of check().outliers."
         )
 
     def skew(self, series: str) -> str:
@@ -61,7 +63,7 @@ class Advice:
 
     def shift(self) -> str:
         event = "an event there, with a lasting shift" + " (--events)" * (not self.model.drives.events)
-        trend = ["a trend (--trend)"] * ("trend" not in self.model.regression.terms)
+        trend = ["a trend (--trend)", "a trend that bends (--trend-df)"][self.model.regression.trend_df :][:1]
         return _try(event, "a covariate that marks the rows from then on (--covariates)", *trend, APART)
 
     def spread(self, series: str) -> str:
@@ -73,12 +75,31 @@ class Advice:
         steady = ["a transform that steadies the variance"] * len(self._transform(series))
         return _try(*subjects, *self._as_recorded(series), *steady, APART)
 
+    def changing_spread(self, symptom: Symptom, period: float | None = None) -> str:
+        needed = f" with --period {period:.6g}" if period and not self.model.regression.periods else ""
+        remedies = [remedy + needed for remedy in self.model.remedies(symptom)]
+        return _try(
+            *remedies,
+            *["a transform that steadies the variance"] * bool(self._transform(self.model.data.series[0])),
+        ) or _try(APART)
+
+    def changing_rate(self) -> str:
+        bending = ["a mean that bends (--trend-df), since a drift looks like slowing"]
+        return _try(*self.model.remedies("changing rate"), *bending * (self.model.regression.trend_df < 2))
+
     def dynamics(self) -> str:
+        if self.own_dynamics:
+            return (
+                "Many series have dynamics that they do not share. "
+                f"{_try(*self.model.remedies('own dynamics'))}"
+            )
         return _try(
             "one more factor", *self._stable(), "a season or a trend (--period, --trend)", *self._events()
         )
 
     def coupling(self) -> str:
+        if self.own_dynamics:
+            return "Deal first with the autocorrelation, which can cause this."
         return _try(*self.model.remedies("correlated residuals"), "one more factor", *self._stable())
 
     def vary(self, *names: str) -> str:
@@ -90,7 +111,11 @@ class Advice:
 
     def start(self, white: np.ndarray, subject: np.ndarray) -> list[str]:
         """A sentence if the records' first values lie far from the stationary distribution."""
-        if self.model.options.initial == "free" or odd_start(white, subject) > ODD_START:
+        if (
+            self.model.options.initial == "free"
+            or not self.model.factors
+            or odd_start(white, subject) > ODD_START
+        ):
             return []
         return [f"The first values lie far from equilibrium, which may cause this. {FREE_START}."]
 
@@ -132,7 +157,7 @@ class Advice:
         )
 
     def _events(self) -> list[str]:
-        return [EVENTS] * (not self.model.drives.events)
+        return [EVENTS] * (self.model.factors > 0 and not self.model.drives.events)
 
     def _stable(self) -> list[str]:
         return [STABLE] * (self.model.options.dynamics == "paper" and self.model.factors > 1)

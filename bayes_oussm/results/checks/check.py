@@ -22,7 +22,9 @@ from bayes_oussm.results.checks.absorbed import with_absorbed
 from bayes_oussm.results.checks.advice import FREE_START, Advice, AfterUnderdispersion
 from bayes_oussm.results.checks.events import around_events
 from bayes_oussm.results.checks.innovations import Lags, innovations, step_scores
+from bayes_oussm.results.checks.over_time import changing_rate, smooth_spread
 from bayes_oussm.results.checks.replicates import against_replicates
+from bayes_oussm.results.checks.synchrony import sampled_together, synchrony
 from bayes_oussm.results.checks.underdispersion import bounded_below, underdispersion
 from bayes_oussm.results.requests import AskedRows, request
 from bayes_oussm.results.sensitivity import about_rates
@@ -58,7 +60,8 @@ class Check:
     tests : DataFrame indexed by test
         Its `statistic`, its `p_value`, the `threshold` at or below which that fails, and the `verdict`:
         "passed", "failed" or "untested". `between_subjects` is there if subjects could differ in a way that
-        the model does not allow, `events` if it has any, and `underdispersion` if a series has noise
+        the model does not allow, `events` if it has any, `synchrony` if subjects were sampled at the same
+        times, `changing_rate` unless the speed has a trend, and `underdispersion` if a series has noise
         that no parameter can remove: that of counting, a known error or a fixed one.
     outliers : DataFrame
         Every observed row, the most surprising first: `time`, any `subject`, the squared Mahalanobis
@@ -160,7 +163,8 @@ def judge(fit: Fit, asked: AskedRows, seed: int = 0) -> Judgement:
 
     between = rows.subject[0] != rows.subject[-1] and bool(subjects.forbidden(model))
     floored = bool(bounded_below(model).any())
-    count = 1 + len(BEYOND_OUTLIERS) + floored + between + bool(model.drives.events)
+    together, steady = sampled_together(rows), bool(model.remedies("changing rate"))
+    count = 1 + len(BEYOND_OUTLIERS) + floored + between + bool(model.drives.events) + together + steady
     threshold = 1 - (1 - FALSE_ALARMS) ** (1 / count)
     rest = evidence = gather(rows)
     flagged = tested.row_p_values(evidence.white) <= threshold
@@ -169,10 +173,17 @@ def judge(fit: Fit, asked: AskedRows, seed: int = 0) -> Judgement:
     narrow = underdispersion(rest)
     if narrow.p_value <= threshold:
         evidence, rest = (replace(each, advice=AfterUnderdispersion(model)) for each in (evidence, rest))
+    elif model.remedies("own dynamics") and tested.has_own_dynamics(rest):
+        rest = replace(rest, advice=Advice(model, own_dynamics=True))
     results = {"underdispersion": narrow} if floored else {}
     results["outliers"] = tested.outliers(evidence, threshold)
     results |= {test.__name__: test(rest) for test in BEYOND_OUTLIERS}
     usual = _blanked(rows, flagged)
+    results["changing_spread"] = smooth_spread(usual, rest, results["changing_spread"])
+    if steady:
+        results["changing_rate"] = changing_rate(usual, point, uniforms, rest)
+    if together:
+        results["synchrony"] = synchrony(usual, rest)
     if between:
         results["between_subjects"] = subjects.between(model, usual, point, uniforms, rest, threshold)
     results = with_absorbed(results, usual, point, uniforms, rest)
@@ -223,9 +234,11 @@ def _in_words(tests: pd.Index) -> str:
         "level_shift": "a level shift",
         "cross_correlation": "correlation between series",
         "between_subjects": "other differences between subjects",
+        "changing_rate": "a changing rate",
+        "synchrony": "shocks that subjects share",
         "events": "a misfit around events",
     }
-    return listed([words.get(name, name.replace("_", " ")) for name in tests], most=10).replace(
+    return listed([words.get(name, name.replace("_", " ")) for name in tests], most=15).replace(
         " and ", " or "
     )
 

@@ -14,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.data.limits import check_memory
+from bayes_oussm.kalman import split
 from bayes_oussm.kalman.families.family import Family
-from bayes_oussm.kalman.general import Beliefs, normal_beliefs
+from bayes_oussm.kalman.general import Beliefs, as_normal, normal_beliefs, ready
+from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.paths import accumulated
-from bayes_oussm.kalman.system import Cells, System
+from bayes_oussm.kalman.system import AnySystem, Cells, SplitSystem
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.state_space import StateSpace
@@ -25,6 +27,7 @@ from bayes_oussm.results import residuals
 
 # A noise variance of zero counts as this share of the prediction's variance, so that one can divide by it.
 LEAST_NOISE = 1e-8
+STEP = 1e-4  # of a finite difference in a log
 
 
 class Innovations(NamedTuple):
@@ -65,12 +68,31 @@ class Sequential(NamedTuple):
     def white(self, uniforms: np.ndarray) -> np.ndarray:
         return residuals.white(self.space, self.beliefs, uniforms)
 
+    def derivatives(self, multiplier: str, subjects: int) -> np.ndarray:
+        """How the log of each subject's `multiplier` moves each cell: its mean by a of its sds, and the log
+        of that sd by b.
 
-def coloured(system: System, cells: Cells, white: np.ndarray) -> np.ndarray:
+        This gives a and √2 b, (2, cells), whose squares sum to the information.
+        """
+        rows, point = self.space.rows, self.space.point
+        own = point[multiplier] if multiplier in point else np.ones(subjects)
+        other, seen = (
+            Sequential.of(rows, point.replace(**{multiplier: own * np.exp(STEP)})),
+            ~np.isnan(rows.values),
+        )
+        shift = (other.beliefs.sequential_mean - self.beliefs.sequential_mean) / self.sd
+        return np.array([shift[seen], np.sqrt(2) * np.log(other.sd / self.sd)[seen]]) / STEP
+
+
+def coloured(system: AnySystem, cells: Cells, white: np.ndarray) -> np.ndarray:
     """The normal values, less the offset, whose whitened one-step errors under `system` are `white`."""
+    if isinstance(system, SplitSystem):
+        given = ready(*as_normal(system, cells, white + 0 * cells.values), Method.KALMAN)
+        mean, var = np.moveaxis(split.run(*given, 0, white=True).sequential, 2, 0)
+        return np.asarray(mean + np.sqrt(var + system.noise_var) * given[1].values)
     seen, found = ~np.isnan(cells.values), normal_beliefs(system, cells, 0 * cells.values, smoothing=False)
     sd = np.sqrt(found.sequential_var + system.noise_var + 1e-300)
-    updates = np.where(seen[..., None], found.tape.shared * (white / sd)[..., None], 0.0)
+    updates = np.where(seen[..., None], found.tape.shared * (white / sd)[..., None], 0.0)  # type: ignore[union-attr]
     after = accumulated(system.transition, updates.sum(axis=1), cells.gap_index)
     before = after[:, None] - np.cumsum(updates[:, ::-1], axis=1)[:, ::-1]
     return np.where(seen, np.vecdot(before, system.loadings) + sd * white, np.nan)
@@ -90,15 +112,27 @@ def innovations(rows: Rows, point: Point, uniforms: np.ndarray) -> Innovations:
     check_memory(8 * n * (p * (6 * size + 30) + 10 * size**2), f"A check of {n:,} rows of {p} series")
     found = Sequential.of(rows, point)
     system, cov = found.space.system, np.ascontiguousarray(found.beliefs.cov)
-    given = found.noise_var, cov, system.loadings, system.transition[rows.cells.gap_index]
-    if not rows.approximate:
+    noise_var = found.noise_var
+    apart = isinstance(system, SplitSystem)
+    if isinstance(system, SplitSystem):  # In the stand-in, a series' own shocks count as noise.
+        noise_var, system = noise_var + system.own_cov[rows.cells.gap_index], system.shared
+    if not size:
+        return _alone(np.nan_to_num(found.white(uniforms)), ~np.isnan(rows.values) / found.sd)
+    given = noise_var, cov, system.loadings, system.transition[rows.cells.gap_index]
+    if not (rows.approximate or apart):
         return _whitened(rows.values - system.offset - found.beliefs.mean @ system.loadings.T, *given)
     # Each row by itself, from the filter's own prediction of it.
-    alone = system._replace(transition=0 * cov, process_cov=cov, noise_var=found.noise_var)
+    alone = system._replace(transition=0 * cov, process_cov=cov, noise_var=noise_var)
     white = np.nan_to_num(found.white(uniforms))
     errors = coloured(alone, rows.cells._replace(gap_index=np.arange(n)), white)
     # Quantile residuals stay with their own series, so that a finding names the one whose family is wrong.
     return _whitened(errors, *given)._replace(white=white)
+
+
+def _alone(white: np.ndarray, scale: np.ndarray) -> Innovations:
+    """Those of series that share no state."""
+    (n, p), none = white.shape, np.zeros((len(white), 0, 0))
+    return Innovations(white, scale * white, scale**2, np.zeros((n, p, 0)), none, np.zeros((p, 0)), none)
 
 
 def _whitened(

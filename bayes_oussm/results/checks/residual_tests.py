@@ -201,6 +201,21 @@ def _powers(evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return white, white**2, np.isfinite(evidence.white).astype(float)
 
 
+def has_own_dynamics(evidence: Evidence) -> bool:
+    """Whether many series are autocorrelated, and each with its own past far more than with the others'.
+
+    A missing factor would tie them to each other's past as much.
+    """
+    powers, p = _powers(evidence), len(evidence.series)
+    summed = _scores(*(evidence.lags.own(x, 3).sum(axis=0) for x in powers))
+    if (np.abs(summed) > 2.576).sum() < max(3, p / 4):
+        return False
+    excess = np.nan_to_num(
+        _scores(*(evidence.lags.crossed(x[:, :200], 3).sum(axis=0) for x in powers)) ** 2 - 1
+    )
+    return bool(np.trace(excess) > 3 * (excess.sum() - np.trace(excess)) / (len(excess) - 1))
+
+
 def autocorrelation(evidence: Evidence) -> Result:
     """Lag by lag, and summed over the lags, where a missing slow factor shows."""
     parts = [evidence.lags.own(x, OWN_LAGS) for x in _powers(evidence)]

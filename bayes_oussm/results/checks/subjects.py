@@ -20,7 +20,6 @@ from bayes_oussm.results.checks.advice import OWN_LEVELS
 from bayes_oussm.results.checks.innovations import Sequential
 from bayes_oussm.results.checks.residual_tests import UNTESTED, Evidence, Result, any_of
 
-STEP = 1e-4
 LEAST_INFORMATION = 1e-6  # in the log of a multiplier; below it, a score is rounding error
 # A difference between groups can reverse a contrast, so it gets more of the chance of a false alarm.
 WEIGHTS = {"subjects": 1, "groups": 4}
@@ -115,14 +114,6 @@ def _score_moments(
     base, whose = Sequential.of(rows, point), rows.subject[np.nonzero(seen)[0]]
     white = base.white(uniforms)[seen]
 
-    def derivatives(field: str) -> np.ndarray:
-        """a and √2 b in each cell, (2, cells), so that their squares sum to the information."""
-        own = point[field] if field in point else np.ones(count)
-        other = Sequential.of(rows, point.replace(**{field: own * np.exp(STEP)}))
-        shift = (other.beliefs.sequential_mean - base.beliefs.sequential_mean) / base.sd
-        wider = np.log(other.sd / base.sd)
-        return np.array([shift[seen], np.sqrt(2) * wider[seen]]) / STEP
-
     def total(cells: np.ndarray) -> np.ndarray:
         return np.bincount(whose, cells, count)
 
@@ -135,10 +126,10 @@ def _score_moments(
         return x
 
     for each in model.variations:
-        allowed.append(beyond_allowed(derivatives(each.value)))
+        allowed.append(beyond_allowed(base.derivatives(each.value, count)))
     out: dict[str, tuple[np.ndarray, ...]] = {}
     for kind in kinds:
-        a, b = beyond_allowed(derivatives(VARIATIONS[kind].value)) / [[1], [np.sqrt(2)]]
+        a, b = beyond_allowed(base.derivatives(VARIATIONS[kind].value, count)) / [[1], [np.sqrt(2)]]
         variance = total(a * a + 2 * b * b)
         variance[variance < LEAST_INFORMATION] = 0.0
         out[kind] = total(a * white + b * (white**2 - 1)), variance, total(8 * b**3 + 6 * a * a * b)

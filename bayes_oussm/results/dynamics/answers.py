@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import TYPE_CHECKING, cast
 
 import pandas as pd
+
+from bayes_oussm.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,6 +26,39 @@ class Dynamics:
     the normal approximation at an interior maximum of the likelihood; other point fits have none. Under
     partial pooling the answers are the population's, unless a `subject` is named.
     """
+
+    def by_series(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
+        """How fast each series returns, where its variance comes from, and whether the model describes it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each series. `half_life` is the lag at which its signal's autocorrelation first falls to
+            ½. `shared`, `own` and `noise` are the shares of its variance from the factors, its own process
+            and measurement. Each has `_lower` and `_upper`, NaN where the fit has no intervals.
+            `autocorrelation` is that from one sample to the next in replicates of the data, and
+            `autocorrelation_observed` in the data. Where they clearly differ, `described` is False and the
+            half-life cannot be trusted.
+        """
+        from bayes_oussm.results.dynamics.series import series_table
+
+        return series_table(self._fit, level, subject)
+
+    def correlation(self, lag: float = 0, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
+        """The correlation of each pair of signals, without the noise.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `series` and `other`, with `correlation`, `correlation_lower` and
+            `correlation_upper`. The other is taken `lag` later. ``table["correlation"].unstack(sort=False)``
+            is the matrix.
+        """
+        from bayes_oussm.results.dynamics.series import correlation_table
+
+        if isinstance(lag, bool) or not isinstance(lag, Real) or not abs(float(lag)) < 1e30:
+            raise InputError(f"lag must be a number in the data's unit of time, not {lag!r}.")
+        return correlation_table(self._fit, float(lag), level, subject)
 
     def interactions(
         self, *, lag: float | None = None, level: float = 0.95, subject: str | None = None
@@ -91,7 +127,8 @@ class Dynamics:
         ----------
         name : str
             An event, with any lasting shift that it leaves; an input; or a series. A shock raises that series
-            and, if the factors do not let it move alone, moves the others as little as they can.
+            and, if the factors do not let it move alone, moves the others as little as they can. With
+            `idiosyncratic` it is shared between the factors and the series' own process as its variance is.
         times : array_like, optional
             Since the start, and not on the data's clock; 0 is just after a pulse. By default, until it fades.
         dose : float, optional
@@ -103,7 +140,7 @@ class Dynamics:
         -------
         xarray.Dataset
             `response` on (time, series), and `fold_change` where the coordinate `scale` is logarithmic.
-            The attributes say what was done.
+            The attributes say what was done, and `warning` names any series that the model does not describe.
         """
         from bayes_oussm.results.dynamics import disturbances
 

@@ -22,13 +22,18 @@ class Seen(NamedTuple):
 
     @classmethod
     def of(
-        cls, theta: np.ndarray, diffusion: np.ndarray, loadings: np.ndarray, noise_var: np.ndarray
+        cls,
+        theta: np.ndarray,
+        diffusion: np.ndarray,
+        loadings: np.ndarray,
+        noise_var: np.ndarray,
+        own_sd: np.ndarray | float = 0.0,
     ) -> Seen:
         stationary = stationary_covs(theta, diffusion)
         variances, axes = np.linalg.eigh((stationary + stationary.mT) / 2)
         root = axes * np.sqrt(variances.clip(min=0))[:, None, :]
         signal = loadings @ root
-        signal_sd = np.linalg.norm(signal, axis=2)
+        signal_sd = np.hypot(np.linalg.norm(signal, axis=2), own_sd)
         total_sd = np.sqrt(signal_sd**2 + noise_var)
         total_sd[total_sd == 0] = 1.0
         patterns, sizes, turns = np.linalg.svd(signal / total_sd[:, :, None], full_matrices=False)
@@ -52,10 +57,17 @@ class Seen(NamedTuple):
             amounts = np.where(shows, weights / np.sqrt(self.shares), 0.0) / reached
         return np.einsum("dmr,dr->dm", self.states, amounts)
 
+    def likeliest(self, series: int) -> np.ndarray:
+        """The expected state, (draws, m), given that one series' signal is 1 above its mean."""
+        shown = self.patterns[:, series] * np.sqrt(self.shares) * self.total_sd[:, series, None]
+        return np.einsum("dmr,dr->dm", self.states, shown) / self.signal_sd[:, series, None] ** 2
+
 
 def stationary_covs(theta: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
     """Small systems are solved all at once, as linear equations in their m² entries."""
     count, m, _ = theta.shape
+    if not m:
+        return theta
     if m > 5:
         return np.stack(list(map(solve_continuous_lyapunov, theta, diffusion)))
     equations = np.kron(theta, np.eye(m)) + np.kron(np.eye(m), theta)

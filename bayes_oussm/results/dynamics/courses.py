@@ -23,6 +23,9 @@ class Disturbance(NamedTuple):
     push: np.ndarray  # (draws, m)
     lasting: np.ndarray  # (draws, m)
     duration: float
+    own: tuple[np.ndarray, np.ndarray] | None = (
+        None  # the jumps of the series' own processes, and their rates
+    )
 
     def courses(self, times: np.ndarray, draws: slice = slice(None)) -> np.ndarray:
         """The deviations of the series, (draws, times, p). Time zero is just after the jump."""
@@ -32,7 +35,9 @@ class Disturbance(NamedTuple):
         during, jumps = steps[:, None] <= self.duration, np.zeros((len(steps), self.jump.shape[1]))
         for k in range(len(self.theta))[draws]:
             held, jumps[0] = np.where(during, self.push[k], self.lasting[k]), self.jump[k]
-            found.append(respond(self.theta[k], held, jumps, gaps, order) @ self.loadings[k].T)
+            states = respond(self.theta[k], held, jumps, gaps, order) if jumps.size else jumps
+            own = 0.0 if self.own is None else self.own[0][k] * np.exp(-steps[:, None] * self.own[1][k])
+            found.append(states @ self.loadings[k].T + own)
         return np.stack(found)[:, where[: len(times)]] * (times >= 0)[:, None]
 
     def equilibrium(self, push: np.ndarray) -> np.ndarray:
@@ -49,7 +54,12 @@ def recovery(disturbance: Disturbance, share: float, usual: np.ndarray) -> dict[
     shifts = np.abs(disturbance.equilibrium(disturbance.lasting))
     found = np.empty((4, *usual.shape))
     for draw, eigenvalues in enumerate(np.linalg.eigvals(disturbance.theta)):
-        after = _grid(eigenvalues)
+        own = (
+            np.zeros(0)
+            if disturbance.own is None
+            else disturbance.own[1][draw, disturbance.own[0].any(axis=0)]
+        )
+        after = _grid(np.append(eigenvalues, own))
         during = after[after < end * (1 - GROWTH)]
         times = np.r_[during, end + after]
         check_memory(32 * len(times) * usual.shape[1], "Following every swing of these series")

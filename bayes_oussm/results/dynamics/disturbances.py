@@ -18,6 +18,7 @@ from bayes_oussm.results.dynamics import courses
 from bayes_oussm.results.dynamics.courses import Disturbance
 from bayes_oussm.results.dynamics.draws import DynamicsDraws
 from bayes_oussm.results.dynamics.scales import fold_changes, scales
+from bayes_oussm.results.dynamics.series import warn_of_misfits
 from bayes_oussm.results.times import Times
 
 if TYPE_CHECKING:
@@ -61,8 +62,15 @@ class Cause(NamedTuple):
     def on(self, draws: DynamicsDraws, model: Specification) -> Disturbance:
         names = model.drives.names
         zero = np.zeros(draws.theta.shape[:2])
+        own = None
         if self.kind == "shock":
-            first = self.dose * draws.seen.shock(model.data.series.index(self.name))
+            i = model.data.series.index(self.name)
+            first = self.dose * (
+                draws.seen.likeliest(i) if model.options.idiosyncratic else draws.seen.shock(i)
+            )
+            if model.options.idiosyncratic:
+                alone = np.arange(len(model.data.series)) == i
+                own = self.dose * alone * (draws.own_sd / draws.seen.signal_sd[:, [i]]) ** 2, draws.own_rate
             if not np.isfinite(first).all():
                 raise InputError(f"The series {self.name!r} follows no factor, so no shock can move it.")
         else:
@@ -72,7 +80,7 @@ class Cause(NamedTuple):
             lasting = self.dose * draws.effects[:, names.index(lasting_name(self.name))]
         pace = draws.speed[:, None]
         jump, push = (zero, pace * first) if self.duration else (first, zero)
-        return Disturbance(draws.theta, draws.loadings, jump, push, pace * lasting, self.duration)
+        return Disturbance(draws.theta, draws.loadings, jump, push, pace * lasting, self.duration, own)
 
     def lasts(self, model: Specification) -> bool:
         """Whether the model lets it leave a lasting shift."""
@@ -89,11 +97,13 @@ def response(fit: Fit, cause: Cause, times: Times | None, level: float, subject:
     check_memory(24 * len(draws.theta) * cells, f"A response at {len(times):,} times")
     found = draws.summary("response", cause.on(draws, model).courses(times))
     found |= fold_changes(found, "response", model, "fold_change")
-    return xr.Dataset(
+    answer = xr.Dataset(
         {name: (("time", "series"), values) for name, values in found.items()},
         {"time": times, "series": list(model.data.series), "scale": ("series", scales(model))},
         cause._asdict() | {"level": level},
     )
+    warn_of_misfits(fit, answer.attrs)
+    return answer
 
 
 def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | None) -> pd.DataFrame:
@@ -115,7 +125,9 @@ def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | 
     if cause.lasts(model):
         found |= draws.summary("shift", disturbance.equilibrium(disturbance.lasting))
         found |= fold_changes(found, "shift", model, "shift_fold")
-    return _by_series(found, model, cause._asdict() | {"share": float(share)})
+    table = _by_series(found, model, cause._asdict() | {"share": float(share)})
+    warn_of_misfits(fit, table.attrs)
+    return table
 
 
 def equilibrium(fit: Fit, cause: Cause, level: float) -> pd.DataFrame:
@@ -155,7 +167,11 @@ def _elapsed(times: Times, unit: str | None) -> np.ndarray:
 
 def _telling_times(cause: Cause, draws: DynamicsDraws, model: Specification) -> np.ndarray:
     """Times over the cause and the return from it, closer together just after each change."""
-    rates = np.linalg.eigvals(draws.theta if draws.sampled else draws.theta[:1]).real.min(axis=1)
+    rates = np.linalg.eigvals(draws.theta if draws.sampled else draws.theta[:1]).real.min(
+        axis=1, initial=np.inf
+    )
+    if cause.kind == "shock" and model.options.idiosyncratic:
+        rates = np.minimum(rates, draws.own_rate[: len(rates), model.data.series.index(cause.name)])
     end = cause.duration if cause.duration < np.inf else 0.0
     # The record says nothing about what happens long after its own length.
     after = max(min(4 / float(np.median(rates)), 2 * model.sampling.span), end / 2)

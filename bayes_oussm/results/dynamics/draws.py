@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_oussm.errors import tails
+from bayes_oussm.model.point import Point
+from bayes_oussm.results.change import multipliers
 from bayes_oussm.results.dynamics.basis import Seen
 
 if TYPE_CHECKING:
@@ -25,10 +27,12 @@ class DynamicsDraws:
     diffusion: np.ndarray  # (draws, m, m)
     loadings: np.ndarray  # (draws, p, m)
     noise_var: np.ndarray  # (draws, p)
+    own_rate: np.ndarray  # (draws, p): 1 without own processes
+    own_sd: np.ndarray  # (draws, p): 0 without them
     speed: np.ndarray  # (draws,)
     sampled: bool
     level: float
-    effects: np.ndarray = field(default_factory=lambda: np.empty(0))  # (draws, k, m), not scaled by `speed`
+    effects: np.ndarray  # (draws, k, m), not scaled by `speed`
 
     @classmethod
     def of(cls, fit: Fit, count: int, level: float, subject: str | None) -> DynamicsDraws:
@@ -36,33 +40,41 @@ class DynamicsDraws:
         tails(level)
         which = None if subject is None else fit.specification.subject_number(subject)
         sampled = fit.method == "nuts"
-        names = ["theta", "diffusion", "loadings", "noise_var", "speed", "amplitude", "effects"]
-        names = [name for name in names if name in fit.points]
-        parts = [] if sampled else [{name: fit.best_point[name][None] for name in names}]
+        parts = [] if sampled else [fit.points]
         if (points := fit.uncertain_points(count)) is not None:
             # A normal approximation can reach beyond the stationary processes, which the model cannot.
-            stable = np.linalg.eigvals(points.theta).real.min(axis=1) > 0
+            stable = np.linalg.eigvals(points.theta).real.min(axis=1, initial=np.inf) > 0
             if sampled or stable.sum() >= FEWEST:
-                parts.append({name: points[name][stable] for name in names})
-        arrays = {name: np.concatenate([part[name] for part in parts]) for name in names}
-        speed, amplitude = (
-            np.ones(len(arrays["theta"])) if which is None or own is None else own[:, which]
-            for own in (arrays.pop("speed", None), arrays.pop("amplitude", None))
+                parts.append(points.at(stable))
+        x = Point(**{name: np.concatenate([part[name] for part in parts]) for name, _ in fit.points.items()})
+        pace, amplitude = (
+            x[name][:, [which]] if which is not None and name in x else 1.0 for name in ("speed", "amplitude")
         )
-        arrays["theta"] *= speed[:, None, None]
-        arrays["diffusion"] *= (speed * amplitude**2)[:, None, None]
-        return cls(**arrays, speed=speed, sampled=sampled, level=level)
+        s, g = (multipliers(fit.specification, x, name, None, subject) for name in ("speed", "shocks"))
+        speed, spread = pace * s, amplitude * g / np.sqrt(s)
+        own = (
+            (x.own_rate * speed, x.own_sd * spread)
+            if "own_rate" in x
+            else (1 + 0 * x.noise_var, 0 * x.noise_var)
+        )
+        shared = x.theta * speed[..., None], x.diffusion * (speed * spread**2)[..., None], x.loadings
+        effects = x.effects if "effects" in x else np.empty(0)
+        return cls(*shared, x.noise_var, *own, speed[:, 0], sampled, level, effects)
 
     @cached_property
     def seen(self) -> Seen:
-        return Seen.of(self.theta, self.diffusion, self.loadings, self.noise_var)
+        return Seen.of(self.theta, self.diffusion, self.loadings, self.noise_var, self.own_sd)
 
     @property
     def faintest(self) -> float:
         """`Seen.faintest` of a posterior, or of a point fit's estimate."""
         some = slice(None, None, len(self.theta) // 200 + 1) if self.sampled else slice(1)
         return Seen.of(
-            self.theta[some], self.diffusion[some], self.loadings[some], self.noise_var[some]
+            self.theta[some],
+            self.diffusion[some],
+            self.loadings[some],
+            self.noise_var[some],
+            self.own_sd[some],
         ).faintest
 
     def summary(self, name: str, values: np.ndarray, *, sign: bool = False) -> dict[str, np.ndarray]:

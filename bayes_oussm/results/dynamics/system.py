@@ -22,6 +22,11 @@ def interaction_table(fit: Fit, lag: float | None, level: float, subject: str | 
     lag = None if lag is None else _checked_lag(lag)
     series = fit.specification.data.series
     draws = DynamicsDraws.of(fit, 4000, level, subject)
+    if fit.specification.options.idiosyncratic:
+        raise InputError(
+            "Interactions cannot be given with idiosyncratic, which has more states than series. See "
+            "correlation(lag)."
+        )
     if len(series) != fit.specification.factors:
         problem = f"this fit has {count(fit.specification.factors, 'factor')} for {len(series)} series"
     else:
@@ -42,6 +47,10 @@ def stability_table(
     fit: Fit, lag: float | None, standardized: bool, level: float, subject: str | None
 ) -> pd.DataFrame:
     lag = fit.specification.sampling.gap if lag is None else _checked_lag(lag)
+    if not fit.specification.factors:
+        raise InputError(
+            "The measures of stability are those of the factors, and this fit has none. See by_series()."
+        )
     draws = DynamicsDraws.of(fit, 1000, level, subject)
     unit = fit.specification.data.time_unit or "time unit"
     measures = {"slowest_rate": (stability.slowest_rate(-draws.theta), f"per {unit}")}
@@ -65,6 +74,10 @@ def stability_table(
     table.attrs = {"lag": lag}
     if problem:
         table.attrs["note"] = f"The measures that need the size of a deviation are left out, since {problem}."
+    elif fit.specification.options.idiosyncratic:
+        table.attrs["note"] = (
+            "These measures are of the shared factors alone, without the series' own processes."
+        )
     return table
 
 

@@ -1,0 +1,81 @@
+"""Signs that values which were fitted as instants are means over windows."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes_oussm.data.samples import dates_of
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.state_space import StateSpace
+from bayes_oussm.text import listed
+
+LITTLE_NOISE = 0.05  # of a series' variance
+SUGGESTIVE = 0.8  # standard errors of the residuals' lag-1 correlation
+
+
+def about_instants(model: Specification, point: Point) -> list[str]:
+    if model.data.source.window is not None or not (remedies := model.remedies("means")):
+        return []
+    effect = "Means that are fitted as instants give rates that are too slow, by up to a half."
+    if names := _too_smooth(model, point):
+        return [
+            f"The values of {listed(names)} may be means over a window: they have next to no noise, and are "
+            f"smoother than the model can make them. {effect} If they are means or pooled samples, give "
+            f"{remedies[0]}."
+        ]
+    if period := _calendar_period(model):
+        return [
+            f"The times are calendar {period}s. If each value is a mean over its {period}, give --window "
+            f'{period} (window="{period}"), and else 0 in its place. {effect}'
+        ]
+    return []
+
+
+def _too_smooth(model: Specification, point: Point) -> list[str]:
+    """Averaging acts as a negative noise variance, which leaves neighbouring errors correlated."""
+    rows, measured = model.rows, np.array(model.families) == "gaussian"
+    quiet = (
+        measured
+        & (point.noise_var < LITTLE_NOISE * model.priors.series_sd**2)
+        & np.isnan(model.held("noise_sd"))
+    )
+    if not quiet.any():
+        return []
+    rows = rows.take(rows.observed & (np.cumsum(rows.observed) <= 5000))
+    space = StateSpace(rows, point)
+    found = space.moments(smoothing=False)
+    errors = (rows.values - found.signal_mean) / np.sqrt(
+        found.signal_var + space.keywords["noise_var"] + 1e-300
+    )
+    pairs = np.nan_to_num(errors[1:] * errors[:-1]) * (np.diff(rows.subject) == 0)[:, None]
+    # The fitted rate takes up all of that correlation's variance but a share: the square of the data's own.
+    x = np.nan_to_num(rows.values - space.process.mean)
+    kept = np.clip((x[1:] * x[:-1]).sum(axis=0) / (x * x).sum(axis=0), 0.1, 1.0)
+    scores = pairs.sum(axis=0) / np.sqrt((pairs**2).sum(axis=0) + 1e-300) / kept
+    if not scores[quiet].sum() / np.sqrt(quiet.sum()) > SUGGESTIVE:
+        return []
+    return np.array(model.data.series)[quiet & (scores > 0)].tolist()
+
+
+def _calendar_period(model: Specification) -> str | None:
+    data = model.data
+    if data.ages is not None:
+        return None
+    if isinstance(data.index, pd.DatetimeIndex) or data.source.calendar is not None:
+        dates = dates_of(data.take(slice(2000))).unique()
+        days, months = (
+            {date.day for date in dates},
+            np.unique([12 * date.year + date.month for date in dates]),
+        )
+        alike = len(days) == 1 or min(days) >= 28 or days <= {14, 15, 16, 17}
+        if not alike or len(months) < len(dates):
+            return None
+    elif data.time_unit in ("month", "year"):
+        months = np.unique(data.times) * (12 if data.time_unit == "year" else 1)
+    else:
+        return None
+    steps = np.diff(months)
+    whole = len(steps) and np.abs(steps - steps.round()).max() < 0.15
+    return {1: "month", 12: "year"}.get(round(np.median(steps))) if whole else None

@@ -1,0 +1,300 @@
+"""Each series' own process: both filters against dense algebra, and the model through the whole product."""
+
+from dataclasses import replace
+
+import dense
+import dense_options
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import bayes_oussm as bo
+from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
+from bayes_oussm.fitting.posterior_space import PosteriorSpace
+from bayes_oussm.fitting.refinement import with_lags
+from bayes_oussm.model.simulation import simulate
+from bayes_oussm.model.state_space import StateSpace, left_out
+
+QUICK = {"starts": 2, "cores": 1}
+ALL = 30  # lags that forget nothing of these records
+
+
+def community(p=3, n=24, seed=0, noise=0.1):
+    """One factor of rate 0.3. Some times repeat, some cells are missing, and one row is blank."""
+    rng = np.random.default_rng(seed)
+    rates = np.r_[0.3, np.geomspace(0.05, 0.8, p)]
+    loadings = np.c_[rng.uniform(0.3, 0.7, p), np.eye(p)]
+    times, x = np.cumsum(rng.choice([0, 0.5, 1, 1, 2], n)), np.zeros((n, p + 1))
+    for t, gap in enumerate(np.diff(times, prepend=-np.inf)):
+        x[t] = np.exp(-rates * gap) * x[t - 1] + np.sqrt(-np.expm1(-2 * rates * gap)) * rng.normal(size=p + 1)
+    frame = pd.DataFrame(
+        x @ loadings.T + rng.normal(0, noise**0.5, (n, p)), times, [f"y{i + 1}" for i in range(p)]
+    )
+    frame.iloc[5] = np.nan
+    return frame.mask(rng.random((n, p)) < 0.1)
+
+
+def somewhere(frame, factors=1, **options):
+    model = bo.OUSSM(frame, factors, idiosyncratic=True, **options).specification
+    space = LikelihoodSpace(model)
+    x = 0.3 * np.random.default_rng(1).normal(size=space.size) + 0.6
+    return model, space, x
+
+
+def dense_log_likelihood(rows, point):
+    return dense.log_density(
+        (rows.values - point.mean).ravel(), dense_options.stationary_cov(point, rows.times)
+    )
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize(
+    ("factors", "options"),
+    [
+        (1, {}),
+        (0, {}),
+        (1, {"filter_lags": ALL}),
+        (0, {"filter_lags": 1}),
+        (2, {"filter_lags": ALL, "noise_factors": 1}),
+    ],
+)
+def test_the_likelihood_and_its_gradient_are_the_dense_ones(factors, options):
+    model, space, x = somewhere(community(), factors, **options)
+    value, gradient = space.density(x)
+    assert value == pytest.approx(dense_log_likelihood(model.rows, space.decode(x)), rel=1e-9)
+    directions, slopes = dense_options.central_differences(
+        lambda x: dense_log_likelihood(model.rows, space.decode(x)), x, np.random.default_rng(0)
+    )
+    np.testing.assert_allclose(directions @ gradient, slopes, rtol=1e-6)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial", "binomial"])
+def test_the_linear_filter_tends_to_the_exact_one_and_has_its_own_gradient(family):
+    frame, rng = community(n=40), np.random.default_rng(0)
+    frame = frame.assign(who=np.repeat(["a", "b"], 20), dose=rng.normal(size=40))
+    options = {
+        "subject": "who",
+        "covariates": ["dose"],
+        "family": family,
+        "events": pd.DataFrame({"name": ["drug"], "start": [8.0], "end": [25.0]}),
+    }
+    if family != "gaussian":
+        frame.iloc[:, :3] = np.round(30 / (1 + np.exp(2 - frame.iloc[:, :3])))
+        frame, options = frame.assign(reads=30), options | {"exposure": "reads"}
+    _, exact, x = somewhere(frame, **options)
+    spaces = [somewhere(frame, filter_lags=lags, **options)[1] for lags in (1, ALL)]
+    (rough, gradient), (fine, fine_gradient) = (space.density(x) for space in spaces)
+    assert fine == pytest.approx(exact.density(x)[0], rel=1e-9)
+    np.testing.assert_allclose(fine_gradient, exact.density(x)[1], rtol=1e-6, atol=1e-7)
+    assert 1e-6 < abs(rough - fine) < 0.5
+    directions, slopes = dense_options.central_differences(lambda x: spaces[0].density(x)[0], x, rng)
+    np.testing.assert_allclose(directions @ gradient, slopes, rtol=1e-6)
+
+
+@pytest.mark.lengthy
+def test_the_linear_filter_follows_subjects_and_changing_rates_as_the_exact_one_does():
+    frame = community(n=40).assign(who=np.tile(["a", "b"], 20))
+    options = {"subject": "who", "pooling": "partial", "changing": "trend", "idiosyncratic": True}
+    exact, linear = (
+        PosteriorSpace(bo.OUSSM(frame, 1, **options, filter_lags=lags).specification, sampled=True)
+        for lags in (None, ALL)
+    )
+    x = 0.5 * np.random.default_rng(0).normal(size=exact.size)
+    assert linear.density(x)[0] == pytest.approx(exact.density(x)[0], rel=1e-9)
+    np.testing.assert_allclose(linear.density(x)[1], exact.density(x)[1], rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.lengthy
+def test_the_scan_defines_it(interpreted):
+    model = bo.OUSSM(community(), 1, idiosyncratic=True).specification
+    kernel, scan = (PosteriorSpace(model, sampled=True, engine=engine) for engine in ("kernel", "scan"))
+    x = 0.5 * np.random.default_rng(0).normal(size=kernel.size)
+    assert scan.density(x)[0] == pytest.approx(kernel.density(x)[0], rel=1e-9)
+    np.testing.assert_allclose(scan.density(x)[1], kernel.density(x)[1], rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("smoothing", [True, False])
+def test_the_linear_filters_signal_is_the_dense_one_and_leaves_out_shared_noise(smoothing):
+    model, space, x = somewhere(community(), filter_lags=ALL, noise_factors=1)
+    point, rows = space.decode(x), model.rows
+    whole = dense_options.stationary_cov(point, rows.times)
+    signal = dense_options.stationary_cov(
+        point.replace(noise_var=np.zeros(3), noise_loadings=None), rows.times
+    )
+    found, residuals = (
+        StateSpace(rows, point).moments(smoothing=smoothing),
+        (rows.values - point.mean).ravel(),
+    )
+    for t in (4, 5, 6, 15, 23):
+        seen, own = ~np.isnan(residuals) & (smoothing | (np.arange(72) < 3 * t)), slice(3 * t, 3 * t + 3)
+        weights = np.linalg.solve(whole[np.ix_(seen, seen)], signal[seen, own])
+        np.testing.assert_allclose(found.signal_mean[t], point.mean[0] + residuals[seen] @ weights, atol=1e-8)
+        np.testing.assert_allclose(
+            found.signal_var[t], np.diag(signal[own, own] - signal[own, seen] @ weights), atol=1e-8
+        )
+
+
+@pytest.mark.lengthy
+def test_the_linear_filters_left_out_terms_and_paths_are_the_exact_ones():
+    model, space, x = somewhere(community())
+    point, exact, linear, rng = (
+        space.decode(x),
+        model.rows,
+        with_lags(model.rows, ALL),
+        np.random.default_rng(0),
+    )
+    np.testing.assert_allclose(*(left_out(rows, point.at(None)) for rows in (linear, exact)), atol=2e-3)
+    one, other = (StateSpace(rows, point).moments(smoothing=True) for rows in (linear, exact))
+    np.testing.assert_allclose(one.state_mean, other.state_mean, atol=1e-8)
+    np.testing.assert_allclose(one.state_cov, other.state_cov, atol=1e-8)
+    paths = np.array([simulate(linear, point, rng, given_data=True)[1] for _ in range(400)])
+    scores = (paths - other.signal_mean) / np.sqrt(other.signal_var)
+    assert np.abs(scores.mean(axis=0)).max() < stats.norm.isf(1e-5) / 20
+    assert scores.std() == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.lengthy
+def test_blank_rows_use_up_no_lags():
+    model, space, x = somewhere(community(), filter_lags=1)
+    rows = model.rows
+    merged, where = rows.merged(replace(rows.take(np.full(60, 5)), times=np.linspace(0.1, 20, 60)))
+    found = [StateSpace(each, space.decode(x)) for each in (rows, merged)]
+    assert found[1].log_likelihood() == pytest.approx(found[0].log_likelihood(), rel=1e-10)
+    one, other = (each.moments(smoothing=True).signal_mean for each in found)
+    np.testing.assert_allclose(np.delete(other, where, axis=0), one, atol=1e-8)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return bo.OUSSM(community(14, 300), 1, idiosyncratic=True).fit_mle(**QUICK)
+
+
+@pytest.mark.lengthy
+def test_a_fit_of_many_series_chooses_its_filter_and_measures_it(fit):
+    exact = StateSpace(with_lags(fit.model.rows, ALL), fit.best_point).log_likelihood()
+    assert fit.model.options.filter_lags >= 1
+    assert abs(fit.log_likelihood - exact) < 0.5
+    assert fit.approximation["error"] == pytest.approx(fit.log_likelihood - exact, abs=0.2)
+    assert fit.model.n_parameters == bo.OUSSM(fit.data, 1).n_parameters + 28
+    assert stats.spearmanr(fit.best_point.own_rate, np.arange(14)).statistic > 0.8
+    assert fit.check().passed
+
+
+@pytest.mark.lengthy
+def test_half_lives_shares_and_correlations_follow_from_the_covariance(fit):
+    table, point = fit.by_series(), fit.best_point
+    for i, (_, row) in enumerate(table.iterrows()):
+        cov = dense.data_cov(fit.params, np.array([0.0, row["half_life"]]))
+        signal = cov[i, i] - point.noise_var[i]
+        assert cov[i, 14 + i] / signal == pytest.approx(0.5, abs=1e-4)
+        assert [row["own"], row["noise"]] == pytest.approx(
+            [point.own_sd[i] ** 2 / cov[i, i], 1 - signal / cov[i, i]], abs=1e-9
+        )
+    cov = dense.data_cov(fit.params, np.array([0.0, 2.0]))
+    sd = np.sqrt(np.diag(cov)[:14] - point.noise_var)
+    np.testing.assert_allclose(
+        fit.correlation(2)["correlation"].to_numpy().reshape(14, 14),
+        cov[:14, 14:] / np.outer(sd, sd),
+        atol=1e-9,
+    )
+    assert table["described"].all()
+    shock = fit.response("y3", [0.0, 2.0])["response"].to_numpy()
+    np.testing.assert_allclose(shock[1], cov[2, 14:] / sd[2] ** 2, atol=1e-9)
+    assert shock[0, 2] == pytest.approx(1)
+
+
+@pytest.mark.lengthy
+def test_without_the_option_the_check_and_the_answers_lead_to_it(fit):
+    plain = bo.OUSSM(fit.data, 1).fit_mle(**QUICK)
+    (said,) = (finding for finding in plain.check().findings if "autocorrelated" in finding)
+    assert "idiosyncratic=True" in said
+    assert "one more factor" not in " ".join(plain.check().findings)
+    assert plain.by_series()["described"].mean() < 0.5
+    assert "idiosyncratic" in plain.recovery("y1").attrs["warning"]
+    assert "warning" not in fit.recovery("y1").attrs
+
+
+def test_a_missing_factor_is_not_taken_for_own_dynamics():
+    rng = np.random.default_rng(0)
+    truth = bo.Parameters(np.diag([0.3, 0.1]), rng.normal(size=(8, 2)) * 0.5, 0.3, 0.0)
+    findings = bo.OUSSM(bo.simulate(truth, range(300), seed=rng), 1).fit_mle(**QUICK).check().findings
+    assert "one more factor" in " ".join(findings)
+    assert "idiosyncratic" not in " ".join(findings)
+
+
+def test_a_correlations_lag_says_which_series_leads():
+    truth = bo.Parameters([[0.3, 0.6], [-0.6, 0.3]], np.eye(2), 0.1, 0.0)
+    fit = bo.OUSSM(bo.simulate(truth, range(200), seed=0), 2).fit_mle(**QUICK)
+    cov = dense.data_cov(fit.params, np.array([0.0, 1.5]))
+    sd = np.sqrt(np.diag(cov)[:2] - fit.params.noise_var)
+    for lag, expected in (1.5, cov[0, 3]), (-1.5, cov[1, 2]):
+        assert fit.correlation(lag).loc[("y1", "y2"), "correlation"] == pytest.approx(expected / sd.prod())
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize(("factors", "lags"), [(0, None), (1, None), (0, 1), (1, 2)])
+def test_it_goes_through_nuts_a_file_a_report_and_pymc(factors, lags, tmp_path):
+    model = bo.OUSSM(community(3, 80), factors, idiosyncratic=True, filter_lags=lags)
+    model.sample(draws=60, tune=80, chains=2, seed=0, progress=False, **QUICK).save(tmp_path / "fit.nc")
+    post = bo.load(tmp_path / "fit.nc")
+    table = post.by_series()
+    assert (table["half_life_lower"] < table["half_life"]).all()
+    assert (table["half_life"] < table["half_life_upper"]).all()
+    assert len(post.rates()) == factors
+    assert np.isfinite(post.forecast([100.0])["signal_sd"]).all()
+    assert "Each series" in bo.report(post, tmp_path / "report.html").read_text(encoding="utf-8")
+    assert np.isfinite(model.fit_map(**QUICK).log_likelihood)
+    assert np.isfinite(pm.draw(model.to_pymc()["y"], mode="FAST_COMPILE", random_seed=0)).all()
+
+
+@pytest.mark.parametrize(
+    ("p", "factors", "options", "named"),
+    [
+        (3, 0, {"idiosyncratic": False}, "idiosyncratic"),
+        (3, 3, {}, "below the number of series"),
+        (3, 1, {"idiosyncratic": False, "filter_lags": 2}, "filter_lags belongs"),
+        (3, 1, {"filter_lags": 99}, "limit"),
+        (3, 1, {"filter_lags": 2, "outliers": True}, "outliers"),
+        (3, 0, {"initial": "free"}, "initial"),
+        (30, 1, {"outliers": True}, "outliers"),
+        (30, 1, {"family": "student_t"}, "student_t"),
+        (30, 1, {"window": 0.1}, "window"),
+        (30, 1, {"engine": "scan"}, "scan"),
+    ],
+)
+def test_what_cannot_be_combined_is_refused_by_name(p, factors, options, named):
+    with pytest.raises(bo.InputError, match=named):
+        bo.OUSSM(community(p, 40), factors, **{"idiosyncratic": True} | options)
+
+
+def test_sites_that_share_their_weather_are_told_from_independent_subjects():
+    def verdict(shared):
+        rng, truth = np.random.default_rng(0), bo.Parameters([[0.3]], [[1.0]], 0.1, 0.0)
+        weather = bo.simulate(truth, range(80), seed=rng)
+        sites = [
+            (shared * weather + bo.simulate(truth, range(80), seed=rng)).assign(site=name) for name in "abcd"
+        ]
+        return bo.OUSSM(pd.concat(sites), 1, subject="site").fit_mle(**QUICK).check()
+
+    assert verdict(0.0).tests.loc["synchrony", "verdict"] == "passed"
+    assert any("give each as a series" in finding for finding in verdict(1.0).findings)
+
+
+def test_a_share_whose_interval_passes_one_names_the_binomial(caplog, unmeasured):
+    signal = bo.simulate(bo.Parameters([[0.2]], [[1.0]], 0.0, -2.0), range(80), seed=0)
+    counts = np.round(200 / (1 + np.exp(-signal))).assign(reads=200)
+    bo.OUSSM(counts, 1, family="poisson", exposure="reads").fit_mle(**QUICK).forecast([120])
+    assert 'family="binomial"' in caplog.text
+
+
+@pytest.mark.lengthy
+def test_the_groundwater_reaches_metrans_likelihood(shared):
+    frame = bo.read(shared / "published" / "metran_groundwater.csv").to_frame()
+    fit = bo.OUSSM(
+        (frame - frame.mean()) / frame.std(), 1, idiosyncratic=True, fixed={"noise_sd": 0, "mean": 0}
+    ).fit_mle()
+    assert -2 * fit.log_likelihood <= 2335.70
