@@ -53,18 +53,18 @@ copybutton_exclude = ".linenos, .gp, .go"
 keyword_groups = {
     "OUSSM": {
         "The data": "data time_unit",
-        "The dynamics": "factors dynamics initial",
-        "The measurements": "family exposure known_sd censored outliers noise_factors fixed",
-        "The mean": "covariates period harmonics trend",
+        "The dynamics": "factors dynamics idiosyncratic changing initial",
+        "The measurements": "family exposure known_sd censored window outliers noise_factors fixed",
+        "The mean": "covariates period harmonics trend trend_df",
         "Events and inputs": "events inputs",
         "Subjects and groups": "subject means pooling varying group reference_group",
-        "Priors and computation": "priors sweeps engine",
+        "Priors and computation": "priors sweeps filter_lags engine",
     },
     "read": {
         "The file": "path variable sheet",
         "The times": "time time_unit date_format ages",
         "The series and the rows": "columns exclude where names_from values_from absent",
-        "Columns that are not series": "subject group covariates inputs exposure known_sd censored",
+        "Columns that are not series": "subject group covariates inputs exposure known_sd censored changing window",
         "Microbiome tables": "metadata taxonomy rank top",
         "Transforms": "transform reference pseudocount leap_days",
         "Text that can be read in several ways": "header encoding separator decimal missing",

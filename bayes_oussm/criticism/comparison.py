@@ -152,7 +152,9 @@ def compare(
 
     if not isinstance(factors, Iterable) or not (factors := list(factors)):
         raise InputError("factors must list the numbers to compare, such as range(1, 5).")
-    wanted = sorted({whole_number("factors", m, least=0, most=MAX_FACTORS) for m in factors})
+    own = [model_options, *(variants.values() if isinstance(variants, Mapping) else ())]
+    least = 1 - any(isinstance(x, Mapping) and bool(x.get("idiosyncratic")) for x in own)
+    wanted = sorted({whole_number("factors", m, least=least, most=MAX_FACTORS) for m in factors})
     keys, models, errors = candidates.build(data, wanted, model_options, variants)
     work = _Work(models, executor or "here", open_directory(directory), cores, progress, errors)
     search = {"seed": seed, "starts": starts}

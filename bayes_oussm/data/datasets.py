@@ -1,4 +1,4 @@
-"""The paper's data, or the nearest that is public, and two other studies. Files are downloaded on first use.
+"""The paper's data, or the nearest that is public, and other studies. Files are downloaded on first use.
 
 The folder named by the environment variable ``BAYES_OUSSM_DATA`` is searched first.
 Each data set's ``summary()`` ends with its credit.
@@ -24,7 +24,17 @@ from bayes_oussm.data.roles import Roles
 from bayes_oussm.data.transforms import log_ratio
 from bayes_oussm.warning_filters import filtered
 
-__all__ = ["GUT_SETS", "gut", "gut_counts", "plankton", "sea_temperatures", "travel_and_infection"]
+__all__ = [
+    "GUT_SETS",
+    "atlantic_fingerprint",
+    "el_nino",
+    "gut",
+    "gut_counts",
+    "gut_genera",
+    "plankton",
+    "sea_temperatures",
+    "travel_and_infection",
+]
 
 GUT_SETS = {
     "eubacterium_clostridium": ("Eubacterium", "Clostridium"),
@@ -42,6 +52,12 @@ _IVES_CREDIT = (
     "Data: Ives et al. 2003, Ecological Monographs 73:301, West Long Lake, from the R package MARSS (GPL-2)."
 )
 _DAVID_CREDIT = "Data: David et al. 2014, Genome Biology 15:R89, from the R package seqtime (BSD-2)."
+_ATLANTIC_CREDIT = (
+    "Data: Ditlevsen and Ditlevsen 2023, doi:10.1038/s41467-023-39810-w, from the R package INLA.ews (GPL-2)."
+)
+_XRO_CREDIT = (
+    "Data: Zhao et al. 2024, Nature 630:891, from the reanalysis ORAS5, as distributed with XRO (CC BY 4.0)."
+)
 
 _GITHUB = "https://raw.githubusercontent.com"
 _SEQTIME = f"{_GITHUB}/hallucigenia-sparsa/seqtime/4d69d5bab975c1921b0e01dde1dc6c91c28c9c77/data"
@@ -80,6 +96,14 @@ _DAVID = {
         "_lineages": "3d4f1a3780b872865f8df0cb1df0584bf8dc44249d02b87e4e11075586d57369",
     }.items()
 }
+_ATLANTIC = Published(
+    f"{_GITHUB}/eirikmn/INLA.ews/4e765a1f778cc45217e2692195b5ebafb7dfee5f/inst/amoc/AMOCdata.txt",
+    "de12aac202f9ce9e8eae6d925be75beec9238867b78c91293f6c50d64204db8f",
+)
+_XRO = Published(
+    f"{_GITHUB}/senclimate/XRO/d8527a893ead86c656547617050514cf864a1ad2/data/XRO_indices_oras5.nc",
+    "3d0fc489a3286aea6c2c411a800bf3f684939c1cc455cddf0b65b652a7a589e9",
+)
 
 # The first release has several rows of one name. It has no Eubacterium among the Tenericutes, where the
 # paper's is; that of the Lachnospiraceae stands in.
@@ -124,13 +148,48 @@ def gut_counts(name: str | None = None) -> Observations:
     if name is not None:
         genera = GUT_SETS[find(name, GUT_SETS, "gut data set")]
         return as_observations(gut_counts(), exposure="Bacteroidetes").select(genera)
-    first = _read_r(_CAPORASO.fetch())
-    first = first.set_axis([int(name.removeprefix("SAMPLE_")) for name in first.columns], axis=1).T
+    first = _caporaso()
     counts = pd.DataFrame({genus: first[_CAPORASO_ROWS.get(genus, genus)] for genus in _GENERA})
     counts["Bacteroidetes"] = first.loc[:, "Bacteroidales":"Sphingobacterium"].sum(axis=1)
     counts["depth"] = first.sum(axis=1)
     rest = pd.DataFrame(_cached_qiita_counts(), index=_QIITA_DAYS, columns=counts.columns)
     return _credited(_with_depth(pd.concat([counts, rest]).rename_axis("day")), _GUT_CREDIT)
+
+
+def gut_genera() -> Observations:
+    """The read counts of every taxon of the paper's person, in the 332 samples that are not flagged as
+    mislabelled.
+
+    The taxa are genera, or the last known rank. They come in the order of their mean share of a sample, so
+    that ``data.select(data.series[:50])`` gives the commonest. `depth` is each sample's total of reads.
+    """
+    counts = _caporaso()
+    shares = counts.div(counts.sum(axis=1), axis=0).mean().sort_values(ascending=False, kind="stable")
+    table = counts[shares.index[shares > 0]].copy().assign(depth=counts.sum(axis=1))
+    return _credited(_with_depth(table.rename_axis("day")), _GUT_CREDIT)
+
+
+def atlantic_fingerprint() -> Observations:
+    """Monthly fingerprints of the Atlantic overturning circulation in °C, 1870 to 2020, by decimal year.
+
+    Each is the sea-surface temperature of the subpolar gyre less 0, 1 or 2 times the global mean, ``GM``.
+    ``AMOC2`` is the one that Ditlevsen and Ditlevsen study. A time is the middle of its month.
+    """
+    table = pd.read_csv(_ATLANTIC.fetch(), sep=r"\s+")
+    years = pd.Index((np.round(table.pop("time").to_numpy() * 12) - 0.5) / 12, name="year")
+    return _credited(table.set_axis(years), _ATLANTIC_CREDIT)
+
+
+def el_nino() -> Observations:
+    """Monthly means of ten climate indices from 1979 on, by date. Fit them with ``window="month"``.
+
+    ``Nino34`` is the anomaly of the sea-surface temperature in the Niño 3.4 region, in °C, and ``WWV`` the
+    warm water volume that recharges it. The other eight are modes of the Pacific, Indian and Atlantic oceans.
+    """
+    import xarray as xr
+
+    with xr.open_dataset(_XRO.fetch()) as indices:
+        return _credited(indices.reset_coords(drop=True).to_dataframe().astype(float), _XRO_CREDIT)
 
 
 def travel_and_infection() -> Observations:
@@ -191,6 +250,11 @@ def sea_temperatures() -> Observations:
         },
     )
     return _credited(sst.sel(lat=-42.125 + np.arange(5), lon=150.875 + np.arange(5)), _SEA_CREDIT)
+
+
+def _caporaso() -> pd.DataFrame:
+    counts = _read_r(_CAPORASO.fetch())
+    return counts.set_axis([int(name.removeprefix("SAMPLE_")) for name in counts.columns], axis=1).T
 
 
 def _with_depth(table: pd.DataFrame, subject: str | None = None) -> Observations:

@@ -68,7 +68,8 @@ def _with_needed_lags(search: Search, maxima: list[Maximum]) -> Found:
     """More lags move the maximum, so they are judged again there."""
     while True:
         space, rng = search.space, np.random.default_rng(0)
-        around = space.decode(maxima[0].x + 2 * space.errors * rng.standard_normal((8, space.size)))
+        # About as far below the maximum as the posterior's draws lie.
+        around = space.decode(maxima[0].x + space.errors / 2 * rng.standard_normal((8, space.size)))
         if (lags := needed_lags(space.model, around)) == space.model.options.filter_lags:
             return search, maxima
         search = Search(LikelihoodSpace(space.model.changed(filter_lags=lags)), search.cores)

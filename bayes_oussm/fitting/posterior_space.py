@@ -129,9 +129,8 @@ class PosteriorSpace(Space):
         own = self.model.parameters[name]
         if (unit := self.dynamics.unit(name, earlier)) is not None:
             return unit
-        return (
-            own.unit_given(earlier) if own.unit_given and self._transforms[name] is OPEN["real"] else own.unit
-        )
+        open_ = self._transforms[name] is OPEN[own.kind]
+        return own.unit_given(earlier) if own.unit_given and open_ else own.unit
 
     def encode(self, point: Point, floor: float = 0.0) -> np.ndarray:
         model = self.model

@@ -17,7 +17,7 @@ from bayes_oussm.model.state_space import StateSpace
 
 TOO_ROUGH = 2.0  # log units by which one pass may err at its own maximum, before that may be an artefact
 # The linear filter is close enough if twice its lags move the log-likelihood by no larger a mean and sd.
-CLOSE_MEAN, CLOSE_SD = 0.5, 0.15
+CLOSE_MEAN, CLOSE_SD = 0.3, 0.08
 
 log = logging.getLogger("bayes_oussm")
 

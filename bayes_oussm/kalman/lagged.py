@@ -1,12 +1,14 @@
 """A filter for series with processes of their own, whose cost is linear in their number.
 
 Given the path of the shared states, the series are independent, and each forgets that path geometrically. So
-the belief is a normal in w, the shared states at the last L + 1 observed rows, and for each series a normal
-in its own state whose mean is linear in w. A cell's update keeps that form exactly. A step in time drops the
-oldest part of w: it is regressed on the rest, and what remains is added to each series' own variance. That
-is the one approximation beyond those of `assumed_density`.
+the belief is a normal in w, a summary of that path, and for each series a normal in its own state whose mean
+is linear in w. A cell's update keeps that form exactly.
 
-w is a ring of L + 1 slots, padded with zeros to whole SIMD vectors.
+w has L + 1 slots, and is padded with zeros to whole SIMD vectors. The first are a ring, with the shared
+states of the last few observed rows. The others are exponential averages of all earlier rows, which serve the
+series that forget slowly far better than as many further lags would. A step in time blends the ring's oldest
+slot into the averages, and then drops it: it is regressed on the rest, and what remains is added to each
+series' own variance. That is the one approximation beyond those of `assumed_density`.
 """
 
 import math
@@ -29,6 +31,8 @@ DEPENDENT = 1e-11
 # the mean of its η, and then its own intercept and variance at the row's end.
 ALONG, SHARED_VAR, OWN_VAR, MEAN, INTERCEPT, VARIANCE = range(FIELDS, FIELDS + 6)
 
+MOST_AVERAGES = 6
+
 
 class Ring(NamedTuple):
     """What is fixed during a pass. w has the size D, padded to W."""
@@ -38,6 +42,8 @@ class Ring(NamedTuple):
     own_transition: np.ndarray  # (g, p)
     own_cov: np.ndarray  # (g, p)
     slots: np.ndarray  # (n,): where each row's shared states go
+    fresh: np.ndarray  # (n,): whether nothing is left of the row before
+    blends: np.ndarray  # (averages,): the weight that each gives to a new row
     placed: np.ndarray  # (L + 1, p, W): the loadings in each slot
     floors: np.ndarray  # (p,): a normal cell's variance is rounding error up to this
     widest: np.ndarray  # (s,): the largest variance that a gap gives each shared state
@@ -88,8 +94,19 @@ def new_ring(
     """A blank row's slot goes to the next row, so that blank rows change nothing."""
     (n, p), s = cells.values.shape, system.loadings.shape[1]
     slots, floors, widest = np.zeros(n, np.intp), np.zeros(p), np.zeros(s)
-    for t in range(1, n):
-        slots[t] = (slots[t - 1] + any_seen(cells.values, t - 1)) % (lags + 1)
+    count, kept = min(lags - 1 - lags // 6, MOST_AVERAGES), np.zeros(len(own_cov), np.bool_)
+    blends, fresh = np.empty(count), np.empty(n, np.bool_)
+    for k in range(count):  # Their memories are evenly spaced in the logarithm.
+        blends[k] = 0.8 * (0.04 / count) ** ((k + 0.5) / (count + 0.7))
+    for g in range(len(own_cov)):
+        for j in range(s * s):
+            kept[g] |= system.transition[g, j // s, j % s] != 0.0
+        for i in range(p):
+            kept[g] |= own_transition[g, i] != 0.0
+    for t in range(n):
+        fresh[t] = not kept[cells.gap_index[t]]
+        if t:
+            slots[t] = (slots[t - 1] + any_seen(cells.values, t - 1)) % (lags + 1 - count)
     for g in range(len(own_cov)):
         for j in range(s):
             widest[j] = max(widest[j], system.process_cov[g, j, j])
@@ -99,7 +116,9 @@ def new_ring(
         for j in range(s):
             floors[i] += ROUNDING * system.loadings[i, j] ** 2 * widest[j]
     placed = place(system.loadings, s, lags)
-    return Ring(s, placed.shape[2] // WIDTH, own_transition, own_cov, slots, placed, floors, widest)
+    return Ring(
+        s, placed.shape[2] // WIDTH, own_transition, own_cov, slots, fresh, blends, placed, floors, widest
+    )
 
 
 @step
@@ -197,6 +216,41 @@ def solve(factor: np.ndarray, rows: np.ndarray) -> None:
 
 
 @borrowing
+def blend_values(ring: Ring, values: np.ndarray, oldest: int) -> None:
+    """From w to M w, where M blends the slot that starts at `oldest` into the averages."""
+    first = ring.states * (len(ring.placed) - len(ring.blends))
+    for k in range(len(ring.blends)):
+        for j in range(ring.states):
+            at = first + k * ring.states + j
+            values[at] += ring.blends[k] * (values[oldest + j] - values[at])
+
+
+@borrowing
+def blend(ring: Ring, t: int, belief: Belief) -> None:
+    """Before row t, change the basis of w. The slopes g become g M⁻¹, so that the belief stays the same."""
+    s, oldest, first = (
+        ring.states,
+        ring.states * ring.slots[t],
+        ring.states * (len(ring.placed) - len(ring.blends)),
+    )
+    if ring.fresh[t]:
+        belief.mean[:], belief.cov[:] = 0.0, 0.0
+    elif t and ring.slots[t] != ring.slots[t - 1] and len(ring.blends):
+        blend_values(ring, belief.mean, oldest)
+        for j in range(len(belief.cov)):
+            blend_values(ring, belief.cov[j], oldest)
+        for k in range(len(ring.blends)):
+            weight, growth = ring.blends[k], 1.0 / (1.0 - ring.blends[k])
+            for j in range(s):
+                at = first + k * s + j
+                set_scaled(ring, belief.cov[at], 1.0 - weight, belief.cov[at])
+                add_scaled(ring, belief.cov[at], weight, belief.cov[oldest + j])
+                for i in range(len(belief.slopes)):
+                    belief.slopes[i, at] = slope = growth * belief.slopes[i, at]
+                    belief.slopes[i, oldest + j] -= weight * slope
+
+
+@borrowing
 def move_shared(system: System, ring: Ring, g: int, t: int, belief: Belief, tape: Tape, at: int) -> None:
     """Put the shared states of row t into their slot, and regress those that it held on the new w."""
     s, mean, cov = ring.states, belief.mean, belief.cov
@@ -235,6 +289,7 @@ def move_shared(system: System, ring: Ring, g: int, t: int, belief: Belief, tape
 def move(system: System, ring: Ring, cells: Cells, t: int, belief: Belief, tape: Tape, at: int) -> None:
     """Take the belief to the start of row t. The tape's row `at` keeps how."""
     s, g, blocks = ring.states, cells.gap_index[t], ring.blocks
+    blend(ring, t, belief)
     move_shared(system, ring, g, t, belief, tape, at)
     new, replaced, dropped = s * ring.slots[t], tape.scratch[0], tape.scratch[1]
     copy(replaced[:s], tape.regressions[at])

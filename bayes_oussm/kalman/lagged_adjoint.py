@@ -212,3 +212,28 @@ def shared_move_adjoint(
             d.cov[k, new + j] += 0.5 * d_cross[j, k]
         for k in range(s):
             d.cov[new + j, new + k] += d_spread[j, k]
+
+
+@borrowing
+def blend_adjoint(ring: Ring, t: int, d: Belief) -> None:
+    s, oldest, first = (
+        ring.states,
+        ring.states * ring.slots[t],
+        ring.states * (len(ring.placed) - len(ring.blends)),
+    )
+    if ring.fresh[t]:
+        d.mean[:], d.cov[:] = 0.0, 0.0
+    elif t and ring.slots[t] != ring.slots[t - 1]:
+        for k in range(len(ring.blends)):
+            weight, growth = ring.blends[k], 1.0 / (1.0 - ring.blends[k])
+            for j in range(s):
+                at, old = first + k * s + j, oldest + j
+                d.mean[old] += weight * d.mean[at]
+                d.mean[at] *= 1.0 - weight
+                add_scaled(ring, d.cov[old], weight, d.cov[at])
+                set_scaled(ring, d.cov[at], 1.0 - weight, d.cov[at])
+                for row in range(len(d.cov)):
+                    d.cov[row, old] += weight * d.cov[row, at]
+                    d.cov[row, at] *= 1.0 - weight
+                for i in range(len(d.slopes)):
+                    d.slopes[i, at] = growth * (d.slopes[i, at] - weight * d.slopes[i, old])

@@ -16,6 +16,7 @@ from bayes_oussm.kalman.lagged import (
     Belief,
     Ring,
     Tape,
+    blend,
     copy,
     dot,
     look,
@@ -28,6 +29,7 @@ from bayes_oussm.kalman.lagged import (
     update_row,
 )
 from bayes_oussm.kalman.lagged_adjoint import (
+    blend_adjoint,
     own_move_adjoint,
     recall,
     row_adjoint,
@@ -117,6 +119,8 @@ def backward(
         own[0],
         own[1],
         ring.slots,
+        ring.fresh,
+        ring.blends,
         zeros((slots + 1, p, width)),
         ring.floors,
         ring.widest,
@@ -154,9 +158,17 @@ def each_row(
         copy(d_tape.means[0], belief.mean)
         if t:
             recall(ring, tape, t - 1, belief)
-        earlier, g = belief if t else nothing, cells.gap_index[t]
-        own_move_adjoint(ring, g, t, tape, earlier, d, d_ring, d_tape)
-        shared_move_adjoint(system, ring, g, t, tape, earlier, d, d_tape, out)
+            blend(ring, t, belief)
+        own_move_adjoint(ring, cells.gap_index[t], t, tape, belief if t else nothing, d, d_ring, d_tape)
+        shared_move_adjoint(
+            system, ring, cells.gap_index[t], t, tape, belief if t else nothing, d, d_tape, out
+        )
+        blend_adjoint(ring, t, d)
+        if t and len(found[0]):
+            recall(ring, tape, t - 1, belief)
+        elif t:  # The rest of it is not needed.
+            copy(belief.mean, tape.means[t - 1])
+            copy(belief.cov, tape.covs[t - 1])
 
 
 @step

@@ -50,10 +50,10 @@ def multipliers(
     subject: str | None = None,
 ) -> np.ndarray:
     """Of a stack, (points, times), or in one column at the average of the terms."""
-    changing = model.component(Changing)
-    if target not in changing.targets:
+    if f"{target}_change" not in points:
         return np.ones((points.size, 1 if times is None else len(times)))
-    return np.exp(points[f"{target}_change"] @ basis_at(model, times, subject)[:, changing.places(target)].T)
+    basis = basis_at(model, times, subject)[:, model.component(Changing).places(target)]
+    return np.exp(points[f"{target}_change"] @ basis.T)
 
 
 def log_ratios(model: Specification, points: Point) -> pd.DataFrame:

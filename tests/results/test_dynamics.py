@@ -33,6 +33,7 @@ class Known(Dynamics):
         self.specification = SimpleNamespace(
             data=data,
             factors=m,
+            options=SimpleNamespace(idiosyncratic=False, dynamics="paper"),
             drives=Drives.of(data, read_events(EVENTS.assign(lasting=[lasting, False]), data)),
             families=(family,) * p,
             sampling=SimpleNamespace(gap=1.0, span=49.0),
@@ -40,7 +41,8 @@ class Known(Dynamics):
         )
         fields = {"theta": theta, "loadings": loadings, "diffusion": np.eye(m), "noise_var": np.full(p, 0.1)}
         fields |= {"effects": np.ones((3 + lasting, m)), "speed": [0.5, 2]} | given
-        self.points = self.best_point = Point(**{name: np.array(x, float) for name, x in fields.items()})
+        self.best_point = Point(**{name: np.array(x, float) for name, x in fields.items()})
+        self.points, self.autocorrelations = self.best_point.at(None), pd.DataFrame({"described": [True] * p})
         self.method = "mle"
         self.draws = draws
 

@@ -189,7 +189,7 @@ def test_the_remedy_for_a_rough_likelihood_suits_the_model(reads, first, options
     counts = reads[["rare"]].copy()
     counts.iloc[0] = first
     model = bo.OUSSM(counts, 1, family="poisson", **options)
-    assert words in remedy(model.rows, model.options.initial)
+    assert words in remedy(model.rows, model.options.initial, {})
 
 
 @pytest.mark.parametrize(
@@ -206,7 +206,7 @@ def test_student_t_takes_its_closer_filter_only_when_asked(tmp_path):
     frame = bo.simulate(truth, range(40), seed=0) + 0.4 * np.random.default_rng(0).standard_t(2, (40, 2))
     options = {"family": "student_t", "fixed": {"df": 2, "noise_sd": 0.4}}
     once = bo.OUSSM(frame, 2, **options).fit_mle(starts=2)
-    assert "--sweeps" in remedy(once.model.rows, "stationary")
+    assert "--sweeps" in remedy(once.model.rows, "stationary", {})
     closer = bo.OUSSM(frame, 2, sweeps=True, **options)
     closer.fit_mle(starts=1, start=once).save(tmp_path / "fit.nc")
     fit = bo.load(tmp_path / "fit.nc")

@@ -78,14 +78,13 @@ class OwnProcesses(Component):
         slow, fast = priors.rate_range
         # One series fixes its log rate to about 6/√rows, beside its noise and the factors.
         told = (~np.isnan(model.data.values)).sum(axis=0) / 36
+        words = "half-normal, with the series' sd as scale"
+
+        def sd_unit(earlier: Values) -> ArrayOrTensor:
+            """Of a slow process, the data fix the size of the shocks far better than the sd."""
+            return priors.series_sd / 2 * (1 + np.e ** -_log_rates(earlier) / (2 * priors.gap)) ** 0.5
+
         return {
-            "own_sd": Parameter(
-                series,
-                "sd",
-                scaled("HalfNormal", 1.0),
-                "half-normal, with the series' sd as scale",
-                priors.series_sd,
-            ),
             _MEAN: Parameter(
                 {},
                 "real",
@@ -102,6 +101,9 @@ class OwnProcesses(Component):
                 None,
                 unit_given=lambda x: (1 + x[_SPREAD] ** 2 * told) ** -0.5,
             ),
+            "own_sd": Parameter(
+                series, "sd", scaled("HalfNormal", 1.0), words, priors.series_sd, unit_given=sd_unit
+            ),
         }
 
     def count(self, model: Specification) -> int:
@@ -115,11 +117,7 @@ class OwnProcesses(Component):
         return dims if self.idiosyncratic else {}
 
     def fields(self, model: Specification, values: Values, xp: Namespace) -> Values:
-        return (
-            {"own_rate": xp.exp(values[_MEAN] + values[_SPREAD] * values[_SCORE])}
-            if self.idiosyncratic
-            else {}
-        )
+        return {"own_rate": xp.exp(_log_rates(values))} if self.idiosyncratic else {}
 
     def values(self, model: Specification, points: Point) -> Values:
         if not self.idiosyncratic:
@@ -196,6 +194,10 @@ class OwnProcesses(Component):
             for i, series in enumerate(model.data.series)
         }
         return own | {name: points[name][:, 0] for name in (_MEAN, _SPREAD)}
+
+
+def _log_rates(values: Values) -> ArrayOrTensor:
+    return values[_MEAN] + values[_SPREAD] * values[_SCORE]
 
 
 def _needing_all_states(model: Specification) -> list[str]:

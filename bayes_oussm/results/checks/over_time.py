@@ -24,19 +24,19 @@ def changing_rate(rows: Rows, point: Point, uniforms: np.ndarray, evidence: Evid
     seen, model = ~np.isnan(rows.values), evidence.advice.model
     if rows.observed.sum() < 2 * LEAST_VALUES:
         return UNTESTED
-    base, row = Sequential.of(rows, point), np.nonzero(seen)[0]
-    count, along, white = (
-        max(len(model.subjects), 1),
-        np.tile(_along(rows)[row], 2),
-        base.white(uniforms)[seen],
+    base, count = Sequential.of(rows, point), max(len(model.subjects), 1)
+    row, white = np.nonzero(seen)[0], base.white(uniforms)[seen]
+    errors = np.array([white, (white**2 - 1) / np.sqrt(2)])
+    names = "amplitude", "noise_scale", "speed"
+    constant = np.column_stack(
+        [np.bincount(row, (base.derivatives(x, count) * errors).sum(axis=0), len(seen)) for x in names]
     )
-    constant = [base.derivatives(name, count).ravel() for name in ("amplitude", "noise_scale", "speed")]
-    allowed, tested = np.column_stack([*constant, *(along * x for x in constant[:-1])]), along * constant[-1]
-    left = tested - allowed @ np.linalg.lstsq(allowed, tested, rcond=1e-8)[0]
+    # Each row's score, less what it shares with the others.
+    scores = np.hstack([constant, _along(rows)[:, None] * constant])
+    left = scores[:, -1] - scores[:, :-1] @ np.linalg.lstsq(scores[:, :-1], scores[:, -1], rcond=1e-8)[0]
     if not left @ left > 1e-6:
         return UNTESTED
-    by_row = np.bincount(row, (left.reshape(2, -1) * [white, (white**2 - 1) / np.sqrt(2)]).sum(axis=0))
-    score = by_row.sum() / np.sqrt(max(by_row @ by_row, left @ left))
+    score = left.sum() / np.sqrt(left @ left)
     return Result(
         score,
         2 * stats.norm.sf(abs(score)),
