@@ -108,9 +108,7 @@ def _point_fits(
         (m, k, own): bo.OUSSM(data, m, noise_factors=k, idiosyncratic=own, **options) for m, k, own in cases
     }  # type: ignore[arg-type]
     return {
-        case: outputs.kept(
-            folder / f"{'-'.join(map(str, case))}.nc", partial(model.fit_mle, starts=2, **replicates.WORKERS)
-        )
+        case: outputs.kept(folder / f"{'-'.join(map(str, case))}.nc", partial(model.fit_mle, starts=2))
         for case, model in models.items()
     }
 
@@ -195,7 +193,7 @@ def sea(count: int, directory: Path) -> pd.DataFrame:
         model = bo.OUSSM(data, m, idiosyncratic=True, filter_lags=1)
         below = outputs.kept(
             directory / f"sea-{m}.nc",
-            partial(model.fit_mle, starts=int(m < 2), start=below, **replicates.WORKERS),
+            partial(model.fit_mle, starts=int(m < 2), start=below),
         )
         rows[m, 0, True] = {
             "k": model.n_parameters,

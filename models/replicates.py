@@ -15,7 +15,6 @@ from models import outputs
 
 # Enough for the ends of an interval, whose own error averages out over the replicates.
 SHORT: dict[str, Any] = {"draws": 400, "tune": 200, "chains": 1, "starts": 2, "target_accept": 0.85}
-WORKERS: dict[str, Any] = {}  # what `--cores` has set
 
 Part = Callable[[int, Path], pd.DataFrame]
 
@@ -33,7 +32,7 @@ def judged(name: str, row: pd.Series, column: str, truth: float) -> dict[str, fl
 def replicated(function: Callable, cases: Mapping[str, Any], count: int, directory: Path) -> pd.DataFrame:
     """Each case's measures over `count` replicates: the median of a ratio, and else the mean."""
     tasks = {(name, k): arguments for k in range(count) for name, arguments in cases.items()}
-    runs = bo.run_many(function, tasks, directory=directory, **WORKERS)
+    runs = bo.run_many(function, tasks, directory=directory)
     rows = {}
     for name in cases:
         own = runs.loc[[name]]
@@ -55,15 +54,7 @@ def calibrated(cases: Mapping[str, Any], factors: int, count: int, directory: Pa
     priors = {"rate_range": (0.05, 2.0)}
     for name, options in cases.items():
         result = bo.calibrate(
-            times,
-            2,
-            factors,
-            priors=priors,
-            replicates=count,
-            directory=directory,
-            **WORKERS,
-            **SHORT,
-            **options,
+            times, 2, factors, priors=priors, replicates=count, directory=directory, **SHORT, **options
         )
         tables[name] = result.table.assign(
             replicates=len(result.ranks), failed=result.runs["error"].notna().sum()
@@ -78,9 +69,7 @@ def main(study: str, description: str | None, parts: Mapping[str, Part]) -> None
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--directory", type=Path, default=Path("runs") / study)
     parser.add_argument("--out", type=Path, default=outputs.RESULTS, help="the folder for the tables")
-    parser.add_argument("--cores", type=int, help="all by default; the results do not depend on it")
     options = parser.parse_args()
-    WORKERS["cores"] = options.cores
     for name in options.parts or parts:
         table = parts[name](options.replicates, options.directory)
         outputs.write_tables({f"{study}_{name}": table}, options.out)
