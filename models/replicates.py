@@ -19,8 +19,8 @@ SHORT: dict[str, Any] = {"draws": 400, "tune": 200, "chains": 1, "starts": 2, "t
 Part = Callable[[int, Path], pd.DataFrame]
 
 
-def short_chain(model: bo.OUSSM, seed: int) -> bo.Posterior:
-    return model.sample(**SHORT, seed=seed, cores=1, progress=False, leave_one_out=False)
+def short_chain(model: bo.OUSSM, seed: int, **settings: Any) -> bo.Posterior:
+    return model.sample(**SHORT | settings, seed=seed, cores=1, progress=False, leave_one_out=False)
 
 
 def judged(name: str, row: pd.Series, column: str, truth: float) -> dict[str, float]:

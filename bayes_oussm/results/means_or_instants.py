@@ -12,7 +12,7 @@ from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.text import listed
 
 LITTLE_NOISE = 0.05  # of a series' variance
-SUGGESTIVE = 0.8  # standard errors of the residuals' lag-1 correlation
+SUGGESTIVE = 1.28  # standard errors of the residuals' lag-1 correlation: a one-sided test at 10%
 
 
 def about_instants(model: Specification, point: Point) -> list[str]:
