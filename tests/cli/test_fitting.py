@@ -135,6 +135,7 @@ def test_out_writes_the_fit_tidy_tables_and_the_report(cli, table, no_figures):
     assert cli("fit", table, MLE, "--holdout 0.1 --level 0.8 --out a/b").status == 0
     tables = {
         "rates",
+        "by_series",
         "parameters",
         "smoothed",
         "states",
