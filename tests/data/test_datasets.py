@@ -87,6 +87,25 @@ def test_the_plankton_are_the_published_table(shared):
     assert_allclose(data.inputs["Phosph"], expected["Phosph"])
 
 
+def test_the_atlantic_fingerprints_and_the_climate_indices_are_the_published_tables(shared):
+    for data, name in (
+        (datasets.atlantic_fingerprint(), "amoc_fingerprint"),
+        (datasets.el_nino(), "xro_indices"),
+    ):
+        expected = pd.read_csv(shared / "published" / f"{name}.csv")
+        assert_allclose(data.values, expected[list(data.series)], atol=1e-4)
+    assert_allclose(datasets.atlantic_fingerprint().times[[0, -1]], [1870 + 1 / 24, 2021 - 1 / 24])
+    assert datasets.el_nino().index[0] == pd.Timestamp("1979-01-01")
+
+
+@pytest.mark.lengthy
+def test_the_genera_hold_all_reads_and_come_commonest_first(shared):
+    data = datasets.gut_genera()
+    assert len(data.index) == 332 and data.series[0] == "Bacteroides"
+    assert_allclose(data.values.sum(axis=1), data.depth)
+    assert (np.diff((data.values / np.asarray(data.depth)[:, None]).mean(axis=0)) <= 1e-15).all()
+
+
 @pytest.mark.lengthy
 def test_the_two_people_are_the_published_table(shared):
     expected = pd.read_csv(shared / "published" / "david2014.csv")
