@@ -15,11 +15,13 @@ import bayes_oussm as bo
 from models import replicates
 
 HALF_LIFE, ROWS, FINE = 14.0, 800, 8  # FINE steps a day stand for continuous time
+BRIEF = {"draws": 250, "tune": 150}
 LAYOUTS = ("every 30th day", "30-day means", "uneven blocks")
 
 
-def record(layout: str, noise_sd: float, seed: int) -> pd.DataFrame:
-    """Plain averages of a fine path of unit variance, with their `width`."""
+def record(layout: str, noise_sd: float, seed: int, paired: bool = False) -> pd.DataFrame:
+    """Plain averages of a fine path of unit variance, with their `width`, and if `paired` a second
+    series that is half as large."""
     rng = np.random.default_rng(seed)
     blocks = {
         "uneven blocks": rng.integers(5, 61, ROWS),
@@ -35,31 +37,31 @@ def record(layout: str, noise_sd: float, seed: int) -> pd.DataFrame:
         x[FINE * (ends - 15)] if instants else np.add.reduceat(x, FINE * (ends - widths)) / (FINE * widths)
     )
     columns = {"y": values + noise_sd * rng.normal(size=ROWS), "width": 0.0 if instants else 1.0 * widths}
+    if paired:
+        columns["z"] = values / 2 + noise_sd * rng.normal(size=ROWS)
     return pd.DataFrame(columns, pd.Index(ends - widths / 2, name="day"))
 
 
-def recovered(layout: str, seed: int) -> dict[str, float]:
-    frame = record(layout, 0.1, seed)
-    row = replicates.short_chain(bo.OUSSM(frame, 1, window="width"), seed, draws=250, tune=150).rates().loc[1]
-    plain = bo.OUSSM(frame[["y"]], 1).fit_mle(starts=2, cores=1).rates().loc[1, "half_life"]
+def recovered(layout: str, seed: int, paired: bool = False) -> dict[str, float]:
+    frame = record(layout, 0.1, seed, paired)
+    row = replicates.short_chain(bo.OUSSM(frame, 1, window="width"), seed, **BRIEF).rates().loc[1]
+    plain = bo.OUSSM(frame.drop(columns="width"), 1).fit_mle(starts=2, cores=1).rates().loc[1, "half_life"]
     return replicates.judged("half-life", row, "half_life", HALF_LIFE) | {
         "as instants ratio": plain / HALF_LIFE
     }
 
 
 def recovery(count: int, directory: Path) -> pd.DataFrame:
-    return replicates.replicated(recovered, {name: {"layout": name} for name in LAYOUTS}, count, directory)
+    alone = {name: {"layout": name} for name in LAYOUTS}
+    pairs = {f"{name}, two series": {"layout": name, "paired": True} for name in LAYOUTS}
+    return replicates.replicated(recovered, alone | pairs, count, directory)
 
 
 def slowing(seed: int) -> dict[str, float]:
     frame, found = record("widening slices", 0.1, seed), {}
     for name, data, window in ("with windows", frame, "width"), ("as instants", frame[["y"]], None):
-        fit = bo.OUSSM(data, 1, window=window, changing="trend").fit_mle(starts=1, cores=1)
-        chance = fit.change().loc[("speed", "trend"), "p_increase"]
-        found |= {
-            f"called slowing {name}": float(chance <= 0.05),
-            f"no interval {name}": float(np.isnan(chance)),
-        }
+        post = replicates.short_chain(bo.OUSSM(data, 1, window=window, changing="trend"), seed, **BRIEF)
+        found[f"called slowing {name}"] = float(post.change().loc[("speed", "trend"), "p_increase"] <= 0.05)
     return found
 
 

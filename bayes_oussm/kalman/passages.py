@@ -9,6 +9,7 @@ from numba import types
 from bayes_oussm.kalman.compiling import Entry, entry, readable, step
 from bayes_oussm.kalman.discretisation import symmetric
 from bayes_oussm.kalman.exponential import (
+    REACH,
     TERMS,
     doubled,
     evaluate,
@@ -114,6 +115,17 @@ def twice(dim: Dim, change: Matrix, cov: Matrix) -> tuple[Matrix, Matrix]:
     return doubled(change, None), cov + symmetric(transition @ cov @ transition.T)
 
 
+@step
+def halved(length: float) -> tuple[int, float]:
+    """How often a gap is halved for the series of Q, and the ‖drift‖ Δt that is left.
+
+    That is NaN after an overflow, since there is no room to keep the further doublings that it would ask for.
+    """
+    count = halvings(2.0 * length)
+    left = math.ldexp(length, -count)
+    return count, left if left < REACH else math.nan
+
+
 @cache
 def integrator(m: int) -> Entry:
     """The compiled map from (drift, diffusion, gaps) to C and Q, for finite gaps and any drift.
@@ -127,8 +139,7 @@ def integrator(m: int) -> Entry:
         (norm, powers), transitions, covs = series(dim, drift), empty(shape), empty(shape)
         coefficients = cov_series(dim, drift, matrix_at(dim, diffusion, 0), norm)
         for g in range(len(gaps)):
-            count = halvings(2.0 * gaps[g] * norm)
-            length = math.ldexp(gaps[g] * norm, -count)
+            count, length = halved(gaps[g] * norm)
             change, cov = evaluate(dim, powers, length, None), evaluate(dim, coefficients, length, None)
             for _ in range(count):
                 change, cov = twice(dim, change, cov)
@@ -159,9 +170,8 @@ def integrator_adjoint(m: int) -> Entry:
         changes, covs = new_scratch(dim, 2.0 * norm, gaps), new_scratch(dim, 2.0 * norm, gaps)
         for g in range(len(gaps)):
             d_change, d_cov = matrix_at(dim, d_transitions, g), symmetric(matrix_at(dim, d_covs, g))
-            transition, count = matrix_at(dim, transitions, g), halvings(2.0 * gaps[g] * norm)
+            transition, (count, length) = matrix_at(dim, transitions, g), halved(gaps[g] * norm)
             d_gaps[g] = total((d_cov @ transition @ diffusion - drift.T @ d_change) * transition)
-            length = math.ldexp(gaps[g] * norm, -count)
             if count:
                 change, cov = evaluate(dim, powers, length, None), evaluate(dim, coefficients, length, None)
                 for k in range(count):

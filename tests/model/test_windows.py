@@ -13,6 +13,7 @@ import xarray as xr
 import bayes_oussm as bo
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.posterior_space import PosteriorSpace
+from bayes_oussm.kalman import passages
 from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.planning.precision import Pilot
 from bayes_oussm.results.known_parameters import as_point
@@ -298,3 +299,18 @@ def test_a_design_with_windows_has_the_information_of_the_integrated_covariance(
         expected[0, 0], rel=0.1
     )
     assert np.diff(bo.design(pilot, 30, 600, window=10).schedules["proposed"]).min() >= 10
+
+
+def test_a_gap_that_overflows_spoils_the_integral_and_no_memory():
+    """A sampler can propose any speed.
+
+    The adjoint keeps each doubling of a gap in room that it has counted.
+    """
+    drift, gaps, ones = (
+        np.array([[1.0, 0], [-1, 0]]) / np.sqrt(2),
+        np.array([6e307, 8e307, 1.0]),
+        np.ones((3, 2, 2)),
+    )
+    transitions, covs = passages.integrator(2)(drift, np.eye(2), gaps)
+    assert np.isnan(covs[:2]).all() and np.isfinite(covs[2]).all()
+    assert np.isnan(passages.integrator_adjoint(2)(drift, np.eye(2), gaps, transitions, ones, ones)[0]).all()
