@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.ages import ages_in, is_age_name
 from bayes_oussm.data.clock import SECONDS, unit_in_name
 from bayes_oussm.data.describe import event_name
-from bayes_oussm.data.names import check_distinct, find, fold, label, listing, spelling, words
+from bayes_oussm.data.names import find, fold, label, listing, spelling, words
 from bayes_oussm.data.samples import Samples
 from bayes_oussm.errors import InputError
 from bayes_oussm.readers.dates import looks_like_dates
-from bayes_oussm.readers.files import open_file
 from bayes_oussm.readers.numbers import NO_LABEL, is_missing, is_numeric, to_numbers
-from bayes_oussm.readers.request import File, Request, Table
-from bayes_oussm.readers.tables import load_table
+from bayes_oussm.readers.request import Request, Table
+from bayes_oussm.readers.side_tables import SideTable, side_table, typed_or_text
 from bayes_oussm.readers.times import is_row_number, read_times
 
-type Events = File | pd.DataFrame | dict[str, object] | list[dict[str, object]]
+type Events = SideTable
 
 MAX_EVENTS = 1_000_000
 MAX_NAME_LENGTH = 200
@@ -76,31 +73,11 @@ def read_events(source: Events, data: Samples, *, date_format: str | None = None
 
 
 def _table(source: Events, date_format: str | None) -> Table:
-    if isinstance(source, dict | list):
-        try:
-            source = pd.DataFrame(source)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"The events do not make a table: {error}.") from None
-    if not isinstance(source, pd.DataFrame):
-        table = load_table(*open_file(source), Request(date_format=date_format))
-        for warning in table.warnings:
-            warnings.warn(warning, stacklevel=3)
-        return table
-    if source.empty:
-        raise InputError("The table of events is empty.")
-    check_distinct(map(str, source.columns))
-    frame = source.reset_index(drop=any(name is None or name in source for name in source.index.names))
-    cells = {str(name): _typed_or_text(column.infer_objects()) for name, column in frame.items()}
+    table = side_table(source, "events", date_format)
     # A table that was read before knows its unit.
-    if unit := source.attrs.get("time_unit"):
-        cells = {f"{name} ({unit})" if name in ("start", "end") else name: x for name, x in cells.items()}
-    return Table(pd.DataFrame(cells).set_axis(range(1, len(frame) + 1)), "The table of events")
-
-
-def _typed_or_text(column: pd.Series) -> pd.Series:
-    if column.dtype.kind in "iufMm":
-        return column
-    return column.astype(object).map(label, na_action="ignore").astype(str).fillna("")
+    if isinstance(source, pd.DataFrame) and (unit := source.attrs.get("time_unit")):
+        table.cells = table.cells.rename(columns={name: f"{name} ({unit})" for name in ("start", "end")})
+    return table
 
 
 def _role(heading: str, data: Samples) -> str | None:
@@ -170,7 +147,7 @@ def _times(
         raise table.error(start, absent, f"the event {names[absent.argmax()]!r} has no start.")
     ended = ~is_missing(cells["end"])
     both = pd.concat([start, cells["end"][ended]]) if ended.any() else start
-    both = _typed_or_text(both).rename("start or end" if ended.any() else start.name)
+    both = typed_or_text(both).rename("start or end" if ended.any() else start.name)
     try:
         if data.index.dtype.kind == "f" and is_numeric(both) and not looks_like_dates(both):
             numbers = to_numbers(table, both, advice="The data's times are numbers.")
