@@ -28,6 +28,7 @@ from bayes_oussm.model.point import Point
 from bayes_oussm.model.refusals import check_series
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.readers.events import read_events
+from bayes_oussm.readers.links import GivenLinks, read_links
 from bayes_oussm.results.assembly import point_facts, posterior_parts
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.known_parameters import as_point
@@ -69,9 +70,9 @@ class OUSSM(Unlisting):
     ----------
     data : Observations, DataFrame indexed by time, or DataArray
         One column for each series, NaN where missing. Times may be uneven or repeated.
-    factors : int
-        m, the dimension of the state. It may exceed the number of series; with `idiosyncratic` it is below
-        that, and may be 0.
+    factors : int, optional
+        m, the dimension of the state: 2 by default, and in a network the number of series. Otherwise it may
+        exceed that number; with `idiosyncratic` it is below it, and may be 0.
     family : {"gaussian", "student_t", "poisson", "negative_binomial", "binomial"} or dict by series
         `noise_var` is a Student t's squared scale, and the normal overdispersion of a Poisson or binomial
         signal.
@@ -99,8 +100,15 @@ class OUSSM(Unlisting):
     fixed : dict, optional
         Values of `noise_sd`, `mean`, `df`, `size` or `outlier_probability` that are not estimated: one for
         all series, or a dict by series.
-    dynamics : {"paper", "stable"}
-        The paper's constraint on Θ, or every stationary process, as when one series drives another.
+    dynamics : {"paper", "stable", "network"}
+        The paper's constraint on Θ; every stationary process, as when one series drives another; or a
+        network, whose parameters are the effects of the series on each other. The priors shrink those towards
+        zero. See docs/guides/networks.md.
+    links : sequence of (source, target), DataFrame or path, optional
+        In a network, the effects that may differ from zero; all by default. A third entry, or a column `sign`
+        beside `source` and `target`, holds an effect to "+" or "-". Each series also acts on itself.
+    correlated_shocks : bool
+        In a network, whether the series' shocks may be correlated. False makes Σ diagonal.
     idiosyncratic : bool
         Whether each series has an Ornstein-Uhlenbeck process of its own beside the factors. See
         `Fit.by_series` and docs/guides/communities.md.
@@ -165,7 +173,7 @@ class OUSSM(Unlisting):
     def __init__(
         self,
         data: Observations | pd.DataFrame | pd.Series | xr.DataArray,
-        factors: int = 2,
+        factors: int | None = None,
         *,
         family: str | Mapping[str, str] = "gaussian",
         exposure: str | None = None,
@@ -177,6 +185,8 @@ class OUSSM(Unlisting):
         sweeps: bool | None = None,
         fixed: Mapping[str, Any] | None = None,
         dynamics: str = "paper",
+        links: GivenLinks | None = None,
+        correlated_shocks: bool = True,
         idiosyncratic: bool = False,
         filter_lags: int | None = None,
         changing: Changes | None = None,
@@ -199,9 +209,11 @@ class OUSSM(Unlisting):
         time_unit: str | None = None,
     ) -> None:
         choices = {name: value for name, value in locals().items() if name not in ("self", "data")}
-        whole_number("factors", factors, least=0, most=MAX_FACTORS)
+        if factors is not None:
+            whole_number("factors", factors, least=0, most=MAX_FACTORS)
         taken = as_observations(data, **{name: choices.pop(name) for name in _OF_DATA})
         choices["events"] = None if events is None else read_events(events, taken)
+        choices["links"] = None if links is None else read_links(links, taken.series)
         self.specification = specify(taken, **choices)
 
     @classmethod

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_oussm.model.dynamics.forms import in_basis
+from bayes_oussm.model.dynamics.network import Network
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
@@ -40,6 +41,8 @@ class Starts:
             return self._point(
                 np.zeros(0), np.zeros((p, 0)), rng.uniform(0.3, 1, p) if number else np.ones(p)
             )
+        if isinstance(self.model.form, Network) and number % 4 != 3:
+            return self._network(number, rng)
         if number % 3 == 1 and p > m:
             tries = [self._improved(self._some_series(rng), rng) for _ in range(min(1 + p // 4, 8))]
             return self._exact(min(tries, key=lambda pair: pair[1])[0], rng)
@@ -68,6 +71,8 @@ class Starts:
         p, m, kind = len(self.sd), self.factors, rng.integers(3)
         if kind == 0 or m <= 1:
             return self._swapped(point, rng)
+        if isinstance(self.model.form, Network):
+            return self._renewed(point, rng.permutation(p) < kind, rng)
         basis = np.linalg.eigh((point.theta + point.theta.T) / 2)[1]
         dropped = 1 if kind == 1 else 2
         kept = basis[:, rng.permutation(m)[dropped:]]
@@ -91,6 +96,26 @@ class Starts:
         if "initial_cov" in point:
             point.initial_cov[new, new] = 1 / (2 * rates)
         return point
+
+    def _network(self, number: int, rng: np.random.Generator) -> Point:
+        """A factor for each series: at first with its own rate and no links, later with both by chance."""
+        p, spread = len(self.sd), bool(number) * rng.random()
+        share = rng.uniform(0.02, 0.6, p) if number else np.full(p, 0.25)
+        rates = -np.log(np.clip(np.diag(self.lagged) / (1 - share), 0.1, np.exp(-self.slowest)))
+        rates = rates * np.exp(spread * rng.normal(size=p))
+        point = self._point(rates, np.diag(np.sqrt(1 - share)), share)
+        links = spread * rng.normal(size=(p, p)) * np.sqrt(np.outer(rates, rates) / p) * (1 - np.eye(p))
+        return point.replace(theta=point.theta + links / self.gap)
+
+    def _renewed(self, point: Point, which: np.ndarray, rng: np.random.Generator) -> Point:
+        """A network in which these series have a new guess for their links, shocks and noise."""
+        fresh = self.model.form.conformed(self.model, self.completed(self._network(1, rng)))
+        touched = which[:, None] | which
+        return point.replace(
+            theta=np.where(touched, fresh.theta, point.theta),
+            diffusion=np.where(touched, fresh.diffusion, point.diffusion),
+            noise_var=np.where(which, fresh.noise_var, point.noise_var),
+        )
 
     def _rates(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return np.exp(rng.uniform(np.log(self.slowest), np.log(3.0), count))

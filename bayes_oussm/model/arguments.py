@@ -10,13 +10,14 @@ import pandas as pd
 
 from bayes_oussm.data.names import as_list
 from bayes_oussm.data.observations import Observations
-from bayes_oussm.errors import InputError, one_of
+from bayes_oussm.errors import InputError, one_of, true_or_false
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.model import fixed
 from bayes_oussm.model.components.changing import settled
 from bayes_oussm.model.components.rounding import rounding_steps
 from bayes_oussm.model.components.subjects import VARIATIONS
 from bayes_oussm.model.drives import Drives
+from bayes_oussm.model.dynamics.network import OPTION as NETWORK
 from bayes_oussm.model.measurement import Measurement
 from bayes_oussm.model.refusals import check_noise, check_series
 from bayes_oussm.model.regression import Regression
@@ -24,11 +25,15 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.ties import counted_once
 
 
-def specify(data: Observations, factors: int, events: pd.DataFrame | None, **given: Any) -> Specification:
+def specify(
+    data: Observations, factors: int | None, events: pd.DataFrame | None, **given: Any
+) -> Specification:
     """A new model. What this refuses of the data is no bar to opening a fit that was saved.
 
     A keyword that needs no conversion goes straight to the component with a field of its name.
     """
+    if given["dynamics"] != "network":
+        _refuse_links(given.pop("links"), given.pop("correlated_shocks"))
     families = [name or "gaussian" for name in fixed.by_series("family", given.pop("family"), data.series)]
     for name in families:
         one_of("family", name, tuple(FAMILIES))
@@ -55,6 +60,15 @@ def specify(data: Observations, factors: int, events: pd.DataFrame | None, **giv
     row_noise = model.rank > model.factors or model.options.outliers
     check_noise(data, model.rank, families, noise_sd, row_noise=row_noise, own=model.options.idiosyncratic)
     return model
+
+
+def _refuse_links(links: object, correlated_shocks: bool) -> None:
+    if links is not None:
+        raise InputError(f"links belong to a network: add {NETWORK}.")
+    if not true_or_false("correlated_shocks", correlated_shocks):
+        raise InputError(
+            f"Only a network's shocks can be made independent (correlated_shocks): add {NETWORK}."
+        )
 
 
 def _varying(given: str | Sequence[str], pooling: str, noisy: bool) -> list[str]:

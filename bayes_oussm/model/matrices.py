@@ -26,5 +26,12 @@ def symmetric_of(m: int, lower: ArrayOrTensor) -> ArrayOrTensor:
     return lower[np.maximum(positions, positions.T)]
 
 
+def lower_of(m: int, below: ArrayOrTensor) -> ArrayOrTensor:
+    """The matrix, or the stack, with these entries `below` its diagonal and zero elsewhere."""
+    positions = np.zeros((m, m), int)
+    positions[np.tril_indices(m, -1)] = np.arange(m * (m - 1) // 2)
+    return below[..., positions] * np.tri(m, k=-1)
+
+
 def symmetric_part(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.mT) / 2

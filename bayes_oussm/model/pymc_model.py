@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from bayes_oussm.model.user_priors import Support, allows, prepared
 from bayes_oussm.model.variables import assemble, canonical, plain_times, values_of
 
 JITTER = 0.2  # `pm.sample` moves each start by up to this share of its variable's natural unit.
+MOST_ATTEMPTS = 100  # batches of draws from the priors, among which to find enough stable ones
 
 
 class Built(NamedTuple):
@@ -90,10 +92,14 @@ def _transform(prior: TensorVariable, parameter: Parameter) -> dict[str, Transfo
 def _inside(model: Specification, start: Point) -> dict[str, np.ndarray]:
     """A point as values of the free variables, moved just inside their boundaries."""
     values = values_of(model, canonical(model, start.at(None))[0])
-    floors = {"rate": 1e-8 * np.linspace(2, 1, model.factors), "real": -np.inf}
+
+    def floor(own: Parameter) -> np.ndarray | float:
+        if own.kind == "rate":  # These must not tie.
+            return 1e-8 * np.linspace(2, 1, math.prod(own.shape)).reshape(own.shape)
+        return -np.inf if own.kind == "real" else 1e-4
+
     return {
-        name: np.maximum(values[name][0], floors.get(parameter.kind, 1e-4) * parameter.unit)
-        for name, parameter in model.parameters.items()
+        name: np.maximum(values[name][0], floor(own) * own.unit) for name, own in model.parameters.items()
     }
 
 
@@ -114,13 +120,20 @@ def _report(model: Specification, built: pm.Model, point: Point) -> None:
 
 
 def draw_prior(model: Specification, count: int, rng: np.random.Generator) -> Point:
-    """A stack of points from the priors."""
+    """A stack of points from the priors, which are cut off where the process is not stationary."""
     if model.priors.flat:
         raise InputError("Nothing can be drawn from flat priors. Use the default priors.")
     fields = {name: pt.as_tensor(field) for name, field in build(model).point.items()}
-    # So few draws are done sooner than they would be compiled.
-    drawn = pm.draw(list(fields.values()), max(count, 2), random_seed=rng, mode="FAST_COMPILE")
-    points = Point(
-        **{name: np.asarray(field, float)[:count] for name, field in zip(fields, drawn, strict=True)}
+    kept: list[Point] = []
+    for attempt in range(MOST_ATTEMPTS):
+        # So few draws are done sooner than they would be compiled.
+        many = max(count, 50 if attempt else 2)
+        drawn = pm.draw(list(fields.values()), many, random_seed=rng, mode="FAST_COMPILE")
+        points = Point(**{name: np.asarray(x, float) for name, x in zip(fields, drawn, strict=True)})
+        kept += map(points.at, np.flatnonzero(model.form.allowed(points)))
+        if len(kept) >= count:
+            return canonical(model, Point.stack(kept[:count]), np.zeros(model.factors, int))[0]
+    raise InputError(
+        "Hardly any network that is drawn from these priors is stable. Give the links a narrower prior, or "
+        "self_regulation a larger one."
     )
-    return canonical(model, points, np.zeros(model.factors, int))[0]

@@ -21,7 +21,8 @@ from bayes_oussm.model.components.subjects import Subjects, Variation
 from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.dynamics import FORMS
 from bayes_oussm.model.dynamics.absent import NoFactors
-from bayes_oussm.model.dynamics.forms import Form
+from bayes_oussm.model.dynamics.form import Form
+from bayes_oussm.model.dynamics.network import Network
 from bayes_oussm.model.fixed import held
 from bayes_oussm.model.measurement import Measurement
 from bayes_oussm.model.parameter import Coords, Parameter
@@ -47,11 +48,13 @@ class Specification:
     engine: str
     priors: Priors
 
-    def __init__(self, data: Observations, factors: int, *, priors: object = None, **choices: Any) -> None:
+    def __init__(
+        self, data: Observations, factors: int | None, *, priors: object = None, **choices: Any
+    ) -> None:
         choices = {"dynamics": "paper", "engine": "kernel", "fixed": {}} | choices
         check_engine(choices["engine"])
         form = FORMS[one_of("dynamics", choices["dynamics"], tuple(FORMS))]
-        if not (factors := whole_number("factors", factors, least=0, most=MAX_FACTORS)):
+        if not (factors := _factors(factors, len(data.series), form)):
             form = NoFactors
         vars(self).update(
             data=data,
@@ -76,7 +79,10 @@ class Specification:
     def changed(self, **changes: Any) -> Specification:
         """The model with other data, factors, priors or choices. The priors keep their scales."""
         own: dict[str, Any] = {"data": self.data, "factors": self.factors, "priors": self.priors}
-        return Specification(**own | vars(self.options) | changes)
+        own |= vars(self.options)
+        if changes.get("dynamics", self.form.dynamics) != self.form.dynamics:
+            own = {name: x for name, x in own.items() if name not in vars(self.form)}
+        return Specification(**own | changes)
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -92,7 +98,7 @@ class Specification:
             raise InputError(
                 f"Too few rows for {self.factors} factor{'s' * (self.factors != 1)}: {self.n_times} rows of "
                 f"{len(self.data.series)} series hold {self.n_cells} values, against {self.n_parameters} "
-                "parameters. Use fewer factors or more data."
+                f"parameters. Use {self.form.simpler} or more data."
             )
 
     # The choices.
@@ -288,3 +294,21 @@ class Specification:
         seen = np.zeros((max(len(self.subjects) * rows.own_means, 1), len(self.data.series)), bool)
         np.logical_or.at(seen, rows.level, ~np.isnan(rows.values))
         return ~seen & np.isnan(self.held("mean"))
+
+
+def _factors(given: int | None, series: int, form: type[Form]) -> int:
+    """A network has one for each series, and the other forms two unless they are told."""
+    factors = None if given is None else whole_number("factors", given, least=0, most=MAX_FACTORS)
+    if form is not Network:
+        return 2 if factors is None else factors
+    if series > MAX_FACTORS:
+        raise InputError(
+            f"A network of {series:,} series is past the limit of {MAX_FACTORS}. Choose some with --columns "
+            "(columns=), or add them up in groups."
+        )
+    if factors not in (None, series):
+        raise InputError(
+            f"A network has one factor for each series, so factors must be {series} and not {factors}. Leave "
+            "--factors (factors=) out."
+        )
+    return series

@@ -14,6 +14,8 @@ from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
 Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
+# Functions of the rates, and what turns with the basis where two diagonal entries of Θ cross.
+UNJUDGED = ("frequency", "half_life", "theta", "initial_cov")
 
 
 def assemble(model: Specification, values: Values, xp: Namespace, *, decoding: bool = False) -> Point:
@@ -54,6 +56,11 @@ def variables(model: Specification, points: Point) -> Labelled:
     for name, dims in model.dims.items():
         out[name] = dims, points[name].reshape(points.size, *(len(model.coords[dim]) for dim in dims))
     return out
+
+
+def judged(model: Specification, points: Point) -> list[str]:
+    """The variables whose convergence and sensitivity are looked at."""
+    return [name for name in variables(model, points.at(slice(1))) if name not in UNJUDGED]
 
 
 def from_variables(model: Specification, arrays: Mapping[str, np.ndarray]) -> Point:

@@ -82,7 +82,9 @@ class FreeStart(Component):
         return {"initial_log_cov": matrix[:, *np.tril_indices(model.factors)]}
 
     def starts(self, model: Specification, point: Point) -> Values:
-        variances = np.diag(point.diffusion) / (2 * np.diag(point.theta) + 1 / model.sampling.span) + 1e-6
+        variances = (
+            np.diag(point.diffusion) / (2 * abs(np.diag(point.theta)) + 1 / model.sampling.span) + 1e-6
+        )
         usual = {"initial_mean": np.zeros(len(variances)), "initial_cov": np.diag(variances)}
         return {name: usual[name] for name in self.dims(model)}
 

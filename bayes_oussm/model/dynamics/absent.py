@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
+from bayes_oussm.arrays import Namespace, Tensor
 from bayes_oussm.errors import InputError
 from bayes_oussm.model.component import Dims
+from bayes_oussm.model.dynamics.form import Coordinates, Parts
 from bayes_oussm.model.dynamics.forms import Paper
 from bayes_oussm.model.parameter import Coords, Parameter, Values
 from bayes_oussm.model.point import Point
 
 if TYPE_CHECKING:
     from bayes_oussm.model.specification import Specification
-
-type Parts = dict[str, ArrayOrTensor]
 
 
 class NoFactors(Paper):
@@ -59,7 +58,7 @@ class NoFactors(Paper):
     def encode(self, model: Specification, stack: Point, floor: float) -> Values:
         return _empty(model)
 
-    def posterior_coordinates(self, model: Specification) -> NoCoordinates:  # type: ignore[override]
+    def posterior_coordinates(self, model: Specification) -> Coordinates:
         return NoCoordinates()
 
     def conformed(self, model: Specification, point: Point) -> Point:
@@ -86,9 +85,7 @@ class NoFactors(Paper):
         )
 
 
-class NoCoordinates:
-    """As `RateCoordinates`."""
-
+class NoCoordinates(Coordinates):
     turns = False
 
     def opened(self, parts: Parts, mapped: Callable[..., Tensor]) -> tuple[Parts, Parts, Parts]:
@@ -96,12 +93,6 @@ class NoCoordinates:
 
     def closed(self, parts: Parts, values: Values) -> Parts:
         return parts | dict.fromkeys(("theta", "loadings"), np.zeros(0))
-
-    def unit(self, name: str, earlier: Values) -> None:
-        return None
-
-    def idle(self, places: dict[str, np.ndarray]) -> np.ndarray:
-        return np.zeros(0, int)
 
 
 def _empty(model: Specification, *stack: int) -> Values:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayes_oussm.arrays import ArrayOrTensor, Tensor
+from bayes_oussm.model.dynamics.form import Coordinates, Parts
 from bayes_oussm.model.dynamics.priors import rates
 from bayes_oussm.model.matrices import skew_of, symmetric_of
 from bayes_oussm.model.parameter import Values
@@ -17,19 +19,44 @@ from bayes_oussm.model.parameter import Values
 if TYPE_CHECKING:
     from bayes_oussm.model.specification import Specification
 
-type Parts = dict[str, ArrayOrTensor]
-
 
 def inverse_softplus(value: np.ndarray) -> np.ndarray:
     return value + np.log(-np.expm1(-value))
 
 
-class RateCoordinates:
+def _sharpness(model: Specification) -> float:
+    return math.sqrt(model.sampling.span / (8 * model.priors.gap))
+
+
+def rate_logs(model: Specification, x: Tensor) -> Tensor:
+    """log(sinh² y / 2), for y a softplus of x: the log of a rate in units of the gap.
+
+    A rate's error grows as its root, so that y measures slow and fast ones about equally well. In plain
+    logs, the slowest of many rates lies in a funnel. The softplus bends at a rate of 4 / span.
+    """
+    y = pt.softplus(_sharpness(model) * x) / _sharpness(model)
+    return 2 * (y + pt.log1mexp(-2 * y)) - math.log(8)
+
+
+def rates_of(model: Specification, logs: Tensor) -> Tensor:
+    """The rates with these `rate_logs`."""
+    return rates(model.priors, logs - math.log(model.priors.gap))
+
+
+def rate_coordinates(model: Specification, values: np.ndarray) -> np.ndarray:
+    """The inverse of both."""
+    fastest = model.priors.rate_range[1]
+    logs = inverse_softplus(values / fastest) + math.log(2 * fastest * model.priors.gap)
+    y = np.logaddexp(logs / 2, np.logaddexp(0, logs) / 2)
+    return inverse_softplus(_sharpness(model) * y) / _sharpness(model)
+
+
+class RateCoordinates(Coordinates):
     """The block's lower triangle is a symmetric X, and its upper one the skew-symmetric part A.
 
-    In X's eigenbasis Θ has the diagonal d, the `rates` of its eigenvalues' `_logs`; with u = √(1 + 2d), Aⱼₖ
-    is in units of uⱼ uₖ. A replaced prior need not be the same in every basis, and then the block holds log d
-    and A as they are.
+    In X's eigenbasis Θ has the diagonal d, the `rates` of its eigenvalues' `rate_logs`; with u = √(1 + 2d),
+    Aⱼₖ is in units of uⱼ uₖ. A replaced prior need not be the same in every basis, and then the block holds
+    log d and A as they are.
     """
 
     def __init__(self, model: Specification) -> None:
@@ -37,14 +64,13 @@ class RateCoordinates:
         dims = [dim for name in replaced if name in model.parameters for dim in model.parameters[name].coords]
         self.turns = self.m > 1 and not any(dim.startswith("factor") for dim in dims)
         self._plain_rates = (self.m > 1 and not self.turns) or "theta_diagonal" in replaced
-        self._sharpness = math.sqrt(model.sampling.span / (8 * model.priors.gap))
 
     def opened(self, parts: Parts, mapped: Callable[..., Tensor]) -> tuple[Parts, Parts, Parts]:
         """The coordinates of parameters, the values of the others, and the log-Jacobians of X's eigenvalues.
 
         ``mapped(function, x, kind)`` applies an elementwise function, and notes its Jacobian.
         """
-        m, parts, values, jacobians, gap = self.m, dict(parts), {}, {}, self.model.priors.gap
+        m, parts, values, jacobians = self.m, dict(parts), {}, {}
         block, (j, k) = parts.pop("theta"), np.triu_indices(m, 1)
         logs = block[np.arange(m), np.arange(m)]
         if m > 1:
@@ -55,20 +81,17 @@ class RateCoordinates:
         if self._plain_rates:
             parts["theta_diagonal"] = logs
         else:
-            logs = mapped(self._logs, logs, "record")
-            values["theta_diagonal"] = mapped(lambda x: rates(self.model.priors, x - math.log(gap)), logs)
+            logs = mapped(partial(rate_logs, self.model), logs, "record")
+            values["theta_diagonal"] = mapped(partial(rates_of, self.model), logs)
         if self.turns:
             jacobians["log_ties"] = -pt.log(logs[k] - logs[j]).sum()
         return parts, values, jacobians
 
     def closed(self, parts: Parts, values: Values) -> Parts:
         """The inverse of `opened`, from the coordinates that the parameters' `values` would have alone."""
-        diagonal, priors = parts["theta_diagonal"], self.model.priors
+        diagonal = parts["theta_diagonal"]
         if not self._plain_rates:
-            fastest = priors.rate_range[1]
-            logs = inverse_softplus(values["theta_diagonal"] / fastest) + math.log(2 * fastest * priors.gap)
-            y = np.logaddexp(logs / 2, np.logaddexp(0, logs) / 2)
-            diagonal = inverse_softplus(self._sharpness * y) / self._sharpness
+            diagonal = rate_coordinates(self.model, values["theta_diagonal"])
         return parts | {
             "theta": np.diag(diagonal) + np.triu(skew_of(self.m, parts.get("theta_antisymmetric")))
         }
@@ -91,15 +114,6 @@ class RateCoordinates:
         parts = self._turned(parts | {"theta_antisymmetric": block[np.triu_indices(m, 1)]}, basis)
         symmetric = basis.T @ symmetric_of(m, block[np.tril_indices(m)]) @ basis
         return parts | {"theta": np.tril(symmetric) + np.triu(skew_of(m, parts["theta_antisymmetric"]))}
-
-    def _logs(self, x: Tensor) -> Tensor:
-        """log(sinh² y / 2), for y a softplus of x: the log of a rate in units of the gap.
-
-        A rate's error grows as its root, so that y measures slow and fast ones about equally well. In plain
-        logs, the slowest of many rates lies in a funnel. The softplus bends at a rate of 4 / span.
-        """
-        y = pt.softplus(self._sharpness * x) / self._sharpness
-        return 2 * (y + pt.log1mexp(-2 * y)) - math.log(8)
 
     def _turned(self, parts: Parts, basis: ArrayOrTensor) -> Parts:
         """The coordinates in another orthogonal `basis`. Their last dimension says how they turn."""

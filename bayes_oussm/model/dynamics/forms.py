@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
@@ -13,30 +12,32 @@ import numpy as np
 
 from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
 from bayes_oussm.kalman.parameters import canonical_basis
-from bayes_oussm.model.component import Component, Dims
+from bayes_oussm.model.component import Dims
 from bayes_oussm.model.dynamics import priors as theta_priors
+from bayes_oussm.model.dynamics.form import Coordinates, Form
 from bayes_oussm.model.matrices import entries, skew_of, symmetric_part
-from bayes_oussm.model.parameter import Coords, Parameter, Values, distribution
+from bayes_oussm.model.parameter import Parameter, Values, distribution
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.priors import Priors
 
 if TYPE_CHECKING:
-    from bayes_oussm.model.dynamics.coordinates import RateCoordinates
     from bayes_oussm.model.specification import Specification
 
 # A series sets a factor's sign only if it agrees with the clearest series in this share of the draws.
 CLEAR_SIGN = 0.995
+PAPER = (
+    "Li, Kenney and Gu, “Factor State Space Modelling of the Ornstein-Uhlenbeck Process with Measurement "
+    "Error and its Application”"
+)
 
 
-@dataclass(frozen=True)
-class Form(Component, ABC):
+class Rotatable(Form):
     """Θ is a positive diagonal plus a skew-symmetric matrix, and Σ follows from it.
 
     In both searches, an m × m block of coordinates stands for the two parameters of Θ. It fixes no basis for
     the factors, so that there is no wall where two diagonal entries tie.
     """
 
-    dynamics: str
     words: ClassVar[str]  # that lead up to the paper's citation
 
     @abstractmethod
@@ -48,15 +49,8 @@ class Form(Component, ABC):
         """The covariance of a process that is the identity once it is in this form."""
 
     @abstractmethod
-    def factor_sd(self, priors: Priors) -> float:
-        """The stationary sd of a factor with a middling rate."""
-
-    @abstractmethod
     def loading_unit(self, priors: Priors, diagonal: ArrayOrTensor, skew: ArrayOrTensor) -> ArrayOrTensor:
         """The sd of each loading, (p, m): what a factor adds to a series within one gap is about its sd."""
-
-    def coords(self, model: Specification) -> Coords:
-        return dict.fromkeys(("factor", "factor_other", "mode"), np.arange(1, model.factors + 1))
 
     def parameters(self, model: Specification) -> dict[str, Parameter]:
         priors, m, (slow, fast) = model.priors, model.factors, model.priors.rate_range
@@ -113,7 +107,6 @@ class Form(Component, ABC):
         return {"theta": theta, "diffusion": self.diffusion(theta)}
 
     def coordinate_shapes(self, model: Specification) -> dict[str, tuple[int, ...]]:
-        """Of the parts of a search's vector, by name."""
         others = {
             name: each.shape for name, each in model.parameters.items() if not name.startswith("theta_")
         }
@@ -130,7 +123,7 @@ class Form(Component, ABC):
         theta = stack.theta[0] * model.priors.gap
         return {"theta": np.diag(np.sqrt(np.diag(theta))) + np.triu(theta, 1)}
 
-    def posterior_coordinates(self, model: Specification) -> RateCoordinates:
+    def posterior_coordinates(self, model: Specification) -> Coordinates:
         from bayes_oussm.model.dynamics.coordinates import RateCoordinates
 
         return RateCoordinates(model)
@@ -151,6 +144,13 @@ class Form(Component, ABC):
         rates = np.maximum(rates, floor * np.linspace(1, 2, len(rates)) / model.priors.gap)
         point = in_basis(model, point, basis[:, ::-1], basis[:, ::-1].T)
         return point.replace(theta=np.diag(rates[::-1]) + (point.theta - point.theta.T) / 2).at(None)
+
+    def nearer_edges(self, model: Specification, point: Point, near: float) -> Iterator[Point]:
+        """The edge is a last diagonal entry of zero."""
+        if model.factors and point.theta[-1, -1] * model.priors.gap < 2 * near:
+            theta = point.theta.copy()
+            theta[-1, -1] /= 2
+            yield point.replace(**self._with_diffusion(theta))
 
     def folded(
         self, model: Specification, points: Point, anchors: np.ndarray | None
@@ -192,14 +192,12 @@ class Form(Component, ABC):
         drift = "(−Θ x + B u(t))" if model.drives else "−Θ x"
         yield (
             f"The signal was modelled as η = μ + Z x, where the latent state x of dimension {model.factors} "
-            f"follows the Ornstein-Uhlenbeck process dx = {drift} dt + dW, {self.words} Li, Kenney and Gu, "
-            "“Factor State Space Modelling of the Ornstein-Uhlenbeck Process with Measurement Error and its "
-            "Application”."
+            f"follows the Ornstein-Uhlenbeck process dx = {drift} dt + dW, {self.words} {PAPER}."
         )
         yield "Rates are the real parts of the eigenvalues of Θ, and a half-life is ln 2 divided by its rate."
 
 
-class Paper(Form):
+class Paper(Rotatable):
     """Σ = I."""
 
     words = "in the identifiable form of"
@@ -218,10 +216,10 @@ class Paper(Form):
         return 1 / math.sqrt(priors.gap)
 
     def loading_unit(self, priors: Priors, diagonal: ArrayOrTensor, skew: ArrayOrTensor) -> ArrayOrTensor:
-        return priors.series_sd[:, None] * (1 / priors.gap + 2 * diagonal) ** 0.5
+        return priors.series_sd[:, None] * shock_unit(priors, diagonal)
 
 
-class Stable(Form):
+class Stable(Rotatable):
     """Σ = Θ + Θᵀ, which makes the stationary covariance I."""
 
     words = "with any stable Θ and any covariance of W. This widens the identifiable form of"
@@ -246,6 +244,11 @@ class Stable(Form):
 
     def nested(self, model: Specification) -> Mapping[str, object]:
         return {"dynamics": "paper"}
+
+
+def shock_unit(priors: Priors, rate: ArrayOrTensor) -> ArrayOrTensor:
+    """The size of the shocks that move a process of this rate by about 1 within one gap."""
+    return (1 / priors.gap + 2 * rate) ** 0.5
 
 
 def in_basis(model: Specification, point: Point, basis: ArrayOrTensor, inverse: ArrayOrTensor) -> Point:

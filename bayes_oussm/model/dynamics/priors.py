@@ -23,26 +23,27 @@ def rates(priors: Priors, logs: Tensor) -> Tensor:
     return priors.rate_range[1] * pt.softplus(logs - math.log(priors.rate_range[1]))
 
 
-def diagonal(priors: Priors, parameter: Parameter, earlier: Values) -> Tensor:
-    """The `rates` of normal logs whose neighbours repel."""
+def diagonal(priors: Priors, parameter: Parameter, earlier: Values, *, repelling: bool = True) -> Tensor:
+    """The `rates` of normal logs whose neighbours repel, or else are independent."""
     import pymc as pm
     import pytensor.tensor as pt
 
     (m,), (centre, width), fastest = parameter.shape, priors.log_rate, priors.rate_range[1]
 
     def draw(centres: Tensor, size: Tensor) -> Tensor:
-        logs = pm.Normal.dist()
-        if m > 1:
+        logs = pm.Normal.dist(shape=() if repelling else m)
+        if repelling and m > 1:
             gamma = pm.Gamma.dist(2.0, 1.0, shape=(repulsion.PROPOSALS, m - 1))
             logs = repulsion.from_noise(m, gamma, pm.Exponential.dist(1.0, shape=repulsion.PROPOSALS), logs)
         return rates(priors, centres + width * logs)
 
     def log_density(value: Tensor, centres: Tensor) -> Tensor:
-        """Normalised over one of the m! orders."""
+        """If they repel, normalised over one of the m! orders."""
         log_jacobian = pt.log1mexp(-value / fastest) + math.log(fastest)
         logs = (value / fastest + log_jacobian - centres) / width
-        out = -(logs**2 / 2 + log_jacobian).sum() - m * math.log(width) - repulsion.log_normaliser(m)
-        if m == 1:
+        normaliser = repulsion.log_normaliser(m) if repelling else m * repulsion.log_normaliser(1)
+        out = -(logs**2 / 2 + log_jacobian).sum() - m * math.log(width) - normaliser
+        if m == 1 or not repelling:
             return out
         gaps = logs[:, None] - logs
         ranks = (gaps > 0).sum(axis=1)
