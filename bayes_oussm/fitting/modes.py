@@ -21,10 +21,13 @@ Found = tuple[Search, list[Maximum]]
 
 
 def default_starts(model: Specification) -> int:
-    """24 for each factor, up to 120; on large data as few as 24 in all, and 4 with the linear filter."""
+    """24 for each factor, up to 120; on large data as few as 24 in all, and 4 with the linear filter.
+
+    A network has fewer maxima, since its loadings are fixed, and takes 24 in all.
+    """
     if model.measurement.lags:
         return int(np.clip(1.2e5 / model.data.values.size, 4, 24)) if model.factors else 4
-    factors = max(model.factors, 1)
+    factors = 1 if model.options.dynamics == "network" else max(model.factors, 1)
     return min(24 * factors, 120, max(24, int(1.6e7 / (model.data.values.size * factors))))
 
 
@@ -62,6 +65,18 @@ def search_likelihood(
         )
     open_ = settling and model.measurement.lags and model.options.filter_lags is None
     return _with_needed_lags(search, maxima) if open_ else (search, maxima)
+
+
+def with_equivalent(found: Found, starts: int | None, seed: int) -> Found:
+    """The likelihood's maxima, with those that a fit in an equivalent form would find."""
+    (search, maxima), model = found, found[0].space.model
+    if (form := model.form.equivalent(model)) is None or starts == 0:
+        return found
+    other, theirs = search_likelihood(
+        model.changed(dynamics=form), starts, np.random.default_rng(seed), search.cores
+    )
+    more = search.optimise_all([search.encode(other.space.decode(each.x), 1e-9) for each in theirs[:2]])
+    return search, search.polished(maxima + more)
 
 
 def _with_needed_lags(search: Search, maxima: list[Maximum]) -> Found:

@@ -11,7 +11,7 @@ from bayes_oussm.errors import InputError
 from bayes_oussm.fitting.coordinates import TO_THE_EDGE
 from bayes_oussm.fitting.covariance import Covariance, covariance
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
-from bayes_oussm.fitting.modes import search_likelihood, search_posterior
+from bayes_oussm.fitting.modes import search_likelihood, search_posterior, with_equivalent
 from bayes_oussm.fitting.refinement import with_lags_of
 from bayes_oussm.fitting.search import Search
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
@@ -41,7 +41,7 @@ class Optimum(NamedTuple):
     rates: np.ndarray  # (maxima, m)
     converged: bool
     exact: np.ndarray  # the Gaussian or Student t series whose estimated noise has vanished
-    on_edge: bool  # whether the last diagonal entry of Θ has
+    on_edge: bool  # whether Θ or Σ lies on an edge of its form
 
 
 def maximise(
@@ -60,6 +60,8 @@ def maximise(
         if model.engine == "scan":
             search = Search(PosteriorSpace(model, sampled=False, engine="scan"), 1)
             maxima = search.polished(maxima)
+    else:
+        search, maxima = with_equivalent((search, maxima), starts, seed)
     points = search.space.decode(np.array([maximum.x for maximum in maxima]))
 
     point, exact, on_edge = onto_boundary(model, points.at(0))
@@ -104,12 +106,8 @@ def onto_boundary(model: Specification, point: Point) -> tuple[Point, np.ndarray
     for i in np.flatnonzero(small & estimated & (model.component(Rounding).variance == 0)):
         trial = point.replace(noise_var=np.where(np.arange(len(small)) == i, 0.0, point.noise_var))
         point = trial if log_likelihood(trial) >= enough else point
-    on_edge = False
-    if model.factors:  # Halved and not zeroed: a factor coupled to no other has no stationary state at zero.
-        theta = point.theta.copy()
-        theta[-1, -1] /= 2
-        trial = point.replace(theta=theta, diffusion=model.form.diffusion(theta))
-        on_edge = theta[-1, -1] * priors.gap < NEAR and log_likelihood(trial) >= enough - FREE
+    # Halfway and not on it: a factor coupled to no other has no stationary state at a rate of zero.
+    on_edge = any(log_likelihood(x) >= enough - FREE for x in model.form.nearer_edges(model, point, NEAR))
     # Counts and known errors have a variance of their own, so that they need no further noise.
     measured = ~model.measurement.counts & (True if rows.known_sd is None else ~rows.known_sd.any(axis=0))
     return point, (point.noise_var == 0) & estimated & measured, bool(on_edge)
