@@ -181,9 +181,9 @@ class Fit(Predicting, Dynamics, Unlisting):
 
         With subjects, these are the population's dynamics and the average of their means. Noise that the
         series share counts with each one's own. Each series' own process is one more factor, after the shared
-        ones. What changes is at the average of its terms.
+        ones. What changes is at the average of its terms. A network has Z = I instead of the constraint.
         """
-        point = self.best_point
+        point = self.specification.form.as_parameters(self.specification, self.best_point)
         return _with_own(point, point.mean.mean(axis=0, where=~self.specification.unseen))
 
     @property

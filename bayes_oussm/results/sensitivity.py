@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayes_oussm.data.names import as_list
 from bayes_oussm.errors import InputError
-from bayes_oussm.results.assembly import judged
+from bayes_oussm.model.variables import judged
 from bayes_oussm.text import listed
 from bayes_oussm.warning_filters import filtered
 

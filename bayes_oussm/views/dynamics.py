@@ -140,6 +140,8 @@ def loadings(fit: Fit, *, form: str = "canonical", level: float = 0.95, ax: Wher
     canvas.check_fit(fit, factors=True)
     tails(level)
     data, m = fit.data, fit.specification.factors
+    if form == "canonical" and "loadings" not in fit.specification.dims:
+        raise InputError('In a network each factor is one series. See plot.network, or give form="modal".')
     if form == "canonical":
         middle, lower, upper = tables.estimates(fit, "loadings", level).to_numpy().T.reshape(3, -1, m)
         titles = [f"factor {k + 1}" for k in range(m)]

@@ -75,7 +75,9 @@ class Dynamics:
         DataFrame
             A row for each `source` and `target`. `effect` is the entry (target, source) of -Z Θ Z⁻¹: the
             target's change per unit of time while the source is one unit above its mean. `p_positive` is the
-            probability that it is above zero.
+            probability that it is above zero. A network adds `fixed`, which is True for an effect that its
+            links hold at zero and that has no interval; and `given_sign`, which is 1 or -1 if the sign was
+            given, and else 0.
         """
         from bayes_oussm.results.dynamics.system import interaction_table
 
