@@ -13,36 +13,42 @@ from bayes_oussm.kalman.parameters import sorted_eigenvalues, timescales
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace, left_out
-from bayes_oussm.model.variables import plain_times, variables
+from bayes_oussm.model.variables import UNJUDGED, plain_times, variables
 from bayes_oussm.results import approximation, findings
 from bayes_oussm.results.change import about_change
+from bayes_oussm.results.dynamics.identification import DRAWS, about_matrix
 from bayes_oussm.results.means_or_instants import about_instants
 from bayes_oussm.warning_filters import filtered
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# Functions of the rates, and what turns with the basis where two diagonal entries of Θ cross.
-UNJUDGED = ("frequency", "half_life", "theta", "initial_cov")
-
 
 def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) -> dict[str, Any]:
     scales = timescales(sorted_eigenvalues(optimum.point.theta))
     slowest = float(scales["rate"][-1] if model.factors else np.median(optimum.point.own_rate))
+
+    def around_estimate() -> Point | None:
+        rng = np.random.default_rng(seed)
+        return normal_draws(model, optimum.point, DRAWS, rng) if optimum.standard_errors else None
+
     said = [
         *findings.about_data(model),
         *findings.about_means(model, slowest),
         *findings.about_separation(model, method),
         *findings.about_shapes(model, optimum.point),
-        *findings.about_search(optimum.converged, optimum.found, optimum.log_densities, optimum.rates),
-        *findings.about_boundary(model, optimum.exact, optimum.on_edge, slowest, method),
+        *findings.about_search(
+            optimum.converged, optimum.found, optimum.log_densities, optimum.rates, model.form.simpler
+        ),
+        *findings.about_boundary(model, optimum.point, optimum.exact, optimum.on_edge, slowest, method),
         *findings.about_constraint(model, optimum.on_edge),
         *findings.about_resolution(model, scales["rate"], scales["frequency"]),
         *_about_options(model, optimum.point, slowest),
+        *about_matrix(model, optimum.point.at(None), around_estimate),
     ]
     if method == "mle" and not (optimum.exact.any() or optimum.on_edge or optimum.standard_errors):
         advice = (
-            "Try fewer factors."
+            f"Try {model.form.simpler}."
             if model.factors > 1 and not model.options.idiosyncratic
             else "NUTS gives intervals."
         )
@@ -92,19 +98,23 @@ def posterior_parts(
         (*draws.statistics["lp"].shape, model.factors),
     )
     rates, frequencies = scales["rate"].reshape(shape), scales["frequency"].reshape(shape)
-    said = [*findings.about_data(model), *findings.about_chains(diagnostics, draws.points.size)]
+    simpler = model.form.simpler
+    said = [*findings.about_data(model), *findings.about_chains(diagnostics, draws.points.size, simpler)]
+    if model.factors:
+        said += findings.about_instability(model, rates[..., -1], diagnostics["divergences"])
     low, high = np.quantile(rates, [0.025, 0.975], axis=1)
     for depth, own in draws.secondary_modes:
         visited = ((low < own) & (own < high)).all()  # by every chain
         if not visited and not diagnostics["max_rhat"] <= findings.MAX_RHAT:
-            said.append(findings.about_secondary_mode(depth, own))
+            said.append(findings.about_secondary_mode(depth, own, simpler))
     said += findings.about_means(model, None)
     said += findings.about_separation(model, "nuts")
     said += findings.about_constraint(model, draws.on_edge)
     said += findings.about_resolution(
         model, np.median(rates, axis=(0, 1)), np.median(frequencies, axis=(0, 1))
     )
-    said += findings.about_crowding(scales["rate"])
+    said += findings.about_crowding(scales["rate"], simpler)
+    said += about_matrix(model, draws.points, lambda: draws.points.thinned(1000))
     said += findings.about_signs(model, draws.anchors)
     typical = _typical(draws)
     said += _about_options(
@@ -172,11 +182,6 @@ def _tree(
             {"y": ((*sample_dims, "time"), terms.reshape(chains, draws, -1))}, numbering | times
         )
     return xr.DataTree.from_dict(groups)
-
-
-def judged(model: Specification, points: Point) -> list[str]:
-    """The variables whose convergence and sensitivity are looked at."""
-    return [name for name in variables(model, points.at(slice(1))) if name not in UNJUDGED]
 
 
 def _diagnostics(posterior: xr.Dataset, divergences: int) -> dict[str, float]:

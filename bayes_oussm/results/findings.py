@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_oussm.data.describe import cycle_warnings
-from bayes_oussm.fitting.optimum import LEAST_DF, at_limit
+from bayes_oussm.fitting.optimum import LEAST_DF, NEAR, at_limit
+from bayes_oussm.model.dynamics.form import Form
+from bayes_oussm.model.dynamics.network import Network
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.separation import separations
 from bayes_oussm.model.specification import Specification
@@ -105,7 +107,7 @@ def about_shapes(model: Specification, point: Point) -> list[str]:
 
 
 def about_constraint(model: Specification, on_edge: bool) -> list[str]:
-    if not on_edge or model.options.dynamics == "stable" or model.factors <= 1:
+    if not on_edge or model.options.dynamics != "paper" or model.factors <= 1:
         return []
     return [
         "The likelihood presses on the edge of the paper's constraint, as it does when one series drives "
@@ -138,8 +140,8 @@ def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarr
         out.append(
             f"The rate of {modes(fast)} ({_rates(rate[fast])} per {unit}) is too fast for the gaps between "
             f"samples: above {fastest:.3g}, little is left of a deviation by the next sample, and it is "
-            "hard to tell from noise. Read it as a lower bound, try fewer factors, or add closely spaced "
-            "samples." + "".join(f" Or try {remedy}." for remedy in model.remedies("fast mode"))
+            f"hard to tell from noise. Read it as a lower bound, try {model.form.simpler}, or add closely "
+            "spaced samples." + "".join(f" Or try {remedy}." for remedy in model.remedies("fast mode"))
         )
     if (slow := rate < slowest).any():
         out.append(
@@ -194,7 +196,7 @@ def about_trend(model: Specification, slowest: float) -> list[str]:
     ]
 
 
-def about_crowding(draws: np.ndarray) -> list[str]:
+def about_crowding(draws: np.ndarray, simpler: str = Form.simpler) -> list[str]:
     """Rates too many and too close for their order to mean much, from `draws` of shape (draws, modes)."""
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
     crowd = ((lower[:, None] <= upper) & (lower <= upper[:, None])).sum(axis=1).max(initial=0)
@@ -203,14 +205,14 @@ def about_crowding(draws: np.ndarray) -> list[str]:
     return [
         f"The interval of one rate overlaps those of {crowd - 1} others. Sorting so many close rates spreads "
         "them apart, so that the slowest tends to come out somewhat too slow. Report its interval, or "
-        "try fewer factors."
+        f"try {simpler}."
     ]
 
 
 def about_boundary(
-    model: Specification, exact: np.ndarray, on_edge: bool, slowest: float, method: str
+    model: Specification, point: Point, exact: np.ndarray, on_edge: bool, slowest: float, method: str
 ) -> list[str]:
-    """Noise variances at zero, and the last diagonal entry of Θ at zero."""
+    """Noise variances at zero, and dynamics on an edge of their form."""
     out, advice = (
         [],
         f"{'Standard errors do not apply there; NUTS' if method == 'mle' else 'NUTS'} gives intervals.",
@@ -218,7 +220,15 @@ def about_boundary(
     if exact.any():
         names = listed([name for name, zero in zip(model.data.series, exact, strict=True) if zero])
         out.append(f"The maximum lies on the boundary, with no measurement noise in {names}. {advice}")
-    if on_edge and slowest >= model.sampling.resolvable[0] and model.options.dynamics == "stable":
+    if on_edge and isinstance(model.form, Network):
+        held = [model.coords["link"][k] for k in model.form.held_by_sign(model, point, NEAR)]
+        where = (
+            f"with {listed(held)} at zero, since the data lean against the sign that was given"
+            if held
+            else "where a series, or a sum of several, gets no shocks of its own"
+        )
+        out.append(f"The maximum lies on the boundary, {where}. {advice}")
+    elif on_edge and slowest >= model.sampling.resolvable[0] and model.options.dynamics == "stable":
         out.append(
             "The maximum lies on the boundary, where one factor gets no shocks of its own and only follows "
             f"the others. That is no unit root: the slowest rate is {slowest:.3g}. {advice}"
@@ -236,13 +246,14 @@ def about_boundary(
     return out
 
 
-def about_search(converged: bool, found: np.ndarray, values: np.ndarray, rates: np.ndarray) -> list[str]:
+def about_search(
+    converged: bool, found: np.ndarray, values: np.ndarray, rates: np.ndarray, simpler: str
+) -> list[str]:
     """From the distinct maxima, highest first: how often each was found, its log density and its rates."""
     out = []
     if not converged:
         out.append(
-            "The optimiser has not converged, so this may not be a maximum. Try fewer factors, or more "
-            "starts."
+            f"The optimiser has not converged, so this may not be a maximum. Try {simpler}, or more starts."
         )
     elif found[0] == 1 and len(found) > 1:
         out.append(
@@ -252,18 +263,18 @@ def about_search(converged: bool, found: np.ndarray, values: np.ndarray, rates: 
     if len(values) > 1 and values[0] - values[1] < CLOSE_MAXIMA:
         out.append(
             f"There is a rival mode only {values[0] - values[1]:.2g} log units lower, with the rates "
-            f"{_rates(rates[1])}. The data hardly choose between them: NUTS weighs them, and fewer factors "
+            f"{_rates(rates[1])}. The data hardly choose between them: NUTS weighs them, and {simpler} "
             "may remove the rival."
         )
     return out
 
 
-def about_chains(diagnostics: dict[str, float], draws: int) -> list[str]:
+def about_chains(diagnostics: dict[str, float], draws: int, simpler: str) -> list[str]:
     out = []
     if not diagnostics["max_rhat"] <= MAX_RHAT:
         out.append(
             f"The chains have not converged: R-hat reaches {diagnostics['max_rhat']:.3f}, above {MAX_RHAT}. "
-            "Take more draws; if it stays high, the posterior has several modes, and fewer factors may "
+            f"Take more draws; if it stays high, the posterior has several modes, and {simpler} may "
             "have one."
         )
     if not diagnostics["min_ess"] >= MIN_ESS:
@@ -274,16 +285,30 @@ def about_chains(diagnostics: dict[str, float], draws: int) -> list[str]:
     if diagnostics["divergences"] > MAX_DIVERGENT * draws:
         out.append(
             f"{diagnostics['divergences']:.0f} of {draws} transitions diverged, so part of the posterior "
-            "may be missed. Raise target_accept towards 0.99, or try fewer factors."
+            f"may be missed. Raise target_accept towards 0.99, or try {simpler}."
         )
     return out
 
 
-def about_secondary_mode(depth: float, rates: np.ndarray) -> str:
+def about_instability(model: Specification, slowest: np.ndarray, divergences: float) -> list[str]:
+    """Divergences that a network's edge of stability can explain, from the draws of the `slowest` rate."""
+    lowest = np.quantile(slowest, 0.025)
+    if not isinstance(model.form, Network) or divergences <= MAX_DIVERGENT * slowest.size:
+        return []
+    if lowest > max(model.sampling.resolvable[0], 2 * slowest.std()):
+        return []
+    return [
+        f"The network may be close to unstable: its slowest rate could be as low as {lowest:.2g}. A step of "
+        "the sampler past that edge is rejected and counts as a divergence, whatever target_accept is. Look "
+        "for a series that drifts or shifts, and try a trend (--trend, --trend-df) or an event (--events)."
+    ]
+
+
+def about_secondary_mode(depth: float, rates: np.ndarray, simpler: str) -> str:
     return (
         f"The posterior has a rival mode, {depth:.2g} log units lower, with the rates {_rates(rates)}. The "
         "chains do not move between the two, so the intervals do not weigh them rightly. Compare the "
-        "chains, or try fewer factors."
+        f"chains, or try {simpler}."
     )
 
 

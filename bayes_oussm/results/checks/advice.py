@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from bayes_oussm.model.component import Symptom
+from bayes_oussm.model.dynamics.network import Network
 from bayes_oussm.model.specification import Specification
 
 PILED = 0.03  # A series with this share of its values at its lowest or highest may have a limit there.
@@ -93,14 +94,12 @@ class Advice:
                 "Many series have dynamics that they do not share. "
                 f"{_try(*self.model.remedies('own dynamics'))}"
             )
-        return _try(
-            "one more factor", *self._stable(), "a season or a trend (--period, --trend)", *self._events()
-        )
+        return _try(*self._richer(), "a season or a trend (--period, --trend)", *self._events())
 
     def coupling(self) -> str:
         if self.own_dynamics:
             return "Deal first with the autocorrelation, which can cause this."
-        return _try(*self.model.remedies("correlated residuals"), "one more factor", *self._stable())
+        return _try(*self.model.remedies("correlated residuals"), *self._richer())
 
     def vary(self, *names: str) -> str:
         """The option that lets subjects differ in these ways too."""
@@ -159,8 +158,12 @@ class Advice:
     def _events(self) -> list[str]:
         return [EVENTS] * (self.model.factors > 0 and not self.model.drives.events)
 
-    def _stable(self) -> list[str]:
-        return [STABLE] * (self.model.options.dynamics == "paper" and self.model.factors > 1)
+    def _richer(self) -> list[str]:
+        model = self.model
+        if isinstance(model.form, Network):
+            links = ["more links, or fewer signs (--links)"] * (not model.form.layout(model).complete)
+            return [*links, '--dynamics stable (dynamics="stable") with more factors than series']
+        return ["one more factor", *[STABLE] * (model.options.dynamics == "paper" and model.factors > 1)]
 
 
 class AfterUnderdispersion(Advice):

@@ -10,6 +10,9 @@ import pandas as pd
 
 from bayes_oussm.data.describe import count
 from bayes_oussm.errors import InputError
+from bayes_oussm.model.dynamics.links import Links
+from bayes_oussm.model.dynamics.network import Network
+from bayes_oussm.model.specification import Specification
 from bayes_oussm.results.dynamics import basis, stability
 from bayes_oussm.results.dynamics.draws import DynamicsDraws
 from bayes_oussm.results.dynamics.scales import scales
@@ -30,7 +33,7 @@ def interaction_table(fit: Fit, lag: float | None, level: float, subject: str | 
     if len(series) != fit.specification.factors:
         problem = f"this fit has {count(fit.specification.factors, 'factor')} for {len(series)} series"
     else:
-        problem = _hidden(draws)
+        problem = _hidden(fit.specification, draws)
     if problem:
         raise InputError(
             f"Interactions need as many factors as series, and loadings that are far from singular, but "
@@ -39,8 +42,18 @@ def interaction_table(fit: Fit, lag: float | None, level: float, subject: str | 
     effects = basis.interactions(draws.theta, draws.loadings, lag).mT.reshape(len(draws.theta), -1)
     index = pd.MultiIndex.from_product([series, series], names=["source", "target"])
     table = pd.DataFrame(draws.summary("effect", effects, sign=True), index)
+    if isinstance(form := fit.specification.form, Network):
+        table = _with_zeros(table, form.layout(fit.specification), instant=lag is None)
     table.attrs = {"lag": lag, "scales": dict(zip(series, scales(fit.specification).tolist(), strict=True))}
     return table
+
+
+def _with_zeros(table: pd.DataFrame, links: Links, *, instant: bool) -> pd.DataFrame:
+    """Over a lag, an effect is fixed only if no chain of links carries it, and no sign is given."""
+    fixed = ~links.reach(indirectly=not instant).T.ravel()
+    table.loc[fixed] = np.nan
+    table.loc[fixed, "effect"] = 0.0
+    return table.assign(fixed=fixed, given_sign=links.matrix(links.sign * instant).T.ravel().astype(int))
 
 
 def stability_table(
@@ -54,7 +67,7 @@ def stability_table(
     draws = DynamicsDraws.of(fit, 1000, level, subject)
     unit = fit.specification.data.time_unit or "time unit"
     measures = {"slowest_rate": (stability.slowest_rate(-draws.theta), f"per {unit}")}
-    if not (problem := _hidden(draws)):
+    if not (problem := _hidden(fit.specification, draws)):
         sizes = draws.seen.total_sd[:, :, None] if standardized else 1.0
         drift = basis.on_span(draws.theta, draws.loadings / sizes)
         growth, when = stability.amplification(drift)
@@ -81,9 +94,11 @@ def stability_table(
     return table
 
 
-def _hidden(draws: DynamicsDraws) -> str:
+def _hidden(model: Specification, draws: DynamicsDraws) -> str:
     """Why the series do not tell the state, as a clause; empty if they do."""
     p, m = draws.loadings.shape[1:]
+    if isinstance(model.form, Network):
+        return ""
     if m > p:
         return f"{p} series cannot show the state of {m} factors"
     if (share := draws.faintest) < basis.FAINTEST:
