@@ -181,6 +181,8 @@ def _plots(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
         plots = {
             name: x for name, x in plots.items() if name not in ("half_lives", "eigenvalues", "loadings")
         }
+    if fit.specification.options.dynamics == "network":
+        del plots["loadings"]
     if len(fit.data.series) > FEW_SERIES or fit.specification.options.idiosyncratic:
         plots["by_series"] = (
             partial(drawn_by_series, answers.by_series, fit, level),
@@ -222,10 +224,19 @@ def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
             f"What {name} does to each series, from equilibrium and without chance variation.",
         )
     if answers.interactions is not None:
+        constrained = fit.specification.options.dynamics == "paper"
+        if not constrained:
+            plots["network"] = (
+                partial(plot.network, fit, **options),
+                "Which series raises or lowers which. The width of a link shows its size in standard "
+                "deviations.",
+            )
         plots["interactions"] = (
             partial(plot.interactions, fit, **options),
             "How fast each target changes while the source is one unit above its mean, and the others at "
-            "theirs. Bold effects have an interval that leaves out zero.",
+            "theirs. Bold effects have an interval that leaves out zero."
+            + " The paper's form leaves out strongly directed systems, which may distort these."
+            * constrained,
         )
     if min(fit.specification.factors, len(fit.data.series)) > 1:
         alone = (

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from bayes_oussm.data.names import as_list, find, find_all
@@ -32,7 +33,8 @@ def interactions(
     """The matrix of `Fit.interactions`: each column's effect on each row, with its interval.
 
     The colour shows how sure the sign is, and not the size, which depends on the series' units. An effect
-    whose interval leaves out zero is bold. Past ten series, cells hold only the sign of such effects.
+    whose interval leaves out zero is bold. Past ten series, cells hold only the sign of such effects. In
+    a network, an effect that is fixed at zero is hatched, and one whose sign was given is in italics.
 
     Parameters
     ----------
@@ -51,15 +53,27 @@ def interactions(
     figure, (axes,) = canvas.panels(ax, 1, size=(max(side + 3, 6), 0.7 * side + 1.2))
     # On this scale a chance of 0.8 is still pale, as such weak evidence should be.
     lean = 2 * cells["p_positive"] - 1 if uncertain else 0.6 * np.sign(cells["effect"])
-    colours = np.ma.masked_where(np.eye(p, dtype=bool), 0.6 * lean**3)
+    fixed, signed = (cells.get(name, np.zeros((p, p))) != 0 for name in ("fixed", "given_sign"))
+    colours = np.ma.masked_where(np.eye(p, dtype=bool), np.where(fixed | signed, 0.0, 0.6 * lean**3))
     edges = np.arange(p + 1) - 0.5
     mesh = axes.pcolormesh(edges, edges, colours, cmap=_SIGNS, vmin=-1, vmax=1, edgecolor="#DDDDDD", lw=0.5)
     for (row, column), effect in np.ndenumerate(cells["effect"]):
         ends = [cells[f"effect_{end}"][row, column] for end in ("lower", "upper") if uncertain]
-        clear = uncertain and ends[0] * ends[1] > 0
+        clear = uncertain and ends[0] * ends[1] > 0 and not signed[row, column]
         look: Style = {"ha": "center", "color": INK, "weight": "bold" if clear else "normal"}
+        look["style"] = "italic" if signed[row, column] else "normal"
+        if fixed[row, column]:
+            corner = column - 0.5, row - 0.5
+            axes.add_patch(Rectangle(corner, 1, 1, fill=False, hatch="///", color="#CCCCCC", linewidth=0))
+            continue
         if p > MOST_NUMBERED:
-            axes.text(column, row, "+−"[int(effect < 0)] * int(clear or not uncertain), va="center", **look)
+            axes.text(
+                column,
+                row,
+                "+−"[int(effect < 0)] * int(clear or signed[row, column] or not uncertain),
+                va="center",
+                **look,
+            )
             continue
         axes.text(column, row, number(effect), va="bottom" if uncertain else "center", fontsize=9, **look)
         if uncertain:
@@ -71,7 +85,9 @@ def interactions(
     axes.spines[:].set_visible(False)
     title = f"Effect per {unit(fit)}" if lag is None else f"Effect after {words.lasting(lag, fit)}"
     title += "" if subject is None else f", subject {label(subject)}"
-    axes.set_title(title + f", with {percent(level)} interval" * uncertain, fontsize=10)
+    title += f", with {percent(level)} interval" * uncertain
+    notes = ["hatched: fixed at zero"] * bool(fixed.any()) + ["italics: sign given"] * bool(signed.any())
+    axes.set_title(title + f"\n({'; '.join(notes)})" * bool(notes), fontsize=10)
     if uncertain:
         bar = figure.colorbar(mesh, ax=axes, shrink=0.8)
         chances = np.array([0, 0.05, 0.5, 0.95, 1])

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bayes_oussm.data.describe import count
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.dynamics.basis import stationary_covs
 from bayes_oussm.results.dynamics.series import about_misfits
@@ -108,16 +109,35 @@ def _on_cause(answers: Answers, name: str) -> Iterator[str]:
 
 
 def _on_interactions(answers: Answers) -> Iterator[str]:
-    table = answers.interactions
-    if table is None or "p_positive" not in table:
+    if (table := answers.interactions) is None:
         return
-    pairs = table[[source != target for source, target in table.index]]
+    if answers.fit.specification.options.dynamics == "paper":
+        yield (
+            "No interaction is named here, since the paper's form of the dynamics leaves out systems in "
+            "which one series drives another strongly. To ask who drives whom, use --dynamics network or "
+            "stable."
+        )
+        return
+    pairs, which = table[[source != target for source, target in table.index]], "effect"
+    if "fixed" in pairs:
+        signed = pairs["given_sign"] != 0
+        if fixed := pairs["fixed"].sum():
+            yield f"The model fixes {fixed} of the {len(pairs)} effects of one series on another at zero."
+        if signed.any():
+            yield (
+                f"The sign of {count(signed.sum(), 'link')} was given, so that an interval cannot hold zero "
+                "and is no evidence for the link."
+            )
+        which = "other effect" if fixed or signed.any() else which
+        pairs = pairs[~pairs["fixed"] & ~signed]
+    if "p_positive" not in table or pairs.empty:
+        return
     named = [
         f"{source} {'raises' if effect > 0 else 'lowers'} {target}"
         for (source, target), effect in _clear(pairs, "effect")["effect"].items()
     ]
     start = (
-        f"Of the {len(pairs)} effects of one series on another, {len(named) or 'none'} "
+        f"Of the {count(len(pairs), which)} of one series on another, {len(named) or 'none'} "
         f"{'have' if len(named) > 1 else 'has'} a {percent(answers.level)} interval that leaves out zero"
     )
     caution = "Such effects are associations in time, given the other series."
