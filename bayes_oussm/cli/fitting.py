@@ -50,7 +50,13 @@ def fit(
     load: Loader,
     modelling: Modelling,
     fitting: Fitting,
-    factors: Annotated[int, typer.Option(metavar="M", help="The number of latent factors.")] = 2,
+    factors: Annotated[
+        int | None,
+        typer.Option(
+            metavar="M",
+            help="The number of latent factors: 2 by default, and in a network one for each series.",
+        ),
+    ] = None,
     method: Annotated[
         Literal["nuts", "map", "mle"],
         typer.Option(help="The posterior, its mode, or the maximum of the likelihood."),
@@ -88,7 +94,7 @@ def fit(
         raise InputError(f"--method {method} gives no intervals here, so it has no use for --level.")
     folder = _folder(out, overwrite, study, (model, method, settings), partial=partial)
     if not partial:
-        printing.say_fitting(f"{count(factors, 'factor')} by {words.METHODS[method]}")
+        printing.say_fitting(f"{count(model.factors, 'factor')} by {words.METHODS[method]}")
     fitted: Fit
     if method == "nuts":
         fitted = _sampled(model, folder, partial, **settings, cores=fitting.cores)
@@ -117,8 +123,13 @@ def compare(
     modelling: Modelling,
     fitting: Fitting,
     factors: Annotated[
-        str, typer.Option(metavar="RANGE", help="The numbers of factors to compare, as 1-4 or 1,2,5.")
-    ] = "1-4",
+        str | None,
+        typer.Option(
+            metavar="RANGE",
+            help="The numbers of factors to compare, as 1-4 (default) or 1,2,5. A network has "
+            "one for each series.",
+        ),
+    ] = None,
     method: Annotated[
         Literal["nuts", "mle"], typer.Option(help="mle is quick, and gives AIC and BIC without elpd.")
     ] = "nuts",
@@ -143,10 +154,12 @@ def compare(
 ) -> None:
     """Choose the number of factors, and between models.
 
-    --family, --dynamics, --initial and --means take several values here, as in --family gaussian,student_t.
+    --family, --dynamics, --initial and --means take several values here, as in --family gaussian,student_t,
+    and --links may be repeated.
     With --out, the results are those of the chosen fit.
     """
-    numbers, settings, probability = _numbers(factors), fitting.for_method(method), checked_level(level)
+    numbers = None if factors is None else _numbers(factors)
+    settings, probability = fitting.for_method(method), checked_level(level)
     check_overwrite(out, overwrite)
     if (reloo or lfo) and method == "mle":
         raise InputError(f"--method mle does not sample, so it has no use for --{'lfo' if lfo else 'reloo'}.")
@@ -168,6 +181,15 @@ def compare(
     options: dict[str, Any] = _for_model(study, modelling, fitting) | modelling.alternatives
     if also_without is not None:
         options["variants"] = _variants(between_commas(also_without), study, modelling)
+    if len(study.links) > 1:
+        options["variants"] = {
+            ", ".join(filter(None, (name, variant))): own | {"links": links}
+            for name, links in study.links.items()
+            for variant, own in options.get("variants", {"": {}}).items()
+        }
+    if numbers is None:
+        only_networks = modelling.choices.get("dynamics") == ["network"]
+        numbers = [len(data.series)] if only_networks else list(comparison.FACTORS)
     folder = _folder(out, overwrite, study, (data, numbers, method, settings, options, reloo, lfo))
     printing.say_fitting(f"{', '.join(map(str, numbers))} factors by {words.METHODS[method]}")
     kept = None if folder is None else folder.path / FITS
@@ -219,7 +241,8 @@ def _numbers(text: str) -> list[int]:
 
 def _for_model(study: Study, modelling: Modelling, fitting: Fitting) -> dict[str, Any]:
     events = {} if study.events is None else {"events": study.events}
-    return modelling.for_model(study.data.series) | events | given(fitting, "engine")
+    links = {"links": next(iter(study.links.values()))} if len(study.links) == 1 else {}
+    return modelling.for_model(study.data.series) | events | links | given(fitting, "engine")
 
 
 def _variants(names: list[str], study: Study, modelling: Modelling) -> dict[str, dict[str, Any]]:

@@ -99,6 +99,7 @@ def compare(
     data : Observations, DataFrame indexed by time, or DataArray
         Or a dict of fits by name, which are compared as they are.
     factors : iterable of int
+        A network has one for each series, whatever the other models have.
     variants : dict, optional
         The options of each model by its name, which override the common ones, as in
         ``{"treated": {"events": table}, "untreated": {}}``.
@@ -119,7 +120,8 @@ def compare(
         Report each fit on standard error.
     **model_options
         As for `OUSSM`: `subject`, `pooling`, `covariates`, `priors` and the rest. A list for `family`,
-        `dynamics`, `outliers`, `initial` or `means` gives a model for each entry.
+        `dynamics`, `outliers`, `initial`, `means` or `correlated_shocks` gives a model for each entry. Sets
+        of `links` are compared as `variants`.
 
     Examples
     --------
@@ -150,10 +152,11 @@ def compare(
         work = _Work({}, executor or "here", open_directory(directory), cores, progress, {})
         return _judged(fits, list(fits), work, refits, seed)
 
+    asked = factors is not FACTORS
     if not isinstance(factors, Iterable) or not (factors := list(factors)):
         raise InputError("factors must list the numbers to compare, such as range(1, 5).")
     wanted = sorted({whole_number("factors", m, least=0, most=MAX_FACTORS) for m in factors})
-    keys, models, errors = candidates.build(data, wanted, model_options, variants)
+    keys, models, errors = candidates.build(data, wanted, model_options, variants, factors_asked=asked)
     work = _Work(models, executor or "here", open_directory(directory), cores, progress, errors)
     search = {"seed": seed, "starts": starts}
     if method == "mle":
