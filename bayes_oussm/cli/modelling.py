@@ -64,7 +64,32 @@ class Modelling:
     ] = None
     dynamics: Annotated[
         str | None,
-        option("--dynamics", "KIND", "paper (default), or stable: one series may drive another.", DYNAMICS),
+        option(
+            "--dynamics",
+            "KIND",
+            "paper (default); stable: one series may drive another; or network: the series' effects on each "
+            "other, shrunk towards zero.",
+            DYNAMICS,
+        ),
+    ] = None
+    links: Annotated[
+        list[Path] | None,
+        option(
+            "--links",
+            "FILE",
+            "A network's possible links: source, target and perhaps sign. All by default. compare takes "
+            "several.",
+            DYNAMICS,
+        ),
+    ] = None
+    correlated_shocks: Annotated[
+        bool | None,
+        option(
+            "--correlated-shocks/--no-correlated-shocks",
+            None,
+            "Whether the shocks to a network's series may be correlated. They may by default.",
+            DYNAMICS,
+        ),
     ] = None
     idiosyncratic: Annotated[
         bool,
@@ -136,6 +161,10 @@ class Modelling:
         _fixed_entries(self.fixed or [])
         if self.varying is not None and self.pooling != "partial":
             raise InputError("--varying belongs to partial pooling: add --pooling partial.")
+        if self.links and "network" not in self.choices.get("dynamics", ()):
+            raise InputError("--links belongs to a network: add --dynamics network.")
+        if len(self.links or ()) > 1 and not side_by_side:
+            raise InputError("A fit takes one --links. compare sets several side by side.")
         for name, values in self.alternatives.items():
             if len(set(values)) < len(values):
                 raise InputError(f"--{name} names a choice twice: {', '.join(values)}.")
@@ -155,7 +184,7 @@ class Modelling:
         return {name: values for name, values in self.choices.items() if len(values) > 1}
 
     def for_model(self, series: Sequence[str]) -> dict[str, Any]:
-        """The arguments of `OUSSM`, but for the events and the `alternatives`."""
+        """The arguments of `OUSSM`, but for the events, the links and the `alternatives`."""
         arguments = given(self, *vars(self)) | {name: values[0] for name, values in self.choices.items()}
         if self.family:
             arguments["family"] = self._family(series)
@@ -167,7 +196,9 @@ class Modelling:
         if self.varying is not None:
             arguments["varying"] = between_commas(self.varying)
         return {
-            name: value for name, value in arguments.items() if name not in ("events", *self.alternatives)
+            name: value
+            for name, value in arguments.items()
+            if name not in ("events", "links", *self.alternatives)
         }
 
     def counted(self, series: Sequence[str]) -> list[str]:

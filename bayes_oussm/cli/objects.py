@@ -87,7 +87,10 @@ def options(fit: Fit) -> dict[str, object] | None:
         }
         found |= {name: x for name, x in changed.items() if name not in found}
     usual = {"family": "gaussian", "dynamics": "paper", "initial": "stationary", "means": "separate"}
-    return {name: value for name, value in found.items() if value and value != usual.get(name)} or None
+    if "links" in found:
+        found["links"] = [dict(zip(("source", "target", "sign"), link, strict=True)) for link in chosen.links]
+    telling = "links", "correlated_shocks"  # even if empty or false
+    return {name: x for name, x in found.items() if (x or name in telling) and x != usual.get(name)} or None
 
 
 def _about(fit: Fit) -> dict[str, object]:
@@ -120,7 +123,7 @@ def _answers(answers: Answers) -> dict[str, object]:
         found["outliers"] = answers.unrelated.query("probability > 0.5").to_dict("records")
     wanted = ["recovery", "equilibrium"] * bool(model.drives)
     wanted += ["by_series"] * model.options.idiosyncratic + ["change"] * bool(model.options.changing)
-    wanted += ["interactions", "stability"] * (model.options.dynamics == "stable")
+    wanted += ["interactions", "stability"] * (model.options.dynamics != "paper")
     tidy = answers.tidy() if wanted else {}
     return found | {name: tidy[name].to_dict("records") for name in wanted if name in tidy}
 

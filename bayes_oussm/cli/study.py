@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from bayes_oussm.data.observations import Observations
+    from bayes_oussm.model.dynamics.links import Link
     from bayes_oussm.results.fit import Fit
 
 _EFFORTS = {"depth", "total", "exposure", "effort", "trials", "library size", "read depth", "total reads"}
@@ -29,6 +30,7 @@ class Study:
     later: Observations | None
     events: pd.DataFrame | None
     later_events: pd.DataFrame | None
+    links: dict[str, list[Link]]  # by the name of each file
     paths: list[Path]  # of every file that was read
     warnings: tuple[str, ...]  # that have been said
 
@@ -44,13 +46,14 @@ class Study:
         said = printing.say_what_was_read(whole, counted)
         printing.say_warnings(_forgotten_flags(whole, counted))
         table = None if events is None else events_in(events, whole, load.options.get("date_format"))
-        paths = [*load.paths, *filter(None, [events])]
+        links = _links_in(modelling.links or [], whole)
+        paths = [*load.paths, *filter(None, [events]), *(modelling.links or [])]
         if not holdout:
-            return cls(whole, None, table, None, paths, said)
+            return cls(whole, None, table, None, links, paths, said)
         early, later = _split(whole, holdout)
         if table is None:
-            return cls(early, later, None, None, paths, said)
-        return cls(early, later, *_split_events(table, whole, early), paths, said)
+            return cls(early, later, None, None, links, paths, said)
+        return cls(early, later, *_split_events(table, whole, early), links, paths, said)
 
     def add_later_events(self, fit: Fit) -> None:
         """Those among the held-out rows leave the likelihood as it is, but every prediction needs them."""
@@ -67,16 +70,37 @@ def events_in(path: Path, data: Observations, date_format: str | None = None) ->
     from bayes_oussm.data.names import listing
     from bayes_oussm.readers.events import read_events
 
-    with about_file("--events", path), warnings.catch_warnings(record=True, action="always") as caught:
+    with about_file("--events", path), _warnings_said():
         try:
             table = read_events(path, data, date_format=date_format)
         except InputError:
             if date_format is None:
                 raise
             table = read_events(path, data)
-    printing.say(f"Read {count(len(table), 'event')}: {listing(table['name'].unique().tolist())}.")
-    printing.say_warnings(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning))
+        printing.say(f"Read {count(len(table), 'event')}: {listing(table['name'].unique().tolist())}.")
     return table
+
+
+def _links_in(paths: list[Path], data: Observations) -> dict[str, list[Link]]:
+    from bayes_oussm.data.describe import count
+    from bayes_oussm.readers.links import read_links
+
+    found = {}
+    for path in paths:
+        name = path.stem if len({each.stem for each in paths}) == len(paths) else str(path)
+        if name in found:
+            raise InputError(f"--links names {path} twice.")
+        with about_file("--links", path), _warnings_said():
+            found[name] = read_links(path, data.series)
+            printing.say(f"Read {count(len(found[name]), 'link')} from {path.name}.")
+    return found
+
+
+@contextmanager
+def _warnings_said() -> Iterator[None]:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    printing.say_warnings(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning))
 
 
 @contextmanager

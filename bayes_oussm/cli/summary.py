@@ -14,13 +14,13 @@ from bayes_oussm.views.answers import Answers
 
 MOST_CAUSES = 4
 MOST_ROWS = 10
-MOST_INTERACTING = 6  # series
+MOST_INTERACTIONS = 36
 
 
 def has_intervals(model: Specification, method: str) -> bool:
     """Whether anything that is printed can have an interval."""
     shaped = any(parameter.tabulated for parameter in model.parameters.values())
-    further = model.regression.terms or model.drives or shaped or model.options.dynamics == "stable"
+    further = model.regression.terms or model.drives or shaped or model.options.dynamics != "paper"
     further = further or model.options.changing or model.options.idiosyncratic
     return method == "nuts" or (method == "mle" and bool(further))
 
@@ -49,6 +49,10 @@ def _worded(name: str, value: object) -> str:
             return ", ".join([*value[:MOST_ROWS], *["..."] * (len(value) > MOST_ROWS)])
         return f"{value:g}" if isinstance(value, float) else str(value)
 
+    if name == "links" and isinstance(value, list):
+        return count(len(value), "link")
+    if name == "correlated_shocks":
+        return "independent shocks"
     if name == "censored" and isinstance(value, dict):
         return count(sum(value.values()), "censored value")
     return name if value is True else f"{name.replace('_', ' ')} {text(value)}"
@@ -62,11 +66,12 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     yield from display.further(fit, level)
     for name in answers.causes[:MOST_CAUSES]:
         yield from answers.of_cause(name)
-    if fit.specification.options.dynamics == "stable" and answers.interactions is not None:
-        if len(fit.data.series) <= MOST_INTERACTING:
-            names = {name: name for name in ("source", "target", "effect")} | {"p_positive": "P(positive)"}
+    if fit.specification.options.dynamics != "paper" and answers.interactions is not None:
+        if len(table := _estimated(answers.interactions)) <= MOST_INTERACTIONS:
+            names = {name: name for name in ("source", "target", "effect")}
+            names |= {"p_positive": "P(positive)", "given": "sign given"}
             title = f"Each target's change per {words.unit(fit)} while its source is one unit above its mean"
-            yield title, display.with_intervals(answers.interactions.reset_index(), names, level)
+            yield title, display.with_intervals(table, names, level)
         for title, table in answers.of_system():
             yield title, table.drop(columns="meaning")
     if answers.unrelated is not None and len(rows := answers.unrelated.query("probability > 0.5")):
@@ -84,11 +89,24 @@ def _remarks(answers: Answers) -> Iterator[str]:
         yield "No row is likely to be unrelated to the state."
     if (more := len(model.drives.events + model.drives.inputs) - MOST_CAUSES) > 0:
         yield f"--json and --out give the effects of {more:,} more of the events and inputs."
-    if model.options.dynamics != "stable" or series == 1 or model.options.idiosyncratic:
+    if model.options.dynamics == "paper" or series == 1 or model.options.idiosyncratic:
         return
     if model.factors != series:
         yield f"Interactions need as many factors as series: --factors {series}."
     elif answers.interactions is None:
         yield "No interactions can be given, since one direction of the state hardly shows in the series."
-    elif series > MOST_INTERACTING:
-        yield f"--json and --out give the {series**2:,} interactions."
+    else:
+        if (estimated := len(_estimated(answers.interactions))) > MOST_INTERACTIONS:
+            yield f"--json and --out give the {estimated:,} interactions."
+        if fixed := series**2 - estimated:
+            yield f"Fixed at zero, and not shown: {count(fixed, 'other interaction')}."
+
+
+def _estimated(interactions: pd.DataFrame) -> pd.DataFrame:
+    """Without the zeros that a network fixes, and with any signs that it was `given`."""
+    table = interactions.reset_index()
+    if "fixed" not in table:
+        return table
+    if table["given_sign"].any():
+        table["given"] = table["given_sign"].map({1: "+", -1: "-", 0: ""})
+    return table[~table["fixed"]].reset_index(drop=True)

@@ -62,7 +62,7 @@ class Calibration:
 def calibrate(
     times: Any,
     series: int | Sequence[str] = 2,
-    factors: int = 2,
+    factors: int | None = None,
     *,
     missing: Any = 0.0,
     priors: Mapping[str, Any] | None = None,
@@ -93,7 +93,8 @@ def calibrate(
         Numbers or dates.
     series : int or sequence of str
         How many, or their names.
-    factors : int
+    factors : int, optional
+        As for `OUSSM`.
     missing : float or array of bool, shape (n, series)
         The chance that a cell is missing, drawn anew for each replicate; or which cells always are.
     priors : dict, optional
@@ -110,9 +111,9 @@ def calibrate(
     seed, executor, directory, progress
         As for `run_many`.
     **model_options
-        As for `OUSSM`: `family`, `outliers`, `sweeps`, `fixed`, `dynamics`, `initial`, `events`, `period`,
-        `harmonics`, `trend`, `engine` and `time_unit`. `exposure` is a number here, and `known_sd` a dict of
-        numbers.
+        As for `OUSSM`: `family`, `outliers`, `sweeps`, `fixed`, `dynamics`, `links`, `correlated_shocks`,
+        `initial`, `events`, `period`, `harmonics`, `trend`, `engine` and `time_unit`. `exposure` is a number
+        here, and `known_sd` a dict of numbers.
     """
     tails(level)
     replicates = whole_number("replicates", replicates, least=2)

@@ -23,7 +23,8 @@ from bayes_oussm.oussm import OUSSM
 from bayes_oussm.results.fit import Fit
 
 MAX_MODELS = 100
-LISTED = ("family", "dynamics", "outliers", "initial", "means", "idiosyncratic")
+LISTED = ("family", "dynamics", "outliers", "initial", "means", "idiosyncratic", "correlated_shocks")
+_OF_NETWORKS = ("links", "correlated_shocks")
 ROLES = tuple(inspect.signature(Roles.of).parameters)
 KEYWORDS: tuple[str, ...] = tuple(inspect.signature(OUSSM).parameters)[2:]
 
@@ -31,11 +32,12 @@ type Options = dict[str, Any]
 
 
 def build(
-    data: Any, factors: list[int], common: Options, variants: Any
+    data: Any, factors: list[int], common: Options, variants: Any, *, factors_asked: bool = True
 ) -> tuple[list[Key], dict[Key, OUSSM], dict[Key, str]]:
     """The keys of all rows, their models, and why any cannot be built.
 
-    A model that can be built with no number of factors is a fault of the input, and is refused.
+    A model that can be built with no number of factors is a fault of the input, and is refused. A network
+    takes its own number, unless there are only networks and `factors_asked` for other numbers.
     """
     named = _named(common, variants, len(factors))
     plain = variants is None and len(named) == 1
@@ -44,13 +46,19 @@ def build(
     models: dict[Any, OUSSM] = {}
     errors: dict[Key, str] = {}
     asked: Options = {}
+    networks = [name for name, (options, _) in named.items() if options.get("dynamics") == "network"]
     for name, (options, overridden) in named.items():
-        own = {m if plain else (name, m): m for m in factors}
+        numbers = factors
+        if name in networks:
+            series = len(_own_data(data, options, overridden, columns).series)
+            if series in factors or not factors_asked or len(networks) < len(named):
+                numbers = [series]
+        own = {m if plain else (name, m): m for m in numbers}
         keys += own
         for key, m in own.items():
             try:
                 table = data if plain else _own_data(data, options, overridden, columns)
-                models[key] = _model(table, m, options, alone=plain and len(factors) == 1)
+                models[key] = _model(table, m, options, alone=plain and len(numbers) == 1)
             except InputError as error:
                 errors[key] = str(error)
         if all(key in errors for key in own):
@@ -99,14 +107,19 @@ def _named(common: Options, variants: Any, factors: int) -> dict[str, tuple[Opti
                 raise InputError(f"{name} is an empty list, so there is nothing to compare.")
         for values in itertools.product(*lists.values()):
             chosen = dict(zip(lists, values, strict=True))
-            words = [_word(name, value) for name, value in chosen.items() if len(lists[name]) > 1]
+            model = options | chosen
+            if model.get("dynamics") != "network" and "network" in lists.get("dynamics", ()):
+                if any(model.get(name) is not lists[name][0] for name in lists.keys() & _OF_NETWORKS):
+                    continue  # It differs from an earlier one only in what it has no use for.
+                model = {name: x for name, x in model.items() if name not in _OF_NETWORKS}
+            words = [_word(name, x) for name, x in chosen.items() if len(lists[name]) > 1 and name in model]
             name = ", ".join([variant] * bool(variant) + words)
             if name in named:
                 raise InputError(
                     f"The model {name!r} is listed twice. A list gives models to compare: for a family for "
                     "each series, give a dict."
                 )
-            named[name] = options | chosen, set(own)
+            named[name] = model, set(own)
             if len(named) * factors > MAX_MODELS:
                 raise InputError(
                     f"These options, each with {factors} number{'s' * (factors > 1)} of factors, make more "
@@ -123,8 +136,8 @@ def _check_names(given: Mapping[Any, Any], what: str) -> None:
 
 
 def _word(option: str, value: Any) -> str:
-    if option in ("outliers", "idiosyncratic"):
-        return f"no {option}" if value is False else option
+    if option in ("outliers", "idiosyncratic", "correlated_shocks"):
+        return "no " * (value is False) + option.replace("_", " ")
     if isinstance(value, Mapping):
         return " ".join(f"{series}={family}" for series, family in value.items())
     return str(value) if option in ("family", "dynamics") else f"{option} {value}"

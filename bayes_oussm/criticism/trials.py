@@ -23,6 +23,7 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.oussm import OUSSM
 from bayes_oussm.readers.events import read_events
+from bayes_oussm.readers.links import read_links
 
 KEPT = 99  # evenly spaced draws among which the truth is ranked, so few that they are nearly independent
 MOST_REDRAWS = 200
@@ -46,13 +47,13 @@ class Setting:
     """All that is settled before anything is drawn."""
 
     layout: pd.DataFrame  # NaN in the cells that are always missing
-    factors: int
+    factors: int | None
     exposure: float | None
     options: dict[str, Any]  # for `OUSSM`, with every scale of the priors
 
     @classmethod
     def of(
-        cls, absent: pd.DataFrame, factors: int, priors: Mapping[str, Any], options: dict[str, Any]
+        cls, absent: pd.DataFrame, factors: int | None, priors: Mapping[str, Any], options: dict[str, Any]
     ) -> Setting:
         """From a table of booleans that says which cells are always missing."""
         if unknown := [name for name in options if name not in OPTIONS]:
@@ -77,6 +78,8 @@ class Setting:
         if options.get("events") is not None:  # Workers need no shared disk, and an edit is noticed.
             clock = as_observations(layout, time_unit=options.get("time_unit"))
             options["events"] = read_events(options["events"], clock)
+        if options.get("links") is not None:
+            options["links"] = read_links(options["links"], list(map(str, layout.columns)))
         scales = {"series_mean": 0.0, "series_sd": 1.0, **priors}
         first = cls(layout, factors, exposure, options | {"priors": scales})
         scales = scales | {"rate_range": first.model(layout).priors.rate_range}
