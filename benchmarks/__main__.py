@@ -4,7 +4,17 @@ import argparse
 import importlib
 import os
 
-PARTS = ("gradients", "sampling", "startup", "scaling", "subjects", "options", "families", "search")
+PARTS = (
+    "gradients",
+    "sampling",
+    "startup",
+    "scaling",
+    "subjects",
+    "options",
+    "families",
+    "search",
+    "networks",
+)
 BESIDE_A_COMMIT = ("startup", "regressions")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -53,7 +53,7 @@ copybutton_exclude = ".linenos, .gp, .go"
 keyword_groups = {
     "OUSSM": {
         "The data": "data time_unit",
-        "The dynamics": "factors dynamics initial",
+        "The dynamics": "factors dynamics links correlated_shocks initial",
         "The measurements": "family exposure known_sd censored outliers noise_factors fixed",
         "The mean": "covariates period harmonics trend",
         "Events and inputs": "events inputs",

@@ -48,13 +48,15 @@ def replicated(function: Callable, cases: Mapping[str, Any], count: int, directo
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["case", "measure"])
 
 
-def calibrated(cases: Mapping[str, Any], factors: int, count: int, directory: Path) -> pd.DataFrame:
-    """Simulation-based calibration of two series at 100 uneven times, for each case's options."""
+def calibrated(
+    cases: Mapping[str, Any], factors: int, count: int, directory: Path, *, series: int = 2
+) -> pd.DataFrame:
+    """Simulation-based calibration at 100 uneven times, for each case's options."""
     times, tables = np.cumsum(np.random.default_rng(0).exponential(1.0, 100)).round(3), {}
     priors = {"rate_range": (0.05, 2.0)}
     for name, options in cases.items():
         result = bo.calibrate(
-            times, 2, factors, priors=priors, replicates=count, directory=directory, **SHORT, **options
+            times, series, factors, priors=priors, replicates=count, directory=directory, **SHORT, **options
         )
         tables[name] = result.table.assign(
             replicates=len(result.ranks), failed=result.runs["error"].notna().sum()
