@@ -56,7 +56,8 @@ def network(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax: Wh
     axes.plot([], [], color=BLUE, marker=">", label="raises")
     axes.plot([], [], color=RED, marker="|", markersize=9, label="lowers")
     for kind in (kind for kind in looks if kind in set(shown["kind"])):
-        axes.plot([], [], **{"color": INK} | looks[kind][1], label=looks[kind][0])
+        key: Style = {"color": INK, "label": looks[kind][0]}
+        axes.plot([], [], **key | looks[kind][1])
     title = "Links" + ("" if subject is None else f" of subject {label(subject)}")
     title += ", with the probability of each sign" * bool(labelled and shown["p_positive"].notna().any())
     if left := len(links) - len(shown):
