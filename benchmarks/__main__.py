@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 
-PARTS: tuple[str, ...] = (
+PARTS = (
     "gradients",
     "sampling",
     "startup",
@@ -13,8 +13,10 @@ PARTS: tuple[str, ...] = (
     "options",
     "families",
     "search",
+    "over_time",
+    "communities",
+    "networks",
 )
-PARTS += ("over_time", "communities")
 BESIDE_A_COMMIT = ("startup", "regressions")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

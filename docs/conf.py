@@ -53,7 +53,7 @@ copybutton_exclude = ".linenos, .gp, .go"
 keyword_groups = {
     "OUSSM": {
         "The data": "data time_unit",
-        "The dynamics": "factors dynamics idiosyncratic changing initial",
+        "The dynamics": "factors dynamics links correlated_shocks idiosyncratic changing initial",
         "The measurements": "family exposure known_sd censored window outliers noise_factors fixed",
         "The mean": "covariates period harmonics trend trend_df",
         "Events and inputs": "events inputs",
