@@ -79,7 +79,7 @@ def _prior(
 
 def _transform(prior: TensorVariable, parameter: Parameter) -> dict[str, Transform]:
     """One that has no units, where PyMC has none: it jitters each start by ±1, whatever the data's scale."""
-    if own_transform(prior) is not None:
+    if own_transform(prior) is not None or isinstance(parameter.unit, TensorVariable):
         return {}
     joint = prior.owner.op.ndim_supp
     if parameter.kind == "real":

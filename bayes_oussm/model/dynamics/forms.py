@@ -123,7 +123,7 @@ class Form(Component, ABC):
         """The block's lower triangle is B and its upper one A, with Θ = B Bᵀ + A - Aᵀ. B can be singular."""
         m = model.factors
         lower, upper = values["theta"] * np.tri(m), values["theta"] * (1 - np.tri(m))
-        theta = (lower @ lower.T + upper - upper.T) / model.priors.gap
+        theta = (lower @ lower.mT + upper - upper.mT) / model.priors.gap
         return self._with_diffusion(theta if xp is np else xp.specify_shape(theta, (m, m)))
 
     def encode(self, model: Specification, stack: Point, floor: float) -> Values:
