@@ -135,7 +135,7 @@ def _unbounded(model: Specification, point: Point) -> int:
     return int(count)
 
 
-def _covariance(space: LikelihoodSpace, x: np.ndarray) -> Covariance | None:
+def curvature(space: LikelihoodSpace, x: np.ndarray) -> Covariance | None:
     """The inverse of the observed information; None if that is singular."""
     model, idle = space.model, np.empty(0, int)
     if (means := space.places.get("mean")) is not None:
@@ -146,7 +146,7 @@ def _covariance(space: LikelihoodSpace, x: np.ndarray) -> Covariance | None:
 
 def _standard_errors(space: LikelihoodSpace, x: np.ndarray, anchors: np.ndarray) -> dict[str, np.ndarray]:
     """By the delta method. Nothing that a fit reports depends on the coordinates of two subjects."""
-    if (found := _covariance(space, x)) is None:
+    if (found := curvature(space, x)) is None:
         return {}
     model, spread = space.model, found.marginal_rows()
     ends = variables(
@@ -172,5 +172,5 @@ def normal_draws(model: Specification, point: Point, count: int, rng: np.random.
     """Points from the normal approximation at an interior maximum of the likelihood, in its basis."""
     space = LikelihoodSpace(model)
     x = space.encode(point)
-    found = _covariance(space, x)
+    found = curvature(space, x)
     return None if found is None else space.decode(x + found.draws(count, rng))

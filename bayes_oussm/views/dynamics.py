@@ -22,11 +22,7 @@ RESOLVED = "resolved by these sampling times"
 def _half_lives(fit: Fit, level: float, subject: str | None) -> np.ndarray:
     """The estimate and the ends of its interval, shape (3, m). The ends are NaN where there is none."""
     table = fit.rates(level=level, subject=subject)
-    if isinstance(fit, Posterior):
-        return table[["half_life", "half_life_lower", "half_life_upper"]].to_numpy().T
-    rates = tables.estimates(fit, "rate", level)[["estimate", "upper", "lower"]].to_numpy().T
-    with np.errstate(divide="ignore"):
-        return np.log(2) / rates.clip(min=0)
+    return table[["half_life", "half_life_lower", "half_life_upper"]].to_numpy().T
 
 
 def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax: Where = None) -> Figure:
@@ -39,7 +35,7 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
         Under partial pooling, draw only this subject. By default, the population and every subject;
         60 subjects or more are left to `subjects`.
     level : float
-        The probability of the intervals. A point fit has them only where it has standard errors.
+        The probability of the intervals. A point fit has them where `PointFit.rates` has.
     ax : Axes, optional
     """
     canvas.check_fit(fit, factors=True)
@@ -68,7 +64,7 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
         if np.isfinite(lower).all():
             name += f", {percent(level)} interval"
         look = canvas.style(int(mode) if several else 0)
-        axes.hlines(y, lower, np.minimum(upper, high), color=look["color"], linewidth=2)
+        axes.hlines(y, np.maximum(lower, low), np.minimum(upper, high), color=look["color"], linewidth=2)
         axes.plot(middle, y, linestyle="", label=name, **look)
     canvas.log_scale(axes.xaxis, low, high)
     name_rows(axes, names)

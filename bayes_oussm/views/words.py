@@ -114,7 +114,8 @@ def holdout(predicted: xr.Dataset) -> str:
 
 def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
     """What the fit says about the process: a sentence for each mode or pair of modes, and the contrast."""
-    sentences, rows = [], fit.rates(level=level, subject=subject).reset_index().to_dict("records")
+    rates = fit.rates(level=level, subject=subject)
+    sentences, rows = [], rates.reset_index().to_dict("records")
     while rows:
         row = rows.pop(0)
         mode, pair = row["mode"], row["frequency"] > 0
@@ -126,7 +127,7 @@ def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
         name += "" if subject is None else f" of subject {subject}"
         after = f"{number(row['half_life'])} {unit(fit)}s"
         sentence = f"In {name}, half of a deviation from equilibrium is gone after {after}"
-        if "half_life_lower" in row:
+        if not math.isnan(row["half_life_lower"]):
             sentence += (
                 f" ({percent(level)} interval {between(row['half_life_lower'], row['half_life_upper'])})"
             )
@@ -138,6 +139,8 @@ def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
         elif row.get("p_oscillates", 0) >= 0.05:
             sentence += f". The probability that it oscillates is {row['p_oscillates']:.2f}"
         sentences.append(f"{sentence}.")
+    if fit.method == "mle" and "warning" in rates.attrs and len(rates):
+        sentences.append(rates.attrs["warning"])
     if isinstance(fit, Posterior) and fit.specification.groups:
         sentences += _contrasts(fit, level)
     return sentences

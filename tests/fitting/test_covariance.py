@@ -32,9 +32,9 @@ def test_eliminating_the_subjects_gives_the_dense_errors_and_draws(monkeypatch):
 
     space, count = LikelihoodSpace(fit.specification), 100_000
     x = space.encode(fit.best_point)
-    draws = optimum._covariance(space, x).draws(count, np.random.default_rng(0))
+    draws = optimum.curvature(space, x).draws(count, np.random.default_rng(0))
     monkeypatch.undo()
-    root = optimum._covariance(space, x).shared
+    root = optimum.curvature(space, x).shared
     expected = root.T @ root
     error = np.sqrt((np.outer(*2 * [expected.diagonal()]) + expected**2) / count)
     assert (np.abs(draws.T @ draws / count - expected) <= 5 * error).all()
