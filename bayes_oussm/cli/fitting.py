@@ -84,7 +84,7 @@ def fit(
     from bayes_oussm.views.answers import Answers
 
     model = OUSSM(data, factors, **_for_model(study, modelling, fitting))
-    if level is not None and not (out or later or summary.has_intervals(model.specification, method)):
+    if level is not None and not (out or later or summary.has_intervals(method)):
         raise InputError(f"--method {method} gives no intervals here, so it has no use for --level.")
     folder = _folder(out, overwrite, study, (model, method, settings), partial=partial)
     if not partial:

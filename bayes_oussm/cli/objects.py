@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def of_fit(answers: Answers) -> dict[str, object]:
     """The object of ``fit`` and ``show``."""
     fit, level = answers.fit, answers.level
-    keys = ["rate", "frequency", "half_life"] + ["rate_lower", "rate_upper"] * isinstance(fit, Posterior)
+    keys = ["rate", "frequency", "half_life"] + ["rate_lower", "rate_upper"] * (fit.method != "map")
 
     def rates(subject: str | None = None) -> list[dict[str, float]]:
         return fit.rates(level=level, subject=subject)[keys].to_dict("records")

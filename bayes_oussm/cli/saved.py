@@ -46,7 +46,7 @@ def show(saved: Saved, level: Level = None, as_json: Json = False) -> None:
     from bayes_oussm.cli import objects, summary
     from bayes_oussm.views.answers import Answers
 
-    if level is not None and not summary.has_intervals(fit.specification, fit.method):
+    if level is not None and not summary.has_intervals(fit.method):
         raise InputError("This fit has no intervals to show, so it has no use for --level.")
     answers = Answers(fit, probability)
     if as_json:

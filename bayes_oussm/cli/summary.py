@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_oussm.cli import objects, printing
 from bayes_oussm.data.describe import count
-from bayes_oussm.model.specification import Specification
 from bayes_oussm.views import changes, display, words
 from bayes_oussm.views.answers import Answers
 
@@ -17,12 +16,9 @@ MOST_ROWS = 10
 MOST_INTERACTING = 6  # series
 
 
-def has_intervals(model: Specification, method: str) -> bool:
+def has_intervals(method: str) -> bool:
     """Whether anything that is printed can have an interval."""
-    shaped = any(parameter.tabulated for parameter in model.parameters.values())
-    further = model.regression.terms or model.drives or shaped or model.options.dynamics == "stable"
-    further = further or model.options.changing or model.options.idiosyncratic
-    return method == "nuts" or (method == "mle" and bool(further))
+    return method != "map"
 
 
 def show_fit(answers: Answers) -> None:
@@ -79,6 +75,12 @@ def _remarks(answers: Answers) -> Iterator[str]:
     """What the tables do not show."""
     model = answers.fit.specification
     series = len(model.data.series)
+    if (
+        answers.fit.method == "mle"
+        and model.factors
+        and (said := answers.fit.rates(level=answers.level).attrs.get("warning"))
+    ):
+        yield said
     yield from changes.sentences(answers.fit, answers.level)
     if answers.unrelated is not None and answers.unrelated["probability"].max() <= 0.5:
         yield "No row is likely to be unrelated to the state."

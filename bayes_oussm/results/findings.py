@@ -13,6 +13,7 @@ from bayes_oussm.text import listed
 
 CLOSE_MAXIMA = 2.0  # log units
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.001
+MANY_SERIES = 100
 CROWD = 5  # overlapping rates; two complex pairs make four
 
 
@@ -26,6 +27,12 @@ def about_data(model: Specification) -> list[str]:
     counted = [name for name, count in zip(data.series, model.measurement.counts, strict=True) if count]
     out = [*data.warnings_for(counted), *cycle_warnings(data, model.regression.periods)]
     out += [warning for component in model.components for warning in component.warnings(model)]
+    if len(data.series) >= MANY_SERIES and not model.options.idiosyncratic:
+        out.append(
+            f"The rates of this fit are those of the factors that its {len(data.series):,} series share, and "
+            "may be far from any one series' own. For a rate of each series alone, use bayes-oussm fit-each "
+            "(bo.fit_each)."
+        )
     if alone := [name for k, name in enumerate(model.groups) if (model.group_of_subject == k).sum() == 1]:
         out.append(
             f"There is only one subject in {listed(alone)}, so its contrast is that subject's own "
@@ -213,7 +220,7 @@ def about_boundary(
     """Noise variances at zero, and the last diagonal entry of Θ at zero."""
     out, advice = (
         [],
-        f"{'Standard errors do not apply there; NUTS' if method == 'mle' else 'NUTS'} gives intervals.",
+        "Standard errors do not apply there." if method == "mle" else "NUTS gives intervals.",
     )
     if exact.any():
         names = listed([name for name, zero in zip(model.data.series, exact, strict=True) if zero])

@@ -164,8 +164,8 @@ class Fit(Predicting, Dynamics, Unlisting):
             or a smooth curve, peak over trough for the season, after over before for a step, that for one
             unit more of a numeric column, and a level's over the first level. It has `ratio_lower` and
             `ratio_upper`, and `p_increase` is the probability that it is above 1. A speed's ratio below 1 is
-            a slowing. A season has no direction, and a point fit without standard errors has no intervals:
-            those are NaN.
+            a slowing. A season has no direction, and some point fits have no intervals (see
+            `PointFit.rates`): those are NaN.
         """
         return change_table(self, level)
 

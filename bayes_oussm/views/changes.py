@@ -32,7 +32,7 @@ def change(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax: Whe
     subject : str, optional
         By default, what differs between subjects is at its average.
     level : float
-        The probability of the bands. A point fit has them only where it has standard errors.
+        The probability of the bands. A point fit has them where `Fit.change` has intervals.
     ax : sequence of Axes, optional
         One for each of the three that changes.
     """

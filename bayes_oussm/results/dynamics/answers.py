@@ -22,9 +22,10 @@ class Dynamics:
 
     All answers are on the scale of the signal: logarithms for Poisson and negative binomial counts, logits
     for the binomial, and otherwise the data as they were fitted. A posterior gives medians. Each estimate
-    has the `_lower` and `_upper` end of a central interval of probability `level`, from the posterior or from
-    the normal approximation at an interior maximum of the likelihood; other point fits have none. Under
-    partial pooling the answers are the population's, unless a `subject` is named.
+    has the `_lower` and `_upper` end of a central interval of probability `level`, from the posterior or, for
+    `fit_mle`, from the likelihood as in `PointFit.rates`. Where that gives none, an interior maximum has
+    those of the normal approximation, and other point fits have none. Under partial pooling the answers are
+    the population's, unless a `subject` is named.
     """
 
     def by_series(self, *, level: float = 0.95, subject: str | None = None) -> pd.DataFrame:
