@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import logging
+import math
 import os
 import queue
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import closing, contextmanager, suppress
 from functools import partial
@@ -32,6 +34,7 @@ WORKER_MEMORY = 2**29  # bytes: about what a process holds once it has sampled a
 log = logging.getLogger("bayes_oussm")
 
 type Tasks = Mapping[Any, Mapping[str, Any]]
+type Named = tuple[Any, Mapping[str, Any]]  # a task's name and its arguments
 
 
 class Outcome(NamedTuple):
@@ -156,11 +159,29 @@ def check_executor(executor: Any) -> None:
 def outcomes(function: Callable[..., Any], tasks: Tasks, where: Executor | str) -> Outcomes:
     """Each task's name and outcome as it finishes: on an executor, in new "processes", or "here"."""
     if isinstance(where, Executor):
-        yield from _on_executor(function, tasks, where)
+        yield from _on_executor(function, tasks.items(), where)
     elif where == "processes":
         yield from _in_processes(function, tasks)
     else:
         yield from ((name, _attempt(function, task)) for name, task in tasks.items())
+
+
+def streamed(
+    function: Callable[..., Any], tasks: Iterator[Named], executor: Executor | None, workers: int
+) -> Outcomes:
+    """`outcomes` for more tasks than memory holds: on an executor, or in so many processes, or here."""
+    if executor is not None:
+        yield from _on_executor(function, tasks, executor, window=4 * workers)
+    elif (workers := int(np.clip(available_memory() / WORKER_MEMORY, 1, workers))) == 1:
+        yield from ((name, _attempt(function, task)) for name, task in tasks)
+    else:
+        for first in tasks:  # Each turn takes the rest, unless its pool breaks.
+            lost: dict[Any, Mapping[str, Any]] = {}
+            with _pool(workers) as pool:
+                yield from _on_executor(function, itertools.chain([first], tasks), pool, lost, 4 * workers)
+            with default_cores(workers):
+                again = list(_in_processes(function, lost))
+            yield from again
 
 
 @contextmanager
@@ -200,33 +221,47 @@ def _attempt(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Outc
 
 
 def _on_executor(
-    function: Callable[..., Any], tasks: Tasks, executor: Executor, lost: set[Any] | None = None
+    function: Callable[..., Any],
+    tasks: Iterable[Named],
+    executor: Executor,
+    lost: dict[Any, Mapping[str, Any]] | None = None,
+    window: float = math.inf,
 ) -> Outcomes:
-    """Tasks that a broken executor takes with it go into `lost`, or without that count as failed."""
-    names: dict[Future, Any] = {}
+    """With at most `window` tasks handed over at a time.
+
+    Those that a broken executor takes with it count as failed, or go into `lost`, and no more are then taken.
+    """
+    pending: dict[Future, Named] = {}
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+
+    def awaited(left: float) -> Outcomes:
+        while len(pending) > left:
+            name, task = pending.pop(future := _next(finished))
+            try:
+                outcome = future.result()
+            except Exception as error:
+                if lost is not None and isinstance(error, BrokenExecutor):
+                    lost[name] = task
+                    continue
+                outcome = Outcome(None, describe(error))
+            yield name, outcome
+
     try:
-        for name, task in tasks.items():
+        for name, task in tasks:
             try:
                 future = executor.submit(_attempt, function, task)
             except BrokenExecutor as error:
                 future = Future()
                 future.set_exception(error)
-            names[future] = name
+            pending[future] = name, task
             future.add_done_callback(finished.put)
-        for _ in names:
-            future = _next(finished)
-            try:
-                outcome = future.result()
-            except Exception as error:
-                if lost is not None and isinstance(error, BrokenExecutor):
-                    lost.add(names[future])
-                    continue
-                outcome = Outcome(None, describe(error))
-            yield names[future], outcome
+            yield from awaited(window - 1)
+            if lost:
+                break
+        yield from awaited(0)
     finally:
         if lost is None:
-            for future in names:
+            for future in pending:
                 future.cancel()
 
 
@@ -244,16 +279,16 @@ def _on_cores(cores: int, function: Callable[..., Any], /, **arguments: Any) -> 
 def _in_processes(function: Callable[..., Any], tasks: Tasks) -> Outcomes:
     """A task that kills its process breaks the pool. Those that were running are then tried singly."""
     while tasks:
-        lost: set[Any] = set()
+        lost: dict[Any, Mapping[str, Any]] = {}
         cores = core_count(None)
         workers = int(np.clip(available_memory() / WORKER_MEMORY, 1, min(cores, len(tasks))))
         sharing = partial(_on_cores, cores // workers, function)
         with _pool(workers) as pool:
-            yield from _on_executor(sharing, tasks, pool, lost)
+            yield from _on_executor(sharing, tasks.items(), pool, lost)
         left = [name for name in tasks if name in lost]
         for name in left[:workers]:
             with _pool(1) as pool:
-                yield from _on_executor(sharing, {name: tasks[name]}, pool)
+                yield from _on_executor(sharing, [(name, tasks[name])], pool)
         tasks = {name: tasks[name] for name in left[workers:]}
 
 
