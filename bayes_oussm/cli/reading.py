@@ -177,6 +177,11 @@ class Loader:
         """`settled` holds further arguments of `bayes_oussm.read`. What was typed wins."""
         from bayes_oussm.readers.reading import read
 
+        return read(self.path, **settled | self.arguments)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The options as `bayes_oussm.read` takes them."""
         options = dict(self.options)
         for name in set(_LISTS) & set(options):
             options[name] = between_commas(options[name])
@@ -193,7 +198,7 @@ class Loader:
         if "known_sd" in options:
             given = _by_series("--known-sd", options["known_sd"])
             options["known_sd"] = {series: _number_or_name(sd) for series, sd in given.items()}
-        return read(self.path, **settled | options)
+        return options
 
 
 def reads_data(command: _Command) -> _Command:

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-import base64
-import io
-import threading
 from collections.abc import Callable
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jinja2
-import matplotlib.pyplot as plt
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bayes_oussm.criticism.comparison import Comparison
@@ -22,31 +17,20 @@ from bayes_oussm.results.checks.check import Check
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
 from bayes_oussm.results.predicting import Later
-from bayes_oussm.views import display, plot, sentences, tables, words
+from bayes_oussm.views import display, maps_page, plot, sentences, tables, words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.communities import drawn_by_series
 from bayes_oussm.views.methods import model_in_words
-from bayes_oussm.warning_filters import filtered
+from bayes_oussm.views.pictures import Picture, picture, template
 
 MOST_ROWS = 300  # of one table
 MOST_OUTLIERS = 10
 MOST_SHOCKS = 5
 FEW_SERIES = 5  # whose table needs no figures
-# Text stays text, so that the browser finds a font for any script. The salt makes the page repeatable.
-_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayes_oussm", "svg.image_inline": True}
-_SVG["axes.titley"] = 1.0  # Nothing stands above the axes, and looking for it slows the layout.
-# Matplotlib's settings are the whole process's: two threads could leave ours in force.
-_DRAWING = threading.Lock()
-
-
-class Picture(NamedTuple):
-    caption: str
-    address: str | None  # None if it could not be drawn, and the caption then says why
-    inches: float = 0.0
 
 
 def report(
-    fit: Fit,
+    fit: Fit | xr.Dataset,
     path: str | Path,
     *,
     subject: str | None = None,
@@ -59,8 +43,8 @@ def report(
 
     Parameters
     ----------
-    fit : Fit
-        New or loaded.
+    fit : Fit or xarray.Dataset
+        New or loaded; or the result of `fit_each`, which takes only `path` and `overwrite`.
     path : str or Path
     subject : str, optional
         Give the findings, plots and checks of this subject alone.
@@ -78,6 +62,17 @@ def report(
     Path
         The file written.
     """
+    if isinstance(fit, xr.Dataset):
+        if any(x is not None for x in (subject, later_data, comparison)) or level not in (
+            0.95,
+            fit.attrs.get("level"),
+        ):
+            raise InputError(
+                "The report of fit_each takes no subject, later_data, comparison or other level."
+            )
+        target = check_output(path, overwrite=overwrite, hint="overwrite=True")
+        write_whole(target, maps_page.render(fit).encode())
+        return target
     if not isinstance(fit, Fit):
         raise InputError(f"A report takes a fit, such as model.sample(), not {type(fit).__name__}.")
     if comparison is not None and not isinstance(comparison, Comparison):
@@ -95,12 +90,12 @@ def write(answers: Answers, target: Path) -> None:
 
 def checked(answers: Answers) -> tuple[Check, dict[str, Picture]]:
     """The fit's check, and the page's figures but for those of the responses."""
-    return answers.check, {name: _picture(*entry) for name, entry in _plots(answers).items()}
+    return answers.check, {name: picture(*entry) for name, entry in _plots(answers).items()}
 
 
 def responses(answers: Answers) -> dict[str, Picture]:
     """The other figures."""
-    return {name: _picture(*entry) for name, entry in _responses(answers).items()}
+    return {name: picture(*entry) for name, entry in _responses(answers).items()}
 
 
 def render(answers: Answers, check: Check, pictures: dict[str, Picture]) -> str:
@@ -109,11 +104,7 @@ def render(answers: Answers, check: Check, pictures: dict[str, Picture]) -> str:
     findings = words.findings(fit, level, subject) + sentences.findings(answers)
     if answers.held_out is not None:
         findings.append(words.holdout(answers.held_out))
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = environment.from_string((files("bayes_oussm.views") / "page.html").read_text(encoding="utf-8"))
-    return template.render(
+    return template("page.html").render(
         fit=fit,
         subject=subject,
         model=fit.specification,
@@ -241,26 +232,3 @@ def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
             f"Each row follows a shock that raises one series by its standard deviation, {alone}.",
         )
     return plots
-
-
-def _picture(make: Callable[[], Figure], caption: str) -> Picture:
-    with _DRAWING:
-        return _drawn(make, caption)
-
-
-def _drawn(make: Callable[[], Figure], caption: str) -> Picture:
-    before, content = set(plt.get_fignums()), io.BytesIO()
-    try:
-        with plt.ioff(), plt.rc_context(_SVG), filtered("ignore", message="Glyph .* missing from font"):
-            figure = make()
-            if layout := figure.get_layout_engine():  # Left to itself, saving draws the figure twice.
-                layout.execute(figure)
-                figure.set_layout_engine(None)
-            figure.savefig(content, format="svg", dpi=160, metadata={"Date": None, "Creator": None})
-    except InputError as error:  # Too few rows for this plot, say, which is no reason to lose the others.
-        return Picture(f"A figure is left out. {error}", None)
-    finally:
-        for number in set(plt.get_fignums()) - before:
-            plt.close(number)
-    address = f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
-    return Picture(caption, address, figure.get_figwidth())

@@ -8,6 +8,7 @@ from bayes_oussm.views.checks import cross_correlation, residuals
 from bayes_oussm.views.communities import correlation, series_half_lives
 from bayes_oussm.views.design import design
 from bayes_oussm.views.dynamics import eigenvalues, half_lives, loadings
+from bayes_oussm.views.maps import maps
 from bayes_oussm.views.over_time import one_step, series
 from bayes_oussm.views.responses import interactions, response
 from bayes_oussm.views.studies import calibration, comparison
@@ -24,6 +25,7 @@ __all__ = [
     "half_lives",
     "interactions",
     "loadings",
+    "maps",
     "one_step",
     "residuals",
     "response",

@@ -104,4 +104,4 @@ def trial(tmp_path_factory):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Figures take most of a report's time, and have tests of their own."""
-    monkeypatch.setattr(page, "_picture", lambda _, caption: page.Picture(caption, None))
+    monkeypatch.setattr(page, "picture", lambda _, caption: page.Picture(caption, None))
