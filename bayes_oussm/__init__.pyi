@@ -13,6 +13,7 @@ from .distribution.ou_state_space import OUStateSpace as OUStateSpace
 from .errors import InputError as InputError
 from .kalman.parameters import Parameters as Parameters
 from .loading import load as load
+from .maps.each import fit_each as fit_each
 from .oussm import OUSSM as OUSSM
 from .planning.design import Design as Design
 from .planning.design import design as design

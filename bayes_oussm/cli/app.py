@@ -8,6 +8,7 @@ from typer.core import TyperCommand, TyperGroup
 from bayes_oussm import __version__
 from bayes_oussm.cli.demo import demo
 from bayes_oussm.cli.design import design
+from bayes_oussm.cli.each import fit_each
 from bayes_oussm.cli.fitting import compare, fit
 from bayes_oussm.cli.saved import forecast, report, show, simulate, smooth
 
@@ -50,5 +51,5 @@ def _program(
     """How fast do noisy, irregularly sampled series return to equilibrium? Start with: bayes-oussm demo."""
 
 
-for command in (demo, fit, compare, show, forecast, smooth, simulate, report, design):
+for command in (demo, fit, fit_each, compare, show, forecast, smooth, simulate, report, design):
     app.command(cls=_Command)(command)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from bayes_oussm.data.allowance import available_memory
 from bayes_oussm.errors import InputError
 
@@ -14,6 +18,19 @@ MAX_FACTORS = 24
 MAX_LAGS = 40
 MAX_PARAMETERS = 6000
 MAX_COMMUNITY_PARAMETERS = 20_000  # of a point fit with the filter that is linear in the series
+MAX_MAP_CELLS = 10_000_000
+
+_MOST_SERIES: ContextVar[int] = ContextVar("series", default=MAX_SERIES)
+
+
+@contextmanager
+def any_number_of_series() -> Iterator[None]:
+    """Within this block and thread, data are taken whose series will be fitted one by one."""
+    token = _MOST_SERIES.set(MAX_MAP_CELLS)
+    try:
+        yield
+    finally:
+        _MOST_SERIES.reset(token)
 
 
 def check_file_size(n_bytes: int, name: str) -> None:
@@ -39,8 +56,11 @@ def check_table(n_rows: int, n_columns: int, name: str) -> None:
 
 def check_shape(n_rows: int, n_series: int) -> None:
     """Refuse observations with too many rows, series or cells."""
+    fewer = (
+        "Choose with --columns (columns=), --top or --rank, or by region. fit-each fits each series alone."
+    )
     for count, limit, unit, advice in (
-        (n_series, MAX_SERIES, "series", "Choose with --columns (columns=), --top or --rank, or by region."),
+        (n_series, _MOST_SERIES.get(), "series", fewer),
         (n_rows, MAX_ROWS, "rows", "Keep a shorter span, or average over time."),
         (n_rows * n_series, MAX_CELLS, "cells", "Keep fewer series or a shorter span."),
     ):

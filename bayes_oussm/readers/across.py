@@ -77,6 +77,23 @@ def turn(table: Table, request: Request) -> Request:
     return replace(request, names_from=names_from, values_from=_VALUE)
 
 
+def times_across(table: Table, request: Request) -> tuple[str, dict[str, str]]:
+    """For a table with a row for each series, what its header's times are, and each one. Else none."""
+    names, declared = list(table.cells.columns), bool(request.time)
+    unit, times = _times_in(names, False)
+    if not times and not month_columns(names):
+        unit, times = _times_in(names, True)
+        if times and all(map(_YEAR.fullmatch, times.values())):  # As in ndvi1982.
+            unit = "year"
+        elif not declared:
+            return "", {}
+    labels = [name for name in names if name not in times]
+    dated = any(
+        (may_be_time(table, name) and not declared) or _holds_months(table.cells[name]) for name in labels
+    )
+    return ("", {}) if dated else (unit, times)
+
+
 def _holds_years(table: Table, name: str) -> bool:
     unnamed = name in table.unnamed and table.cells[name].astype(str).str.fullmatch(_YEAR).all()
     return bool(unnamed) or calendar_part(name) == "year"

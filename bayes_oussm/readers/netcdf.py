@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,8 +41,27 @@ _BYTES_PER_CELL = 44
 type Loaded = tuple[pd.DataFrame, Grid | None, Calendar | None, Roles]
 
 
+class Selection(NamedTuple):
+    """What was asked for of a file, before any of its values are read."""
+
+    arrays: xr.Dataset
+    time: str  # their dimension
+    index: pd.Index
+    calendar: Calendar | None
+    labels: dict[str, np.ndarray]  # the columns that are no series
+    roles: Roles
+
+
 def load_grid(table: Table, content: bytes | Path, request: Request) -> Loaded:
     """The cells that have values and the labels, indexed by time. `table` collects what is to be said."""
+    with open_dataset(table.name, content) as dataset:
+        chosen = select(table, dataset, request)
+        with _undamaged(table.name):
+            return _cells(table, chosen, request)
+
+
+def open_dataset(name: str, content: bytes | Path) -> xr.Dataset:
+    """With its values left on disk, and its times as they are written."""
     if isinstance(content, Path):
         with content.open("rb") as stream:
             start = stream.read(3)
@@ -47,13 +69,24 @@ def load_grid(table: Table, content: bytes | Path, request: Request) -> Loaded:
         start = content[:3]
     source = content if isinstance(content, Path) else io.BytesIO(content)
     options: dict = {"engine": "scipy"} if start == b"CDF" else {"engine": "h5netcdf", "phony_dims": "sort"}
+    with _undamaged(name):
+        return xr.open_dataset(source, decode_times=False, decode_timedelta=False, **options)
+
+
+def part_of(name: str, part: xr.DataArray, request: Request) -> np.ndarray:
+    """The values of some cells of a variable, with NaN for those that are invalid or coded as missing."""
+    with _undamaged(name):
+        return without_codes(valid_values(part), request.missing)
+
+
+@contextmanager
+def _undamaged(name: str) -> Iterator[None]:
     try:
-        with xr.open_dataset(source, decode_times=False, decode_timedelta=False, **options) as dataset:
-            return _cells(table, with_station_names(dataset), request)
+        yield
     except InputError:
         raise
     except (OSError, ValueError, TypeError, KeyError, IndexError) as error:
-        raise InputError(f"{table.name} is not a NetCDF file, or it is damaged ({error}).") from error
+        raise InputError(f"{name} is not a NetCDF file, or it is damaged ({error}).") from error
 
 
 def _time_variable(dataset: xr.Dataset, array: xr.DataArray, asked: list[str]) -> str | None:
@@ -161,7 +194,12 @@ def _within(index: pd.Index, wanted: Wanted, calendar: Calendar | None) -> np.nd
     return keep
 
 
-def _cells(table: Table, dataset: xr.Dataset, request: Request) -> Loaded:
+def select(table: Table, dataset: xr.Dataset, request: Request) -> Selection:
+    with _undamaged(table.name):
+        return _selection(table, with_station_names(dataset), request)
+
+
+def _selection(table: Table, dataset: xr.Dataset, request: Request) -> Selection:
     if len(request.time) > 1:
         raise InputError(f"{option('time')} names one dimension of a NetCDF file.")
     names = _variables(table, dataset, request)
@@ -203,22 +241,31 @@ def _cells(table: Table, dataset: xr.Dataset, request: Request) -> Loaded:
     arrays = arrays if rows.all() else arrays.isel({time: np.flatnonzero(rows)})
     said = "variable is" if len(names) == 1 else "variables are"
     table.notes.insert(0, f"The {said} {listing(names)}, and time is from {axis!r}.")
-    array = _stacked(table, arrays, time, request).assign_coords({time: np.arange(rows.sum())})
+    columns = {}
+    for name in labels:
+        numeric = along[name].dtype.kind in "iuf"
+        columns[name] = (_without_own_codes(along[name], request) if numeric else along[name].data)[rows]
+    own = {name: column[rows] for name, column in zip((START, END), bounds.columns, strict=False)}
+    roles = request.roles.updated(Roles(auxiliary=list(own), window=bounds.window))
+    roles = replace(roles, covariates=request.roles.covariates)
+    return Selection(arrays, time, index[rows], calendar, columns | own, roles)
+
+
+def _cells(table: Table, chosen: Selection, request: Request) -> Loaded:
+    arrays, time, index, calendar, labels, roles = chosen
+    array = _stacked(table, arrays, time, request).assign_coords({time: np.arange(len(index))})
     cells, grid = flatten(array, time=time, keep_empty=True)
     values = without_codes(cells.to_numpy(dtype=float), request.missing)
     for key, codes in request.missing_in.items():
-        if fold(key) not in map(fold, [*names, *labels]):
+        if fold(key) not in map(fold, [*map(str, arrays), *labels]):
             j = cells.columns.get_loc(find(key, cells.columns, "variable or cell"))
             values = values if values.flags.writeable else values.copy()
             values[:, j] = without_codes(values[:, j], codes)
     series = _series(table, cells.columns, np.isnan(values).all(axis=0), request)
-    frame = pd.DataFrame(values[:, cells.columns.get_indexer(series)], index[rows], series, copy=False)
-    for name in labels:
-        numeric = along[name].dtype.kind in "iuf"
-        frame[name] = (_without_own_codes(along[name], request) if numeric else along[name].data)[rows]
-    own = {name: column[rows] for name, column in zip((START, END), bounds.columns, strict=False)}
-    roles = request.roles.updated(Roles(auxiliary=list(own), window=bounds.window))
-    return frame.assign(**own), grid, calendar, replace(roles, covariates=request.roles.covariates)
+    frame = pd.DataFrame(values[:, cells.columns.get_indexer(series)], index, series, copy=False)
+    for name, column in labels.items():
+        frame[name] = column
+    return frame, grid, calendar, roles
 
 
 def _without_empty_rows(table: Table, dataset: xr.Dataset, names: list[str], axis: str) -> xr.Dataset:
