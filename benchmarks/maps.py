@@ -35,7 +35,7 @@ def beside_sarimax() -> dict[str, float]:
     """Seconds of CPU for a cell. Ours include building the model, once for 400 cells."""
     from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-    rows = {}
+    rows: dict[str, float] = {}
     for noise in (0.0, 0.5):
         data = records(DAYS, 14, noise, 400, 0)
         design = bo.OUSSM(data[0], 1, **SEASONAL).specification.rows.design
@@ -45,7 +45,8 @@ def beside_sarimax() -> dict[str, float]:
             with warnings.catch_warnings(action="ignore"):
                 SARIMAX(data[cell].to_numpy(), terms, order=(1, 0, 0), measurement_error=True).fit(disp=False)
 
-        theirs(0), bo.fit_each(data[0], **SEASONAL, progress=False)
+        theirs(0)
+        bo.fit_each(data[0], **SEASONAL, progress=False)
         start = time.process_time()
         bo.fit_each(data, **SEASONAL, cores=1, progress=False)
         ours, start = (time.process_time() - start) / data.shape[1], time.process_time()

@@ -34,7 +34,9 @@ CASES: dict[str, tuple[int, float, float, dict[str, Any]]] = {
 }
 
 
-def records(length: int, half_life: float, noise: float, count: int, seed: object) -> pd.DataFrame:
+def records(
+    length: int, half_life: float, noise: float, count: int, seed: int | tuple[int, int]
+) -> pd.DataFrame:
     """Stationary series, made without the package. Daily ones have a season and a trend."""
     rng, kept, times = np.random.default_rng(np.ravel(seed)), 0.5 ** (1 / half_life), np.arange(float(length))
     shocks, errors = rng.standard_normal((count, 2, length)).transpose(1, 2, 0)
@@ -101,7 +103,7 @@ def agreement(directory: Path, cores: int | None) -> pd.DataFrame:
     """Differences from 10,000 draws of NUTS on the log scale, as shares of the interval's width."""
     sea = bo.datasets.sea_temperatures().to_frame()
     cells = {("sea", k): (sea.iloc[:, k], SEASONAL) for k in range(0, 20, 2)}
-    kinds = {
+    kinds: dict[str, tuple[int, float, float, dict[str, Any]]] = {
         "1 year in 32": (YEARS, 1, 0.5, {"trend": True}),
         "5 years in 32": (YEARS, 5, 0.2, {}),
         "white noise in 32": (YEARS, 0.01, 0.0, {"trend": True}),
@@ -111,8 +113,9 @@ def agreement(directory: Path, cores: int | None) -> pd.DataFrame:
         "much noise in 100": (100, 10, 2.0, {"trend": True}),
         "14 days in 200": (200, 14, 1.0, {"period": 50, "trend": True}),
     }
-    for number, (name, (*truth, options)) in enumerate(kinds.items()):
-        cells |= {(name, k): (x, options) for k, x in records(*truth, 5, (1, number)).items()}  # type: ignore[call-arg]
+    for number, (name, (length, half_life, noise, options)) in enumerate(kinds.items()):
+        own = records(length, half_life, noise, 5, (1, number))
+        cells |= {(name, k): (series, options) for k, series in own.items()}
     tasks = {name: {"series": series, "options": options} for name, (series, options) in cells.items()}
     table = _many(against_nuts, tasks, directory / "nuts", cores)
     return table.drop(columns=["seed", "error"]).rename_axis(["kind", "cell"])

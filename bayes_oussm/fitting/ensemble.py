@@ -18,7 +18,8 @@ type Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def blocks(density: Density, root: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Ever more draws, (BLOCK, CHAINS, size) at a time, from around a mode at zero with the scale `root`."""
-    x, step, history = 0.3 * rng.standard_normal((CHAINS, len(root))) @ root, 0.3, []
+    x, step = 0.3 * rng.standard_normal((CHAINS, len(root))) @ root, 0.3
+    history: list[np.ndarray] = []
     value, gradient = density(x)
     while True:
         for _ in range(BLOCK if history else WARM_UP):

@@ -130,7 +130,8 @@ def of_stack(stack: Stack) -> Cells:
                 shared: dict[str, Any] = {
                     key: x.repeat(own.shape[1], axis=1) for key, x in present(bare, *PER_CELL)
                 }
-                data = replace(bare, series=(name,) * own.shape[1], **shared | {"values": own})
+                shared["values"] = own
+                data = replace(bare, series=(name,) * own.shape[1], **shared)
                 yield Block(first + start + np.arange(own.shape[1]), data)
             first += values.shape[1]
 

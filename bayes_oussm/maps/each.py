@@ -110,7 +110,7 @@ def fit_each(
     of_data, of_model = _divided(options, isinstance(data, str | os.PathLike))
     with ExitStack() as files, filters_kept(), showing_progress(progress):
         if isinstance(data, str | os.PathLike):
-            cells = _cells(files.enter_context(opened(data, of_data)), by)
+            cells = _cells(files.enter_context(opened(os.fsdecode(data), of_data)), by)
         else:
             cells = _cells(_taken(data, of_data, by), by)
         plan = Plan.of(cells, factors, of_model, level, seed)

@@ -187,7 +187,8 @@ def _slowest(points: Point) -> np.ndarray:
 
 
 def _changes(model: Specification, drawn: Drawn, level: float) -> dict[str, float]:
-    found, weights, table = {}, drawn.weights, log_ratios(model, drawn.points)
+    found: dict[str, float] = {}
+    weights, table = drawn.weights, log_ratios(model, drawn.points)
     for (of, term), logs in zip(table.columns, table.to_numpy().T, strict=True):
         ends = np.exp(quantiles(logs, weights, [0.5, *tails(level)]))
         own = dict(zip(("ratio", "ratio_lower", "ratio_upper"), ends, strict=True))

@@ -98,7 +98,8 @@ def _request(options: Mapping[str, Any]) -> Request:
         given[key] = [str(item) for item in as_list(given[key])]
     given["missing"], given["missing_in"] = split_codes(options.get("missing"))
     given["roles"] = Roles.of(*map(options.get, ROLES))
-    return Request(**given | {"ages": declared_ages(options.get("ages"))})
+    given["ages"] = declared_ages(options.get("ages"))
+    return Request(**given)
 
 
 def _zarr(folder: Path) -> xr.Dataset:
@@ -151,7 +152,7 @@ def _sites(table: Table, request: Request) -> Stack | None:
         else:
             keep_rows(table, find(key, labels), wanted, request.missing)
     values = np.array([to_numbers(table, table.cells[name], request.missing) for name in times])[keep]
-    coords = {"cell": np.arange(1, len(table.cells) + 1)}
+    coords: dict[str, object] = {"cell": np.arange(1, len(table.cells) + 1)}
     for name in labels:
         column = table.cells[name]
         own = to_numbers(table, column, request.missing) if is_numeric(column) else column.to_numpy(str)
