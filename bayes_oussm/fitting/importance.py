@@ -43,8 +43,9 @@ class Weighted(NamedTuple):
         return float(1 / (self.weights @ self.weights))
 
     def resampled(self, count: int) -> np.ndarray:
-        """The numbers of `count` draws of equal weight, by systematic resampling."""
-        return np.searchsorted(np.cumsum(self.weights), (np.arange(count) + 0.5) / count)
+        """The numbers of `count` draws of equal weight, spaced evenly in the first result."""
+        order = np.argsort(self.results[:, 0])
+        return order[np.searchsorted(np.cumsum(self.weights[order]), (np.arange(count) + 0.5) / count)]
 
 
 def quantiles(values: np.ndarray, weights: np.ndarray, chances: Sequence[float]) -> np.ndarray:

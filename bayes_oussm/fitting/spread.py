@@ -25,7 +25,7 @@ MOST_PARAMETERS = 40
 POINTS = 1000
 MOST_DRAWS, MOST_BLOCKS = 4096, 2
 MOST_WORK = 1e4  # values times states, beyond which the chains would take seconds
-WANTED, LEAST = 200, 100  # effective draws
+WANTED, LEAST = 400, 100  # effective draws
 WIDTH = 2.0  # of a normal factor, in natural units, which keeps a likelihood that levels off integrable
 
 
@@ -67,9 +67,13 @@ def spread(model: Specification, point: Point, seed: int) -> Spread | str:
     else:
         return "the likelihood is flat in some direction"
     widths = WIDTH * np.maximum(np.abs(x), 1.0)
-    values, vectors = np.linalg.eigh(information(space.density, x, axes))
-    precision = vectors * values.clip(0) @ vectors.T + axes / widths**2 @ axes.T
-    root = np.linalg.inv(np.linalg.cholesky(precision))
+
+    def root_at(position: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(information(space.density, x + position @ axes, axes))
+        precision = vectors * values.clip(0) @ vectors.T + axes / widths**2 @ axes.T
+        return np.linalg.inv(np.linalg.cholesky(precision))
+
+    root = root_at(np.zeros(len(axes)))
     errors = np.linalg.norm(root @ axes, axis=0)
     mirrored = _mirrored(space, x) & (errors > 0)
     walls = np.flatnonzero(
@@ -95,8 +99,13 @@ def spread(model: Specification, point: Point, seed: int) -> Spread | str:
         around = stretched(
             target, around, axes[:, place], WIDER if place == 0 and model.factors == 1 else 1.0
         )
-    drawn = importance_sample(target, [around], WANTED, seed, MOST_DRAWS)
-    if drawn.effective >= WANTED:
+    proposals = [around]
+    if model.factors == 1 and mirrored[0]:  # Where the rate is slower, the mean is less sure.
+        line = root @ axes[:, 0] @ root / errors[0]
+        slower = around.centre - np.sign(x[0]) * min(1.5, 0.6 * abs(x[0]) / errors[0]) * line
+        proposals.append(Ellipsoid(slower, root_at(slower)))
+    drawn = importance_sample(target, proposals, WANTED, seed, MOST_DRAWS)
+    if drawn.effective >= WANTED / 2:
         numbers, repeats = np.unique(drawn.resampled(POINTS), return_inverse=True)
         return Spread(model, drawn.results[numbers], rng.permutation(repeats))
     if model.data.values.size * model.state_size * (1 + 9 * model.rows.approximate) <= MOST_WORK:

@@ -28,7 +28,8 @@ def test_a_point_fit_gives_the_librarys_numbers_under_the_fixed_keys(cli, table,
     assert set(found) == KEYS
     assert [found[key] for key in ("method", "n_times", "series")] == [method, 100, ["[/bold]", "=1+1"]]
     assert [found[key] for key in CRITERIA] == [getattr(fit, key) for key in CRITERIA]
-    assert found["rates"] == fit.rates()[["rate", "frequency", "half_life"]].to_dict("records")
+    keys = ["rate", "frequency", "half_life"] + ["rate_lower", "rate_upper"] * (method == "mle")
+    assert found["rates"] == fit.rates()[keys].to_dict("records")
     assert fit.data.summary() in result.err
     assert "first run compiles" in result.err
 
