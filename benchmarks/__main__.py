@@ -8,7 +8,7 @@ PARTS = ("gradients", "sampling", "startup", "scaling", "subjects", "options", "
 BESIDE_A_COMMIT = ("startup", "regressions")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("parts", nargs="*", choices=(*PARTS, "regressions"))
+parser.add_argument("parts", nargs="*", choices=(*PARTS, "regressions", "maps"))
 parser.add_argument("--against", metavar="COMMIT", help="the commit that startup and regressions time too")
 arguments = parser.parse_args()
 chosen = arguments.parts or PARTS
