@@ -20,7 +20,7 @@ PARTS = (
 BESIDE_A_COMMIT = ("startup", "regressions")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("parts", nargs="*", choices=(*PARTS, "regressions"))
+parser.add_argument("parts", nargs="*", choices=(*PARTS, "regressions", "maps"))
 parser.add_argument("--against", metavar="COMMIT", help="the commit that startup and regressions time too")
 arguments = parser.parse_args()
 chosen = arguments.parts or PARTS
