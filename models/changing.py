@@ -183,6 +183,7 @@ def _changes(models: dict[tuple, bo.OUSSM], folder: Path, seeds: tuple[int, ...]
 
 def atlantic(count: int, directory: Path) -> pd.DataFrame:
     data = bo.datasets.atlantic_fingerprint().select("AMOC2")
+    bent: dict[str, Any] = {"trend_df": 2}
     choices: dict[str, dict[str, Any]] = {
         "instants": {"changing": "trend", "window": 0},
         "monthly means": {"changing": "trend", "window": "month"},
@@ -190,7 +191,7 @@ def atlantic(count: int, directory: Path) -> pd.DataFrame:
         "monthly means, trend_df 6": {"changing": "trend", "window": "month", "trend_df": 6},
     }
     return _changes(
-        {("AMOC2", name): bo.OUSSM(data, 1, **{"trend_df": 2} | x) for name, x in choices.items()}, directory
+        {("AMOC2", name): bo.OUSSM(data, 1, **bent | x) for name, x in choices.items()}, directory
     )
 
 
@@ -202,7 +203,7 @@ def lakes(count: int, directory: Path) -> pd.DataFrame:
         (lake, "daily means"): bo.OUSSM(daily[lake], 1, changing="trend", window=1, trend_df=2)
         for lake in ("Peter", "Paul")
     }
-    return _changes(models, directory)  # type: ignore[arg-type]
+    return _changes(models, directory)
 
 
 def sea(count: int, directory: Path) -> pd.DataFrame:
@@ -225,7 +226,7 @@ def infection(count: int, directory: Path) -> pd.DataFrame:
         ("B", name): bo.OUSSM(infection_data(), 1, changing="after 160", outliers=name == "outliers")
         for name in ("plain", "outliers")
     }
-    return _changes(models, directory, (0, 1, 2))  # type: ignore[arg-type]
+    return _changes(models, directory, (0, 1, 2))
 
 
 if __name__ == "__main__":

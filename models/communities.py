@@ -12,6 +12,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,8 +26,8 @@ from models import outputs, replicates
 
 OTUS = Path(__file__).parents[2] / "shared" / "data" / "published" / "grilli_gut_otus.csv"
 SERIES, ROWS, SHARED_RATE = 30, 200, 0.2
-SHORT = {"draws": 150, "tune": 100, "chains": 1, "starts": 1, "target_accept": 0.8}
-ONE_CORE = {"cores": 1, "progress": False, "leave_one_out": False}
+SHORT: dict[str, Any] = {"draws": 150, "tune": 100, "chains": 1, "starts": 1, "target_accept": 0.8}
+ONE_CORE: dict[str, Any] = {"cores": 1, "progress": False, "leave_one_out": False}
 
 
 def simulated(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
@@ -53,7 +54,7 @@ def simulated(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 def recovered(seed: int) -> dict[str, float]:
     frame, truth = simulated(seed)
-    post = bo.OUSSM(frame, 1, idiosyncratic=True).sample(**SHORT, **ONE_CORE, seed=seed)  # type: ignore[arg-type]
+    post = bo.OUSSM(frame, 1, idiosyncratic=True).sample(**SHORT, **ONE_CORE, seed=seed)
     table, plain = post.by_series(), bo.OUSSM(frame, 1).fit_mle(starts=2, cores=1).rates().loc[1, "rate"]
     return replicates.judged("shared rate", post.rates().loc[1], "rate", SHARED_RATE) | {
         "shared rate without the option ratio": plain / SHARED_RATE,
@@ -101,12 +102,12 @@ def described(fit: bo.Fit) -> dict[str, float]:
 
 
 def _point_fits(
-    data: Observations, cases: list[tuple[int, int, bool]], folder: Path, **options: str
+    data: Observations, cases: list[tuple[int, int, bool]], folder: Path, **options: Any
 ) -> dict[tuple, bo.Fit]:
     """By factors, noise factors and own processes."""
     models = {
         (m, k, own): bo.OUSSM(data, m, noise_factors=k, idiosyncratic=own, **options) for m, k, own in cases
-    }  # type: ignore[arg-type]
+    }
     return {
         case: outputs.kept(folder / f"{'-'.join(map(str, case))}.nc", partial(model.fit_mle, starts=2))
         for case, model in models.items()
@@ -140,7 +141,7 @@ def exact_log_likelihood(space: StateSpace) -> float:
             z, y = system.loadings[i], rows.values[t, i]
             shared = cov @ z
             centre, var = system.offset[t, i] + z @ mean, z @ shared + system.noise_var[t, i]
-            if FAMILIES[rows.measurement.families[i]].counts:
+            if FAMILIES[rows.measurement.families[int(i)]].counts:
                 peak = min(np.log(y + 0.5), centre + var * y)
                 for _ in range(12):
                     peak += (y - np.exp(peak) - (peak - centre) / var) / (np.exp(peak) + 1 / var)
@@ -165,7 +166,7 @@ def filter_error(count: int, directory: Path) -> pd.DataFrame:
     for name in ("logs", "counts"):
         sample = partial(
             otus(100, logs=name == "logs").sample, **SHORT | {"draws": 40, "tune": 60}, **ONE_CORE, seed=0
-        )  # type: ignore[arg-type]
+        )
         post = outputs.kept(directory / f"hundred-{name}.nc", sample)
         spaces = [StateSpace(post.specification.rows, post.points.at(k)) for k in range(4, 40, 5)]
         errors = pd.Series([space.log_likelihood() - exact_log_likelihood(space) for space in spaces])

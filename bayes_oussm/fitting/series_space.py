@@ -22,6 +22,7 @@ from bayes_oussm.graph.densities import log_densities
 from bayes_oussm.graph.lowering import lower
 from bayes_oussm.graph.machine import INPUT, Function
 from bayes_oussm.model.baseline import Baseline
+from bayes_oussm.model.dynamics.forms import Rotatable
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.priors import Priors
 from bayes_oussm.model.pymc_model import build
@@ -96,6 +97,7 @@ class SeriesSpace:
             values["noise_sd"] = noise
             turn = t * (1 - t) / (1 + t**2) * (1 - ((1 - lost) * sin**2) ** 2) / rest
             logs += [parts["loadings"], pt.log(turn * pt.cosh(parts["noise_sd"]))]
+        assert isinstance(model.form, Rotatable)
         diffusion = model.form.diffusion(pt.specify_shape(rate[None], (1, 1)))[0]
         unit = pt.sqrt(2 * rate / -pt.expm1(-2 * rate * gap) / diffusion)
         values["loadings"] = (shocks * unit)[None]

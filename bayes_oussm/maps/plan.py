@@ -14,6 +14,7 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
 from bayes_oussm.maps.cells import Cells
 from bayes_oussm.model import fixed
+from bayes_oussm.model.dynamics.forms import Rotatable
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.ties import occasions
 from bayes_oussm.oussm import OUSSM
@@ -52,6 +53,7 @@ class Plan:
         source = replace(template.data.source, name=None, left_out=(), notes=(), warnings=())
         template = template.changed(data=replace(template.data, grid=None, transform=(), source=source))
         plain = not (by_series or template.options.outliers or template.options.idiosyncratic)
+        plain = plain and isinstance(template.form, Rotatable)
         replicated = occasions(template.data)[-1] < len(template.data.index) - 1
         shared = cells.alike and plain and not replicated and not template.subjects and factors == 1
         return replace(plan, template=template, shared=shared)
