@@ -163,10 +163,9 @@ def exact_log_likelihood(space: StateSpace) -> float:
 def filter_error(count: int, directory: Path) -> pd.DataFrame:
     """The linear filter less the one on all 103 states, at 8 draws of a short chain."""
     rows = {}
+    brief: dict[str, Any] = SHORT | {"draws": 40, "tune": 60}
     for name in ("logs", "counts"):
-        sample = partial(
-            otus(100, logs=name == "logs").sample, **SHORT | {"draws": 40, "tune": 60}, **ONE_CORE, seed=0
-        )
+        sample = partial(otus(100, logs=name == "logs").sample, **brief, **ONE_CORE, seed=0)
         post = outputs.kept(directory / f"hundred-{name}.nc", sample)
         spaces = [StateSpace(post.specification.rows, post.points.at(k)) for k in range(4, 40, 5)]
         errors = pd.Series([space.log_likelihood() - exact_log_likelihood(space) for space in spaces])

@@ -18,6 +18,7 @@ from bayes_oussm.fitting.importance import WIDER, Ellipsoid, importance_sample, 
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.optimum import curvature
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
+from bayes_oussm.model.dynamics.forms import Rotatable
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
@@ -45,7 +46,7 @@ class Spread:
     def rates(self) -> np.ndarray:
         """(draws, m), fastest first. Θ alone is decoded all at once, and the rest point by point."""
         model, places = self.model, LikelihoodSpace(self.model).places
-        if not model.factors or "theta" not in places:
+        if not (model.factors and isinstance(model.form, Rotatable)):
             return sorted_eigenvalues(self.points.theta).real
         theta = model.form.decode(model, {"theta": self.vectors[:, places["theta"]]}, np)["theta"]
         return sorted_eigenvalues(theta).real[self.order]
@@ -127,7 +128,7 @@ def _mirrored(space: LikelihoodSpace, x: np.ndarray) -> np.ndarray:
     for name, places in space.places.items():
         if name in model.parameters and model.parameters[name].kind != "real":
             mirrored[places] = True
-    if model.factors == 1 and "theta" in space.places and "loadings" in space.places:
+    if model.factors == 1 and isinstance(model.form, Rotatable):
         loadings = space.places["loadings"].ravel()
         mirrored[space.places["theta"]] = mirrored[loadings[np.abs(x[loadings]).argmax()]] = True
     return mirrored

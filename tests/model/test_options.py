@@ -167,7 +167,7 @@ def test_k_counts_what_is_estimated(options, k):
         (counts(), {"means": "pooled"}, "two subjects or more"),
         (counts(), {"varying": ["speed"]}, "belongs to partial pooling"),
         (counts(), {"reference_group": "a"}, "needs groups"),
-        (counts(), {"dynamics": "any"}, 'dynamics must be "paper" or "stable"'),
+        (counts(), {"dynamics": "any"}, 'dynamics must be "paper", "stable" or "network"'),
     ],
 )
 def test_what_counts_cannot_be_is_named(data, options, message):

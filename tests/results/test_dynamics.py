@@ -33,6 +33,7 @@ class Known(Dynamics):
         self.specification = SimpleNamespace(
             data=data,
             factors=m,
+            form=None,
             options=SimpleNamespace(idiosyncratic=False, dynamics="paper"),
             drives=Drives.of(data, read_events(EVENTS.assign(lasting=[lasting, False]), data)),
             families=(family,) * p,

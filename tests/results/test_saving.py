@@ -102,7 +102,11 @@ def test_fits_of_each_format_version_still_open(version, name):
     assert list(fit.warnings) == kept["warnings"]
     assert facts[-2] == pytest.approx(kept["aic"], rel=1e-12)
     np.testing.assert_allclose(rates["rate"], kept["rate"], rtol=1e-9)
-    np.testing.assert_allclose(summary["lower"], kept["lower"], rtol=1e-9, atol=1e-12)
+    # A point fit's intervals of its rates are not stored, and the recorded ones were normal.
+    stored = ~summary.index.str.match("rate|half_life") | (fit.method == "nuts")
+    np.testing.assert_allclose(
+        summary["lower"][stored], np.array(kept["lower"])[stored], rtol=1e-9, atol=1e-12
+    )
     if fit.data.known_sd is not None:  # The recorded forecast is for samples without a known error.
         forecast = fit.forecast(forecast["time"], known_sd=0)
     np.testing.assert_allclose(forecast["observation_upper"], kept["forecast_upper"], rtol=1e-7)
