@@ -59,6 +59,13 @@ def spread(model: Specification, point: Point, seed: int) -> Spread | str:
             f"the model has {model.n_parameters:,} parameters, and beyond {MOST_PARAMETERS} the others "
             "cannot be integrated out around one maximum"
         )
+    try:
+        return _drawn(model, point, seed)
+    except np.linalg.LinAlgError:
+        return "the likelihood is too sharply curved in some direction, as where a variance has vanished"
+
+
+def _drawn(model: Specification, point: Point, seed: int) -> Spread | str:
     space = LikelihoodSpace(model)
     x = space.encode(point)
     if max(model.factors, model.options.noise_factors) < 2 and not model.unseen.any():
