@@ -67,7 +67,7 @@ def spread(model: Specification, point: Point, seed: int) -> Spread | str:
 
 def _drawn(model: Specification, point: Point, seed: int) -> Spread | str:
     space = LikelihoodSpace(model)
-    x = space.encode(point)
+    x = space.encode(point).round(8)  # The chains would magnify the rounding error of saving a fit.
     if max(model.factors, model.options.noise_factors) < 2 and not model.unseen.any():
         axes = np.eye(space.size)
     elif (curved := curvature(space, x)) is not None:  # These leave out the rotations.
