@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_oussm.cli import objects, printing
 from bayes_oussm.data.describe import count
-from bayes_oussm.views import changes, display, words
+from bayes_oussm.views import change_words, display, words
 from bayes_oussm.views.answers import Answers
 
 MOST_CAUSES = 4
@@ -86,7 +86,7 @@ def _remarks(answers: Answers) -> Iterator[str]:
         and (said := answers.fit.rates(level=answers.level).attrs.get("warning"))
     ):
         yield said
-    yield from changes.sentences(answers.fit, answers.level)
+    yield from change_words.sentences(answers.fit, answers.level)
     if answers.unrelated is not None and answers.unrelated["probability"].max() <= 0.5:
         yield "No row is likely to be unrelated to the state."
     if (more := len(model.drives.events + model.drives.inputs) - MOST_CAUSES) > 0:

@@ -13,7 +13,7 @@ from bayes_oussm.results.dynamics.basis import stationary_covs
 from bayes_oussm.results.dynamics.series import about_misfits
 from bayes_oussm.results.times import in_words
 from bayes_oussm.text import listed
-from bayes_oussm.views import changes, words
+from bayes_oussm.views import change_words, words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.words import between, number, percent
 
@@ -26,7 +26,7 @@ def findings(answers: Answers) -> list[str]:
     causes = [" ".join(_on_cause(answers, name)) for name in answers.causes]
     if causes and "lower" not in answers.stability:
         causes.append("This fit has no intervals, so any of these responses may be chance. NUTS gives them.")
-    changed = changes.sentences(answers.fit, answers.level)
+    changed = change_words.sentences(answers.fit, answers.level)
     return [
         *changed,
         *_on_series(answers),
