@@ -15,7 +15,7 @@ THETAS = [[[0.3, 2.0], [-1.5, 0.1]], [[0.4, 0.0], [-1.5, 0.4]], [[1e-6, 0.0], [-
 
 def with_gradient(engine):
     inputs = [pt.dmatrix(shape=(2, 2)), pt.dmatrix(), pt.dmatrix(), pt.dvector(), pt.lvector()]
-    states = BACKENDS[engine].respond(*inputs)
+    states = BACKENDS[engine].respond(2, *inputs)
     return pytensor.function(inputs, [states, *pytensor.grad((states * WEIGHTS).sum(), inputs[:4])])
 
 

@@ -172,7 +172,7 @@ def test_a_posterior_is_checked_subject_by_subject(noise, failing):
     whole, noisy, single = post.check(), post.check(subject="c"), post.check(subject="d")
     assert not whole.passed and "(c), the residuals of" in str(whole)
     assert noisy.tests.loc[failing, "verdict"] == "failed" and set(noisy.outliers["subject"]) == {"c"}
-    assert (single.tests["verdict"] == "untested").sum() == 6 and "too few values" in str(single)
+    assert (single.tests["verdict"] == "untested").sum() == 7 and "too few values" in str(single)
     with pytest.raises(bo.InputError, match="no subject"):
         post.check(subject="e")
 
