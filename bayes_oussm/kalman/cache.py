@@ -101,10 +101,18 @@ class _Cache(NullCache):
             codegen.magic_tuple(),  # the system, the processor and its features
             (numba.__version__, llvmlite.__version__, sys.implementation.cache_tag),
             (function.__module__, function.__code__.co_firstlineno, function.__code__.co_code),
-            dumps(tuple(cell.cell_contents for cell in function.__closure__ or ())),
+            dumps(tuple(_lasting(cell.cell_contents) for cell in function.__closure__ or ())),
             (self._variant, str(signature)),
         )
         return f"{function.__qualname__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}.nbc"
+
+
+def _lasting(value: object) -> object:
+    """A module's compiled function by its name, since its pickle differs in each process."""
+    function = getattr(value, "py_func", None)
+    if function is None or function.__closure__:
+        return value
+    return f"{function.__module__}.{function.__qualname__}"
 
 
 def _seal(name: str, payload: bytes) -> bytes:

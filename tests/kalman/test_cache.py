@@ -36,6 +36,20 @@ def compiled(by=2.0):
     return not function._cache_hits
 
 
+def halved(x):
+    return x / 2
+
+
+def test_a_closure_over_compiled_code_is_found_again(folder):
+    def found(inner):
+        def outer(x):
+            return inner(x)
+
+        return bool(compiling.entry(outer, types.float64)._cache_hits)
+
+    assert [found(compiling.step(halved)) for _ in range(2)] == [False, True]
+
+
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_file_is_compiled_again_and_mended(folder, damage):
     assert compiled()
