@@ -57,6 +57,8 @@ class Gauge:
         values, vectors = np.linalg.eigh(information(space.posterior, self.origin, padded))
         values = np.maximum(values, 1.0)
         self.axes = (vectors / np.sqrt(values)).T @ axes
+        if space.model.measurement.lags:  # Each axis then keeps to one series, whose long tail can be tuned.
+            self.axes = vectors @ self.axes
 
         # Given the rest, subjects are independent, so that one difference serves them all.
         own = np.ones(space.size)

@@ -122,6 +122,10 @@ class PosteriorSpace(Space):
                 values[name] = own.centre + unit * self._mapped(self._transforms[name].forward, parts[name])
                 if isinstance(unit, TensorVariable):
                     self._jacobians["rest"] += pt.log(unit).sum()
+                if own.root_given and name not in self.model.priors.replaced:
+                    root, log_determinant = own.root_given(values, pt)
+                    values[name] = values[name] @ root
+                    self._jacobians["rest"] += own.shape[0] * log_determinant
         return values
 
     def _unit(self, name: str, earlier: Values) -> ArrayOrTensor:
@@ -143,6 +147,9 @@ class PosteriorSpace(Space):
                 )
                 for name, own in model.parameters.items()
             }
+        for name, own in model.parameters.items():
+            if own.root_given and name not in model.priors.replaced:
+                parts[name] = parts[name] @ np.linalg.inv(own.root_given(values, np)[0])
         if self._means:
             parts["mean"] = self._means.coordinates(stack.mean[0], values)
         return self.join(self.dynamics.closed(parts, values))

@@ -58,6 +58,8 @@ class Search:
         # On large data, a start that is still far behind by then is not worth finishing.
         if tolerance == ROUGH:
             most = min(most, max(200, int(1e8 / work)))
+        elif space.model.measurement.lags:  # Further steps would gain less than that filter's error.
+            most, tolerance = min(most, 1000), ROUGH / 10
         if space.size > MANY:
             return self._by_lbfgs(x, tolerance, most)
         value, status = -np.inf, RUNNING

@@ -33,5 +33,5 @@ def lower_of(m: int, below: ArrayOrTensor) -> ArrayOrTensor:
     return below[..., positions] * np.tri(m, k=-1)
 
 
-def symmetric_part(matrix: np.ndarray) -> np.ndarray:
+def symmetric_part(matrix: ArrayOrTensor) -> ArrayOrTensor:
     return (matrix + matrix.mT) / 2

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from bayes_oussm.arrays import ArrayOrTensor, Tensor
+from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
 
 type Values = Mapping[str, ArrayOrTensor]
 type Coords = dict[str, Any]  # a list or an array of labels for each dimension
@@ -27,6 +27,8 @@ class Parameter(NamedTuple):
     held: np.ndarray | None = None  # along the last axis: NaN where it is free, and else its fixed value
     # Its unit for the chains, given the variables before it. A funnel is straightened this way.
     unit_given: Callable[[Values], ArrayOrTensor] | None = None
+    # Likewise a symmetric matrix that multiplies it from the right, and the log of its determinant.
+    root_given: Callable[[Values, Namespace], tuple[ArrayOrTensor, ArrayOrTensor]] | None = None
     rotates: bool = False  # whether a rotation along its last axis changes neither likelihood nor prior
     tabulated: bool = False  # whether the summary and the report list it among the further parameters
 

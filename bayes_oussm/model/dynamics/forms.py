@@ -76,9 +76,37 @@ class Rotatable(Form):
         words = f"normal, with sd = the series' sd × √(1/{priors.gap:.3g} + 2 × the factor's diagonal entry)"
         typical = priors.series_sd[:, None] * self.loading_size(priors)
         coords, label = model.over("series", "factor"), "unfolded_loadings"
-        return found | {
-            "loadings": Parameter(coords, "real", loadings, words, typical, label=label, unit_given=unit)
-        }
+        own = Parameter(coords, "real", loadings, words, typical, label=label, unit_given=unit)
+        return found | {"loadings": self._for_many(model, own) if model.options.idiosyncratic else own}
+
+    def _for_many(self, model: Specification, loadings: Parameter) -> Parameter:
+        """The loadings with a prior that allows for Θ's couplings, and is the same where there are none.
+
+        Without that, the many small loadings of a community pull Θ to wherever their prior is narrowest.
+        """
+        if (m := model.factors) == 1:
+            return loadings
+        sd, eye = model.priors.series_sd[:, None], np.eye(m)
+
+        def shocks(earlier: Values, xp: Namespace) -> ArrayOrTensor:
+            """About the covariance that the factors gain within one gap, by a Lyapunov equation."""
+            fields = self.fields(model, earlier, xp)
+            drift = fields["theta"] + eye / (2 * model.priors.gap)
+            terms = drift[:, None, :, None] * eye[:, None] + eye[:, None, :, None] * drift[:, None]
+            solved = xp.linalg.inv(terms.reshape((m * m, m * m))) * fields["diffusion"].flatten()
+            return symmetric_part(solved.sum(axis=1).reshape((m, m)))
+
+        def root(earlier: Values, xp: Namespace) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+            values, vectors = xp.linalg.eigh(shocks(earlier, xp))
+            return vectors / values**0.5 @ vectors.T, -xp.log(values).sum() / 2
+
+        def prior(parameter: Parameter, earlier: Values) -> Tensor:
+            import pytensor.tensor as pt
+
+            return theta_priors.normal_rows(sd, shocks(earlier, pt), m)
+
+        words = "normal, so that within one gap each factor moves a series by about its sd"
+        return loadings._replace(prior=prior, words=words, unit_given=lambda _: sd, root_given=root)
 
     def loading_size(self, priors: Priors) -> float:
         """Of a typical loading, in the series' sd."""

@@ -1,4 +1,4 @@
-"""The default priors of Θ. docs/background/priors.md gives the reasons."""
+"""The default priors of Θ and Z. docs/background/priors.md gives the reasons."""
 
 from __future__ import annotations
 
@@ -87,4 +87,27 @@ def couplings(priors: Priors, m: int, parameter: Parameter, earlier: Values) -> 
 
     return pm.CustomDist.dist(
         scale, dist=draw, logp=log_density, support_point=lambda rv, *_: pt.zeros_like(rv)
+    )
+
+
+def normal_rows(sd: np.ndarray, precision: Tensor, m: int) -> Tensor:
+    """Independent rows of length m, each its `sd` (p, 1) times a normal vector with this `precision`."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    def draw(sd: Tensor, precision: Tensor, size: Tensor) -> Tensor:
+        return sd * pm.Normal.dist(shape=shape) @ pt.linalg.inv(pt.linalg.cholesky(precision))
+
+    def log_density(value: Tensor, sd: Tensor, precision: Tensor) -> Tensor:
+        scaled, logs = value / sd, pt.log(pt.linalg.eigh(precision)[0] / (2 * math.pi))
+        return (shape[0] * logs.sum() - (scaled @ precision * scaled).sum()) / 2 - m * pt.log(sd).sum()
+
+    shape = len(sd), m
+    return pm.CustomDist.dist(
+        pt.as_tensor(sd),
+        pt.specify_shape(precision, (m, m)),
+        dist=draw,
+        logp=log_density,
+        support_point=lambda rv, *_: pt.zeros(shape),
+        signature="(p,k),(m,m)->(p,m)",
     )
