@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 from bayes_oussm.arrays import ArrayOrTensor
 from bayes_oussm.fitting.coordinates import TO_THE_EDGE, Space, Transform
 from bayes_oussm.fitting.noncentred_means import NoncentredMeans
+from bayes_oussm.fitting.polar_noise import PolarNoise
 from bayes_oussm.graph.densities import log_densities, own_transform
 from bayes_oussm.graph.lowering import evaluate, lower
 from bayes_oussm.graph.machine import Function
@@ -61,6 +62,7 @@ class PosteriorSpace(Space):
         plain_means = model.options.means != "pooled" and "mean" not in model.fixed
         noncentred = sampled and plain_means and self._transforms["mean"] is OPEN["real"]
         self._means = NoncentredMeans(model) if noncentred else None
+        self._polar = PolarNoise(model) if sampled and PolarNoise.suits(model) else None
 
         self.x, self.tie_weight = pt.vector(shape=(self.size,)), pt.scalar()
         self._jacobians: dict[str, ArrayOrTensor] = defaultdict(float)
@@ -117,6 +119,10 @@ class PosteriorSpace(Space):
                 means, log_jacobian = self._means.means(parts[name], values)
                 values[name] = means.reshape(own.shape)
                 self._jacobians["record"] += log_jacobian
+            elif name == "own_sd" and self._polar:
+                sds, log_jacobian = self._polar.sds(parts[name], values)
+                values |= sds
+                self._jacobians["rest"] += log_jacobian
             elif name in parts:
                 unit = self._unit(name, values)
                 values[name] = own.centre + unit * self._mapped(self._transforms[name].forward, parts[name])
@@ -140,16 +146,21 @@ class PosteriorSpace(Space):
         model = self.model
         stack = model.form.inside(model, point, floor)
         values = {name: value[0] for name, value in values_of(model, stack).items()}
+        opened = dict(values)
+        if self._polar:
+            opened["noise_sd"], log_tangent = self._polar.coordinates(values, floor)
         with np.errstate(all="ignore"):
             parts = {
                 name: self._transforms[name].inverse(
-                    (values[name] - own.centre) / self._unit(name, values), floor
+                    (opened[name] - own.centre) / self._unit(name, values), floor
                 )
                 for name, own in model.parameters.items()
             }
         for name, own in model.parameters.items():
             if own.root_given and name not in model.priors.replaced:
                 parts[name] = parts[name] @ np.linalg.inv(own.root_given(values, np)[0])
+        if self._polar:
+            parts["own_sd"] = log_tangent
         if self._means:
             parts["mean"] = self._means.coordinates(stack.mean[0], values)
         return self.join(self.dynamics.closed(parts, values))

@@ -47,6 +47,8 @@ MODELS = {
         inputs=["dose"],
         fixed={"noise_sd": {"y2": 0.3}, "mean": {"y3": 0}},
     ),
+    "community": lambda: bo.OUSSM(uneven(), 2, idiosyncratic=True, filter_lags=2),
+    "stable community": lambda: bo.OUSSM(uneven(), 2, idiosyncratic=True, dynamics="stable"),
     "families": lambda: bo.OUSSM(
         counted(),
         2,

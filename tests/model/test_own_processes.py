@@ -298,3 +298,22 @@ def test_the_groundwater_reaches_metrans_likelihood(shared):
         (frame - frame.mean()) / frame.std(), 1, idiosyncratic=True, fixed={"noise_sd": 0, "mean": 0}
     ).fit_mle()
     assert -2 * fit.log_likelihood <= 2335.70
+
+
+@pytest.mark.lengthy
+def test_the_loadings_prior_follows_the_covariance_of_coupled_factors():
+    import pymc as pm
+    from scipy import linalg, stats
+
+    model = bo.OUSSM(uneven(), 2, idiosyncratic=True).specification
+    own, sd = model.parameters["loadings"], model.priors.series_sd[:, None]
+    given = {"theta_diagonal": np.array([3.0, 0.1]), "theta_antisymmetric": np.array([2.0])}
+    prior = own.prior(own, {name: pm.math.constant(x) for name, x in given.items()})
+    drift = np.array([[3.0, 2.0], [-2.0, 0.1]]) + np.eye(2) / (2 * model.priors.gap)
+    cov = np.linalg.inv(linalg.solve_continuous_lyapunov(drift, np.eye(2)))
+    value = np.random.default_rng(0).normal(size=own.shape)
+    expected = stats.multivariate_normal(cov=cov).logpdf(value / sd).sum() - 2 * np.log(sd).sum()
+    assert pm.logp(prior, value).eval(mode="FAST_COMPILE") == pytest.approx(expected, rel=1e-10)
+    drawn = (pm.draw(prior, 1000, random_seed=0, mode="FAST_COMPILE") / sd).reshape(-1, 2)
+    white = drawn @ np.linalg.inv(np.linalg.cholesky(cov)).T
+    np.testing.assert_allclose(np.cov(white.T), np.eye(2), atol=4 * np.sqrt(2 / len(white)))
