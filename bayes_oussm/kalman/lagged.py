@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.kalman.assumed_density import FIELDS, any_seen, cell_site
-from bayes_oussm.kalman.compiling import borrowing, step
+from bayes_oussm.kalman.compiling import borrowing, inlined, step
 from bayes_oussm.kalman.covariances import ROUNDING
-from bayes_oussm.kalman.memory import empty, zeros
+from bayes_oussm.kalman.memory import empty
 from bayes_oussm.kalman.small import total
 from bayes_oussm.kalman.stacks import WIDE, WIDTH, add_to, put, vector_at, zero_vector
 from bayes_oussm.kalman.system import Cells, System
@@ -75,6 +75,24 @@ class Tape(NamedTuple):
     scratch: np.ndarray  # (3, s + 1, W)
 
 
+@inlined
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An array whose SIMD vectors each lie within one cache line."""
+    size = 1
+    for length in shape:
+        size *= length
+    room = empty((size + WIDTH,))
+    first = -(np.intp(room.ctypes.data) // 8) % WIDTH
+    return room[first : first + size].reshape(shape)
+
+
+@inlined
+def zeros(shape: tuple[int, ...]) -> np.ndarray:
+    array = aligned(shape)
+    array.fill(0.0)
+    return array
+
+
 @step
 def place(loadings: np.ndarray, count: int, lags: int) -> np.ndarray:
     """The first `count` columns of the loadings in each slot."""
@@ -124,17 +142,17 @@ def new_ring(
 @step
 def new_belief(ring: Ring) -> Belief:
     slots, p, width = ring.placed.shape
-    cov = np.zeros((slots * ring.states, width))
-    return Belief(np.zeros(width), cov, np.zeros((p, width)), np.zeros(p), np.zeros(p))
+    cov = zeros((slots * ring.states, width))
+    return Belief(zeros((width,)), cov, zeros((p, width)), np.zeros(p), np.zeros(p))
 
 
 @step
 def new_tape(ring: Ring, n: int) -> Tape:
     (slots, p, width), s = ring.placed.shape, ring.states
-    rows = empty((n, width)), empty((n, slots * s, width)), empty((n, slots * s, width))
-    dropped = empty((n, s, width)), empty((n, s)), empty((n, s, s))
-    cells = empty((n, p, width)), empty((n, p, width)), empty((n, p, VARIANCE + 1))
-    return Tape(*rows, *dropped, *cells, np.zeros((3, s + 1, width)))
+    rows = aligned((n, width)), aligned((n, slots * s, width)), aligned((n, slots * s, width))
+    dropped = aligned((n, s, width)), aligned((n, s)), aligned((n, s, s))
+    cells = aligned((n, p, width)), aligned((n, p, width)), aligned((n, p, VARIANCE + 1))
+    return Tape(*rows, *dropped, *cells, zeros((3, s + 1, width)))
 
 
 @borrowing

@@ -27,6 +27,7 @@ from bayes_oussm.kalman.lagged import (
     new_tape,
     place,
     update_row,
+    zeros,
 )
 from bayes_oussm.kalman.lagged_adjoint import (
     blend_adjoint,
@@ -36,7 +37,7 @@ from bayes_oussm.kalman.lagged_adjoint import (
     shared_move_adjoint,
     update_adjoint,
 )
-from bayes_oussm.kalman.memory import keep_freed_memory, zeros
+from bayes_oussm.kalman.memory import keep_freed_memory
 from bayes_oussm.kalman.system import Cells, System
 
 # A row that is left out counts as forgotten once it has moved the terms of so many rows running by less.
