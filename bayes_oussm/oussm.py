@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
@@ -34,6 +35,7 @@ from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.known_parameters import as_point
 from bayes_oussm.results.point_fit import PointFit
 from bayes_oussm.results.posterior import Posterior
+from bayes_oussm.results.record import python_call
 from bayes_oussm.results.resuming import PACKAGES, Run, about_partial, find_run, offer_draws
 from bayes_oussm.unlisted import Unlisting
 from bayes_oussm.warning_filters import filters_kept
@@ -414,7 +416,7 @@ class OUSSM(Unlisting):
         return Posterior(
             self if model is self.specification else self.holding(model),
             idata,
-            self._recorded("nuts", run.seed, settings, facts),
+            self._recorded("nuts", run.seed, settings, facts, start),
         )
 
     def _maximised(
@@ -430,11 +432,11 @@ class OUSSM(Unlisting):
             self if optimum.model is model else self.holding(optimum.model),
             optimum.point,
             optimum.standard_errors,
-            self._recorded(method, seed, {"starts": starts}, facts),
+            self._recorded(method, seed, {"starts": starts}, facts, start),
         )
 
     def _recorded(
-        self, method: str, seed: int, settings: dict[str, Any], facts: dict[str, Any]
+        self, method: str, seed: int, settings: dict[str, Any], facts: dict[str, Any], start: object
     ) -> dict[str, Any]:
         """A new fit's facts, with how it was made. Its warnings are logged, for those who print nothing."""
         for warning in facts["warnings"]:
@@ -443,7 +445,10 @@ class OUSSM(Unlisting):
             "starts": default_starts(self.specification) if settings["starts"] is None else settings["starts"]
         }
         plain = {name: np.asarray(value).item() for name, value in settings.items()}
+        defaults = {name: own.default for name, own in inspect.signature(OUSSM).parameters.items()}
+        given = plain | {"seed": seed, "start": None if start is None else ...}
         return facts | {
+            "call": python_call(self.specification, defaults, method, given),
             "method": method,
             "seed": seed,
             "settings": plain,

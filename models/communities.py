@@ -88,7 +88,7 @@ def otus(count: int, *, logs: bool) -> bo.OUSSM:
 def described(fit: bo.Fit) -> dict[str, float]:
     """The criteria, and how well each series' persistence is met. A series counts as autocorrelated if its
     residuals' correlation at the first lag differs from zero at the 1% level."""
-    table, lags = fit.by_series(), fit.check().autocorrelation
+    table, lags = fit.by_series(), fit.check(robustness=False).autocorrelation
     first = lags[lags["lag"] == lags["lag"].min()]
     return {
         "k": fit.model.n_parameters,

@@ -29,7 +29,7 @@ ON_COUNTS: dict[str, dict[str, Any]] = {
 
 
 def failed_tests(fit: bo.Fit) -> str:
-    return " ".join(fit.check().tests.query("verdict == 'failed'").index)
+    return " ".join(fit.check(robustness=False).tests.query("verdict == 'failed'").index)
 
 
 def without_mislabelled(name: str, options: dict[str, Any], cores: int | None = None) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def demo(
     printing.say_what_was_read(data)
     printing.say_fitting("2 factors by NUTS")
     fit = bo.OUSSM(data, factors=2).sample(seed=seed, cores=cores)
-    with results_kept(folder, Answers(fit, 0.95), cores, {DATA: text}):
+    with results_kept(folder, Answers(fit, 0.95, refitting=False), cores, {DATA: text}):
         ((title, table),) = display.estimates(fit, 0.95)
         table.insert(1, "true rate", list(map(words.number, truth.rates()["rate"])))
         printing.show(words.headline(fit))

@@ -19,6 +19,7 @@ from bayes_oussm.cli.options import (
     Level,
     OutFolder,
     Overwrite,
+    Robustness,
     between_commas,
     check_overwrite,
     checked_level,
@@ -27,6 +28,7 @@ from bayes_oussm.cli.options import (
     option,
 )
 from bayes_oussm.cli.reading import Loader, reads_data
+from bayes_oussm.cli.record import recorded
 from bayes_oussm.cli.study import Study
 from bayes_oussm.errors import InputError, whole_number
 
@@ -47,6 +49,7 @@ Holdout = Annotated[
 @reads_data
 @grouped
 def fit(
+    context: typer.Context,
     load: Loader,
     modelling: Modelling,
     fitting: Fitting,
@@ -65,6 +68,7 @@ def fit(
     level: Level = None,
     out: OutFolder = None,
     overwrite: Overwrite = False,
+    robustness: Robustness = None,
     partial: Annotated[
         bool,
         option("--partial", None, "Give a stopped run's draws so far, in DIR/partial."),
@@ -79,6 +83,7 @@ def fit(
         raise InputError("--partial needs the --out of a run of NUTS that was stopped.")
     settings, probability = fitting.for_method(method), checked_level(level)
     check_overwrite(out, overwrite)
+    _check_robustness(out, robustness)
     modelling.check(side_by_side=False)
     study = Study.read(load, modelling, holdout)
     data, later = study.data, study.later
@@ -103,7 +108,8 @@ def fit(
     if out and partial:
         folder = _folder(out / PARTIAL, True, study, ())
     study.add_later_events(fitted)
-    answers = Answers(fitted, probability, later=later)
+    command = recorded(fitted, context, study.paths, fitted.seed)
+    answers = Answers(fitted, probability, later=later, refitting=robustness is not False)
     with results_kept(folder, answers, fitting.cores):
         held_out = answers.held_out
         if as_json:
@@ -114,11 +120,13 @@ def fit(
             if held_out is not None:
                 printing.show(words.holdout(held_out))
         printing.say_warnings(fitted.warnings, but=study.warnings)
+        printing.say(f"To repeat this fit: {command}")
 
 
 @reads_data
 @grouped
 def compare(
+    context: typer.Context,
     load: Loader,
     modelling: Modelling,
     fitting: Fitting,
@@ -150,6 +158,7 @@ def compare(
     level: Level = None,
     out: OutFolder = None,
     overwrite: Overwrite = False,
+    robustness: Robustness = None,
     as_json: Json = False,
 ) -> None:
     """Choose the number of factors, and between models.
@@ -161,6 +170,7 @@ def compare(
     numbers = None if factors is None else _numbers(factors)
     settings, probability = fitting.for_method(method), checked_level(level)
     check_overwrite(out, overwrite)
+    _check_robustness(out, robustness)
     if (reloo or lfo) and method == "mle":
         raise InputError(f"--method mle does not sample, so it has no use for --{'lfo' if lfo else 'reloo'}.")
     if level is not None and not (out or holdout):
@@ -214,13 +224,21 @@ def compare(
         printing.say(
             f"Every fit is in {kept}. The results are of {label(result.best[criterion])}, by {criterion}."
         )
-    with results_kept(folder, Answers(chosen, probability, later=later, comparison=result), fitting.cores):
+    command = recorded(chosen, context, study.paths, settings.get("seed", 0))
+    answers = Answers(chosen, probability, later=later, comparison=result, refitting=robustness is not False)
+    with results_kept(folder, answers, fitting.cores):
         if as_json:
             printing.show_json(objects.of_comparison(result))
         else:
             for title, table in display.comparison(result):
                 printing.show_table(title, table)
             printing.show_list("Findings", result.findings)
+        printing.say(f"To repeat this comparison: {command}")
+
+
+def _check_robustness(out: Path | None, robustness: bool | None) -> None:
+    if robustness and out is None:
+        raise InputError("--robustness needs --out: its table is part of the report.")
 
 
 def _numbers(text: str) -> list[int]:

@@ -41,6 +41,15 @@ def given(options: Any, *names: str) -> dict[str, Any]:
 Level = Annotated[float | None, option("--level", "P", "The probability of the intervals; 0.95 by default.")]
 Json = Annotated[bool, option("--json", None, "Write one JSON object, and nothing else, to standard output.")]
 Overwrite = Annotated[bool, option("--overwrite", None, "Replace earlier results.")]
+Robustness = Annotated[
+    bool | None,
+    option(
+        "--robustness/--no-robustness",
+        None,
+        "Whether the report refits under each remedy and for forecast skill, for up to 40 s. By default it "
+        "does.",
+    ),
+]
 Cores = Annotated[
     int | None, option("--cores", "N", "The cores to use; all that this job was given.", _FITTING)
 ]

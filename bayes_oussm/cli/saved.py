@@ -13,6 +13,7 @@ from bayes_oussm.cli.options import (
     Json,
     Level,
     Overwrite,
+    Robustness,
     between_commas,
     check_overwrite,
     checked_level,
@@ -167,6 +168,7 @@ def report(
     level: Level = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
     overwrite: Overwrite = False,
+    robustness: Robustness = None,
 ) -> None:
     """Check a saved fit against its data, and write the findings, rates and plots as one HTML page."""
     probability = checked_level(level)
@@ -176,7 +178,7 @@ def report(
     from bayes_oussm.views import page, words
     from bayes_oussm.views.answers import Answers
 
-    answers = Answers(fit, probability, subject)
+    answers = Answers(fit, probability, subject, refitting=robustness is not False)
     page.write(answers, target)
     printing.show(words.headline(fit))
     printing.show_list("Findings", words.findings(fit, probability, subject))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -49,6 +50,12 @@ class Source:
         What the values are means over, as `read` takes it.
     changing : tuple of (target, terms), or None
         What `read` was given of that name.
+    reading : tuple of (str, str)
+        Each option of `read`, with its value as Python source.
+    checksums : tuple of (str, str)
+        The name and the SHA-256 of each file.
+    digest : str or None
+        Of the samples as they were read, which tells whether they have been changed since.
     """
 
     name: str | None = None
@@ -64,6 +71,9 @@ class Source:
     calendar: Calendar | None = None
     window: Window | None = None
     changing: ByTarget | None = None
+    reading: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    checksums: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    digest: str | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,14 +155,18 @@ class Samples:
 
     def split(self, holdout: float) -> tuple[Self, Self]:
         """The first ceil((1 - holdout) n) times of each subject, and the rest."""
+        late = self.held_out(holdout)
+        return self.take(~late), self.take(late)
+
+    def held_out(self, holdout: float) -> np.ndarray:
+        """Which rows are in the second part of `split`."""
         if not 0 <= holdout < 1:
             raise InputError(f"holdout must be at least 0 and below 1, not {holdout}.")
         times = pd.Series(self.times).groupby(
             np.zeros(len(self.index)) if self.subject is None else self.subject
         )
         kept = times.transform("nunique").map(lambda n: math.ceil(round((1 - holdout) * n, 9)))
-        early = (times.rank(method="dense") <= kept).to_numpy()
-        return self.take(early), self.take(~early)
+        return (times.rank(method="dense") > kept).to_numpy()
 
     def select(self, series: str | Sequence[str]) -> Self:
         """Only these series, in this order."""
@@ -160,6 +174,15 @@ class Samples:
         if not names:
             raise InputError("No series is left to model.")
         return replace(keep_series(self, names), transform=narrow(self.transform, names))
+
+
+def digest(data: Samples) -> str:
+    """Differs for samples that differ in their values, times, series or further columns."""
+    names = data.series, data.time_unit, [list(table) for _, table in present(data, *TABLES)]
+    found = hashlib.sha256(repr(names).encode())
+    for array in data.times, *(array for _, array in present(data, *PER_CELL, *PER_ROW)):
+        found.update(np.ascontiguousarray(array).view(np.uint8).data)
+    return found.hexdigest()[:16]
 
 
 def dates_of(data: Samples) -> pd.Index:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.clock import show_time
-from bayes_oussm.data.samples import Samples
+from bayes_oussm.data.samples import Samples, dates_of
 from bayes_oussm.data.window_names import Window, window_columns
 from bayes_oussm.errors import InputError
 
@@ -76,3 +76,25 @@ def in_words(window: Window, data: Samples) -> str:
     if isinstance(window, str):
         return f"a window of the width {window}, centred on its time" if names else f"its calendar {window}"
     return f"{window:g} {data.time_unit or 'time unit'}{'s' * (window != 1)}, centred on its time"
+
+
+def calendar_period(data: Samples) -> str | None:
+    """The "month" or the "year", if the times step by whole ones."""
+    if data.ages is not None:
+        return None
+    if isinstance(data.index, pd.DatetimeIndex) or data.source.calendar is not None:
+        dates = dates_of(data.take(slice(2000))).unique()
+        days, months = (
+            {date.day for date in dates},
+            np.unique([12 * date.year + date.month for date in dates]),
+        )
+        alike = len(days) == 1 or min(days) >= 28 or days <= {14, 15, 16, 17}
+        if not alike or len(months) < len(dates):
+            return None
+    elif data.time_unit in ("month", "year"):
+        months = np.unique(data.times) * (12 if data.time_unit == "year" else 1)
+    else:
+        return None
+    steps = np.diff(months)
+    whole = len(steps) and np.abs(steps - steps.round()).max() < 0.15
+    return {1: "month", 12: "year"}.get(round(np.median(steps))) if whole else None

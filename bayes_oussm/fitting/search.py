@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -48,6 +49,11 @@ class Search:
         self.space, self.cores, self.starts = space, cores, Starts(model)
         self._density, self._bfgs, self._stop = space.density, optimiser(), threading.Event()
         self._meter = Meter("Searching for maxima")
+        self.deadline = np.inf  # on the monotonic clock, after which an optimisation ends where it is
+
+    @property
+    def stopped(self) -> bool:
+        return self._stop.is_set() or time.monotonic() > self.deadline
 
     def optimise(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
         """The maximum above `x`."""
@@ -55,8 +61,10 @@ class Search:
         # Short calls, so that an interrupt is soon seen.
         work, most = space.model.rows.values.size * max(space.model.factors, 1), 1500 + 20 * space.size
         steps = int(np.clip(5e7 / work / (1 + 9 * space.model.rows.approximate), 10, 500))
+        if self.deadline < np.inf:
+            steps = max(steps // 10, 10)
         # On large data, a start that is still far behind by then is not worth finishing.
-        if tolerance == ROUGH:
+        if tolerance >= ROUGH:
             most = min(most, max(200, int(1e8 / work)))
         elif space.model.measurement.lags:  # Further steps would gain less than that filter's error.
             most, tolerance = min(most, 1000), ROUGH / 10
@@ -70,7 +78,7 @@ class Search:
                     density.address, density.code, density.memory, x, inverse, steps, tolerance
                 )
                 budget -= steps
-                if status != RUNNING:
+                if status != RUNNING or self.stopped:
                     break
             if status != STUCK:
                 break
@@ -90,8 +98,12 @@ class Search:
                 return 1e6 + abs(first), np.zeros(len(x))
             return first - value, -gradient * errors
 
+        def in_time(_: np.ndarray) -> None:
+            if self.stopped:
+                raise StopIteration
+
         options = {"maxiter": most, "maxfun": 2 * most, "maxcor": 30, "ftol": 0.0, "gtol": 3 * tolerance**0.5}
-        found = minimize(loss, x / errors, jac=True, method="L-BFGS-B", options=options)
+        found = minimize(loss, x / errors, jac=True, method="L-BFGS-B", options=options, callback=in_time)
         return Maximum(first - found.fun, found.x * errors, bool(np.abs(found.jac).max() < 0.02))
 
     def encode(self, point: Point, floor: float) -> np.ndarray:

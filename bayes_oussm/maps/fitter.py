@@ -175,7 +175,7 @@ def _by_nuts(model: Specification, seed: int) -> Drawn:
     with _BUILDING:
         fit = OUSSM.holding(model).sample(draws=1000, seed=seed, cores=1, progress=False, leave_one_out=False)
     count, diagnostics = fit.points.size, fit.diagnostics
-    raised = {"nuts": True, "unconverged": bool(about_chains(diagnostics, count, model.form.simpler))}
+    raised = {"nuts": True, "unconverged": bool(about_chains(diagnostics, count, model.simpler))}
     return Drawn(fit.points, np.full(count, 1 / count), diagnostics["min_ess"], raised)
 
 

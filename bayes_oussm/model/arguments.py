@@ -1,4 +1,4 @@
-"""From the arguments of `OUSSM` to a specification."""
+"""From the arguments of `OUSSM` to a specification, and back."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_oussm.data.names import as_list
-from bayes_oussm.data.observations import Observations
+from bayes_oussm.data.observations import Observations, as_observations
 from bayes_oussm.errors import InputError, one_of, true_or_false
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.model import fixed
@@ -24,9 +24,12 @@ from bayes_oussm.model.regression import Regression
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.ties import counted_once
 
+# The fields of components that `specify` works out from the data and the other arguments.
+_DERIVED = ("families", "regression", "drives", "rounding", "changing", "changing_basis", "window")
+
 
 def specify(
-    data: Observations, factors: int | None, events: pd.DataFrame | None, **given: Any
+    data: Observations, factors: int | None, events: pd.DataFrame | Drives | None, **given: Any
 ) -> Specification:
     """A new model. What this refuses of the data is no bar to opening a fit that was saved.
 
@@ -53,13 +56,41 @@ def specify(
     )
     robust = (np.array(families) == "student_t") | bool(given["outliers"])
     given["rounding"] = rounding_steps(whole, data, ~measurement.counts & np.isnan(noise_sd), robust)
-    drives = Drives.of(data, events)
+    drives = events if isinstance(events, Drives) else Drives.of(data, events)
     given |= settled(data, regression, drives, bool(noise_sd.any()))
     given["window"] = data.source.window or None
     model = Specification(data, factors, families=families, regression=regression, drives=drives, **given)
     row_noise = model.rank > model.factors or model.options.outliers
     check_noise(data, model.rank, families, noise_sd, row_noise=row_noise, own=model.options.idiosyncratic)
     return model
+
+
+def keywords(model: Specification) -> dict[str, Any]:
+    """The arguments that make this model of its own data, but for the events and the priors."""
+    series, regression, families = model.data.series, model.regression, model.families
+    given = {"links": None, "correlated_shocks": True} | vars(model.options)
+    given = {name: value for name, value in given.items() if name not in _DERIVED}
+    return given | {
+        "factors": model.factors,
+        "family": families[0] if len(set(families)) == 1 else dict(zip(series, families, strict=True)),
+        "fixed": fixed.as_given(model.fixed, series, families) or None,
+        "varying": tuple(model.options.varying if model.pooling == "partial" else VARIATIONS),
+        "period": regression.periods or None,
+        "harmonics": regression.harmonics if regression.harmonics > 1 else None,
+        "trend": regression.trend_df == 1,
+        "trend_df": max(regression.trend_df, 1),
+    }
+
+
+def respecified(model: Specification, data: Observations | None = None, **changes: Any) -> Specification:
+    """The model with some arguments of `OUSSM` changed, on its own data or on others, with default priors."""
+    of_data = {name: changes.pop(name) for name in ("changing", "window") if name in changes}
+    data = as_observations(model.data if data is None else data, **of_data)
+    # The filter is chosen anew, since the old one may not suit.
+    given = keywords(model) | {"events": model.drives, "filter_lags": None, "engine": "kernel"}
+    if changes.get("outliers") or "family" in changes:
+        given["sweeps"] = None
+    return specify(data, **given | changes)
 
 
 def _refuse_links(links: object, correlated_shocks: bool) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -29,7 +29,24 @@ type Symptom = Literal[
     "bending spread",
     "seasonal spread",
     "means",
+    "counts",
+    "outliers",
+    "heavy tails",
+    "event",
+    "drift",
+    "season",
+    "far start",
+    "missing factor",
+    "directed",
+    "unlike levels",
 ]
+
+
+class Remedy(NamedTuple):
+    """Another model to try."""
+
+    changes: Mapping[str, Any]  # the keywords of `OUSSM` in which it differs, for a refit
+    words: str = ""  # that follow "try"
 
 
 @dataclass(frozen=True)
@@ -148,8 +165,8 @@ class Component:
         """What every fit of this model should say."""
         return ()
 
-    def remedies(self, model: Specification) -> Mapping[Symptom, str]:
-        """What to try for a symptom that this option would explain, worded to follow "try"."""
+    def remedies(self, model: Specification) -> Mapping[Symptom, Remedy]:
+        """What to try for each symptom that this option would explain."""
         return {}
 
     def ranked(self, model: Specification, points: Point) -> dict[str, np.ndarray]:

@@ -135,6 +135,23 @@ class Drives:
         inputs = np.full(shape, np.nan) if inputs is None else np.asarray(inputs, float).reshape(shape)
         return merge(times, subject_codes, inputs - self.centres, self.pushes, len(self), apart=apart)
 
+    def table(self, data: Observations) -> pd.DataFrame:
+        """The events, as `read_events` gives them."""
+        own = self.pushes.take(self.pushes.column < len(self.events))
+        shifts = {(self.names[j], start, who) for j, start, _, _, who in zip(*self.pushes, strict=True)}
+        names = [self.names[j] for j in own.column]
+        ends = zip(map(lasting_name, names), own.end, own.subject, strict=True)
+        return pd.DataFrame(
+            {
+                "name": names,
+                "start": data.to_index(own.start),
+                "end": data.to_index(own.end).where(own.end > own.start),
+                "dose": own.dose,
+                "subject": [None if who < 0 else data.subjects[who] for who in own.subject],
+                "lasting": [end in shifts for end in ends],
+            }
+        )
+
     def to_json(self) -> dict[str, Any]:
         """Plain values for `from_json`. Infinity, which JSON lacks, is None."""
         numbers = {name: _plain(getattr(self, name)) for name in ("scales", "durations", "centres")}

@@ -64,3 +64,14 @@ def checked(given: object, series: Sequence[str], families: list[str], outliers:
             raise InputError(f"Series {series[which]!r} is {families[which]}, and has no {name} to fix.")
         fixed[name] = [None if np.isnan(number) else number for number in values.tolist()]
     return fixed
+
+
+def as_given(fixed: Mapping[str, Sequence], series: Sequence[str], families: Sequence[str]) -> dict[str, Any]:
+    """The inverse of `checked`."""
+    applies = _applies(families, True)
+    return {
+        name: values[0]
+        if len(set(values)) == 1
+        else {x: v for x, v, has in zip(series, values, applies[name], strict=True) if has and v is not None}
+        for name, values in fixed.items()
+    }

@@ -15,7 +15,7 @@ from bayes_oussm.data.names import find
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError, check_engine, one_of, whole_number
 from bayes_oussm.model.baseline import Baseline
-from bayes_oussm.model.component import Component, Dims, Symptom
+from bayes_oussm.model.component import Component, Dims, Remedy, Symptom
 from bayes_oussm.model.components import COMPONENTS
 from bayes_oussm.model.components.subjects import Subjects, Variation
 from bayes_oussm.model.drives import Drives
@@ -98,7 +98,7 @@ class Specification:
             raise InputError(
                 f"Too few rows for {self.factors} factor{'s' * (self.factors != 1)}: {self.n_times} rows of "
                 f"{len(self.data.series)} series hold {self.n_cells} values, against {self.n_parameters} "
-                f"parameters. Use {self.form.simpler} or more data."
+                f"parameters. Use {self.simpler} or more data."
             )
 
     # The choices.
@@ -140,8 +140,16 @@ class Specification:
         """A parameter that can be fixed: NaN where it is estimated, and zero for a series that lacks it."""
         return held(name, self.fixed, self.families, self.options.outliers)
 
-    def remedies(self, symptom: Symptom) -> list[str]:
+    def remedies(self, symptom: Symptom) -> list[Remedy]:
         return [found for each in self.components if (found := each.remedies(self).get(symptom))]
+
+    def advice(self, symptom: Symptom) -> list[str]:
+        return [remedy.words for remedy in self.remedies(symptom)]
+
+    @property
+    def simpler(self) -> str:
+        """What to try where the model is too rich for the data."""
+        return self.form.simpler if self.factors > 1 else "a simpler model"
 
     # The parameters.
 

@@ -19,6 +19,7 @@ from bayes_oussm.readers.across import turn
 from bayes_oussm.readers.files import FORMAT_NAMES, open_file
 from bayes_oussm.readers.layout import arrange, set_aside
 from bayes_oussm.readers.missing_codes import Missing, split_codes
+from bayes_oussm.readers.record import recorded
 from bayes_oussm.readers.request import File, Request, Table, Wanted, option
 from bayes_oussm.readers.signatures import needs_metadata, without_metadata
 from bayes_oussm.readers.tables import load_table
@@ -155,7 +156,8 @@ def read(
     >>> data.times.tolist(), data.values[1].tolist()
     ([0.0, 2.0], [2.25, 3.5])
     """
-    given: dict[str, Any] = dict(locals(), where=dict(where or {}), ages=declared_ages(ages))
+    options = {name: value for name, value in locals().items() if name != "path"}
+    given: dict[str, Any] = dict(options, where=dict(where or {}), ages=declared_ages(ages))
     for key in ("time", "columns", "exclude", "reference", "variable", "header"):
         if given[key] is not None and key in ("time", "columns") and not as_list(given[key]):
             raise InputError(f"{option(key)} names no column.")
@@ -183,7 +185,7 @@ def read(
     if late:
         notes = (*data.source.notes, "Known errors are on the scale after the transform.")
         data = as_observations(replace(data, source=replace(data.source, notes=notes)), known_sd=late)
-    return data
+    return recorded(data, path, options)
 
 
 def _steps(transform: Names, request: Request, pseudocount: float | None, leap_days: str | None) -> list[str]:

@@ -38,7 +38,7 @@ def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) 
         *findings.about_separation(model, method),
         *findings.about_shapes(model, optimum.point),
         *findings.about_search(
-            optimum.converged, optimum.found, optimum.log_densities, optimum.rates, model.form.simpler
+            optimum.converged, optimum.found, optimum.log_densities, optimum.rates, model.simpler
         ),
         *findings.about_boundary(model, optimum.point, optimum.exact, optimum.on_edge, slowest, method),
         *findings.about_constraint(model, optimum.on_edge),
@@ -48,7 +48,7 @@ def point_facts(model: Specification, optimum: Optimum, method: str, seed: int) 
     ]
     if method == "mle" and not (optimum.exact.any() or optimum.on_edge or optimum.standard_errors):
         advice = (
-            f"Try {model.form.simpler}."
+            f"Try {model.simpler}."
             if model.factors > 1 and not model.options.idiosyncratic
             else "NUTS gives intervals."
         )
@@ -98,7 +98,7 @@ def posterior_parts(
         (*draws.statistics["lp"].shape, model.factors),
     )
     rates, frequencies = scales["rate"].reshape(shape), scales["frequency"].reshape(shape)
-    simpler = model.form.simpler
+    simpler = model.simpler
     said = [*findings.about_data(model), *findings.about_chains(diagnostics, draws.points.size, simpler)]
     if model.factors:
         said += findings.about_instability(model, rates[..., -1], diagnostics["divergences"])

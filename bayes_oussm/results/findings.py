@@ -143,19 +143,23 @@ def about_resolution(model: Specification, rate: np.ndarray, frequency: np.ndarr
     def modes(which: np.ndarray) -> str:
         return f"mode{'s' * int(which.sum() > 1)} {listed((np.flatnonzero(which) + 1).tolist())}"
 
+    simpler, regression = f", try {model.simpler}" * (model.factors > 1), model.regression
+    terms = ["a trend (--trend)", "a trend that bends (--trend-df)"][regression.trend_df :][:1]
+    terms += ["a season (--period)"] * (not regression.periods)
     if (fast := rate > fastest).any():
         out.append(
             f"The rate of {modes(fast)} ({_rates(rate[fast])} per {unit}) is too fast for the gaps between "
             f"samples: above {fastest:.3g}, little is left of a deviation by the next sample, and it is "
-            f"hard to tell from noise. Read it as a lower bound, try {model.form.simpler}, or add closely "
-            "spaced samples." + "".join(f" Or try {remedy}." for remedy in model.remedies("fast mode"))
+            f"hard to tell from noise. Read it as a lower bound{simpler}, or add closely spaced samples."
+            + "".join(f" Or try {remedy}." for remedy in model.advice("fast mode"))
         )
     if (slow := rate < slowest).any():
         out.append(
             f"The rate of {modes(slow)} ({_rates(rate[slow])} per {unit}) is too slow for the span of "
             f"{sampling.span:.4g} {unit}s: below {slowest:.3g}, the data cannot tell a return to "
-            "equilibrium from a drift or a lasting cycle. Read it as an upper bound, model a trend or a "
-            "season (--trend, --period), or use a longer record."
+            "equilibrium from a drift or a lasting cycle. Read it as an upper bound"
+            + f", model {' or '.join(terms)}" * bool(terms)
+            + ", or use a longer record."
         )
     elif len(rate) and rate[-1] < drift_limit(model) and frequency[-1] * sampling.span < 4 * np.pi:
         out.append(
@@ -276,17 +280,24 @@ def about_search(
     return out
 
 
+def rhat_text(value: float) -> str:
+    """Rounded up, so that it shows on which side of the limit it lies."""
+    return f"{np.ceil(1000 * value - 1e-9) / 1000:.3f}"
+
+
 def about_chains(diagnostics: dict[str, float], draws: int, simpler: str) -> list[str]:
     out = []
     if not diagnostics["max_rhat"] <= MAX_RHAT:
         out.append(
-            f"The chains have not converged: R-hat reaches {diagnostics['max_rhat']:.3f}, above {MAX_RHAT}. "
+            f"The chains have not converged: R-hat reaches {rhat_text(diagnostics['max_rhat'])}, above "
+            f"{MAX_RHAT}. "
             f"Take more draws; if it stays high, the posterior has several modes, and {simpler} may "
             "have one."
         )
     if not diagnostics["min_ess"] >= MIN_ESS:
         out.append(
-            f"The effective sample size falls to {diagnostics['min_ess']:.0f}, below {MIN_ESS}, so the ends "
+            f"The effective sample size falls to {np.floor(diagnostics['min_ess']):.0f}, below {MIN_ESS}, "
+            "so the ends "
             "of the intervals are rough. Take more draws."
         )
     if diagnostics["divergences"] > MAX_DIVERGENT * draws:

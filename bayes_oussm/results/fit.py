@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_oussm.errors import InputError, whole_number
+from bayes_oussm.errors import InputError, true_or_false, whole_number
+from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.kalman.backend import joined
 from bayes_oussm.kalman.parameters import Parameters
 from bayes_oussm.model.point import Point
@@ -20,7 +21,8 @@ from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results.change import change_table, multipliers
 from bayes_oussm.results.dynamics.answers import Dynamics
-from bayes_oussm.results.predicting import Predicting
+from bayes_oussm.results.predicting import Later, Predicting
+from bayes_oussm.results.requests import Events, request
 from bayes_oussm.results.times import Times, on_clock
 from bayes_oussm.unlisted import Unlisting
 
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 
     from bayes_oussm.oussm import OUSSM
     from bayes_oussm.results.checks.check import Check
+    from bayes_oussm.results.robustness import Trial
 
 MAX_TIMES = 1000  # of `rates`
 
@@ -78,6 +81,7 @@ class Fit(Predicting, Dynamics, Unlisting):
         self.warnings: tuple[str, ...] = tuple(facts["warnings"])
         self.log_likelihood: float = facts["log_likelihood"]
         self.approximation: dict[str, float] | None = facts.get("approximation")
+        self._trials: dict[tuple[str, ...], list[Trial]] = {}
 
     @property
     def specification(self) -> Specification:
@@ -230,11 +234,115 @@ class Fit(Predicting, Dynamics, Unlisting):
         table = pd.DataFrame({name: column for name, column in columns.items() if column is not None})
         return table[rows.observed].reset_index(drop=True)
 
-    def check(self, *, subject: str | None = None, seed: int = 0) -> Check:
-        """Test the fit against its data. The findings are sentences, each with what to try."""
-        from bayes_oussm.results.checks.check import check
+    def check(self, *, subject: str | None = None, seed: int = 0, robustness: bool = True) -> Check:
+        """Test the fit against its data. The findings are sentences, which lead with any next step.
 
-        return check(self, subject=subject, seed=seed)
+        Parameters
+        ----------
+        subject : str, optional
+            Test only this subject's rows. Nothing is then refitted.
+        seed : int
+            For the replicates, and for the residuals of counts and censored cells.
+        robustness : bool
+            Fit the remedies of what fails, as `robustness` does, and rank the advice by what they gain.
+        """
+        from bayes_oussm.results.checks.check import check
+        from bayes_oussm.results.next_step import ranked
+
+        refitting, found = true_or_false("robustness", robustness), check(self, subject=subject, seed=seed)
+        # Too narrow residuals distort all else, and no refit can mend them.
+        if not refitting or subject is not None or "underdispersion" in found._failures:
+            return found
+        return ranked(found, self._tried(tuple(found._failures), None), self.data)
+
+    def robustness(self, *, seconds: float | None = None) -> pd.DataFrame:
+        """Whether the answer would change under each remedy for the failed tests and the warnings.
+
+        Each remedy gets a quick maximum-likelihood fit, with subjects taken as alike. `check` then uses these
+        same fits.
+
+        Parameters
+        ----------
+        seconds : float, optional
+            The time for all the refits; 30 by default. A refit that must first compile may overrun it.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `remedy`: first "as fitted", and then the keywords of each remedy, the best first.
+            `aic_gain` and `bic_gain` are positive where the remedy fits better. `rate[1]` and so on are the
+            factors' rates, and `half_life` is the median of the series' half-lives. `largest_change` is the
+            ratio of new to old for the `series` whose half-life changes most. `answers` names the tests and
+            warnings behind the remedy. `status` is "finished"; "cut short", where a gain is a lower bound;
+            "not tried", for lack of time; or why the remedy cannot be fitted.
+        """
+        from bayes_oussm.results.checks.check import judge
+        from bayes_oussm.results.robustness import table
+
+        with one_blas_thread():
+            failed = tuple(judge(self, request(self.specification)).failures)
+        return table(self._tried(failed, seconds))
+
+    def _tried(self, failed: tuple[str, ...], seconds: float | None) -> list[Trial]:
+        """Kept for the next call, unless that names a time."""
+        from bayes_oussm.results.robustness import SECONDS, trials
+
+        if seconds is not None or failed not in self._trials:
+            self._trials[failed] = trials(self, failed, SECONDS if seconds is None else seconds)
+        return self._trials[failed]
+
+    def skill(
+        self,
+        leads: Times | None = None,
+        *,
+        later_data: Later | None = None,
+        events: Events | None = None,
+        holdout: float | None = None,
+    ) -> pd.DataFrame:
+        """How well held-out rows are forecast at each lead, beside persistence and the mean.
+
+        Parameters
+        ----------
+        leads : array_like, optional
+            Lengths of time. By default, 1 to 24 typical gaps. At uneven times, a row is forecast from the
+            last one that lies about a lead before it, and is left out if there is none.
+        later_data, events : optional
+            As for `one_step`. The forecasts then take `params` as they are.
+        holdout : float, optional
+            Without `later_data`, this last share of each subject's times is held out of a quick
+            maximum-likelihood refit, and forecast. It is 0.3 by default.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `lead` and `series`. `rmse`, `rmse_persistence` and `rmse_mean` are the errors of
+            the model, of the last deviation from the fitted mean, and of that mean. `skill` and
+            `skill_persistence` are the shares of the mean's squared error that the first two remove.
+            `correlation` is the anomaly correlation of the model, and `pairs` counts the forecasts. Counts
+            are scored as logs or logits.
+        """
+        from bayes_oussm.results.skill import skill
+
+        return skill(self, leads, self._later(later_data), events, holdout)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What is needed to repeat the fit.
+
+        Returns
+        -------
+        dict
+            `files` has the SHA-256 of each input file by its name, and `reading` the options of `read` as
+            Python source. `call` is Python source that repeats the fit, and `command` the command that made
+            it. What was not recorded is empty or None.
+        """
+        source = self.data.source
+        return {
+            "files": dict(source.checksums) | self.facts.get("files", {}),
+            "reading": dict(source.reading),
+            "call": self.facts.get("call"),
+            "command": self.facts.get("command"),
+        }
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the fit to one NetCDF file, for `load` and ArviZ. A failure leaves an earlier file whole."""

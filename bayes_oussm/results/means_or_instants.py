@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
-from bayes_oussm.data.samples import dates_of
+from bayes_oussm.data.windows import calendar_period
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
@@ -16,7 +15,7 @@ SUGGESTIVE = 1.28  # standard errors of the residuals' lag-1 correlation: a one-
 
 
 def about_instants(model: Specification, point: Point) -> list[str]:
-    if model.data.source.window is not None or not (remedies := model.remedies("means")):
+    if model.data.source.window is not None or not (remedies := model.advice("means")):
         return []
     effect = "Means that are fitted as instants give rates that are too slow, by up to a half."
     if names := _too_smooth(model, point):
@@ -25,7 +24,7 @@ def about_instants(model: Specification, point: Point) -> list[str]:
             f"smoother than the model can make them. {effect} If they are means or pooled samples, give "
             f"{remedies[0]}."
         ]
-    if period := _calendar_period(model):
+    if period := calendar_period(model.data):
         return [
             f"The times are calendar {period}s. If each value is a mean over its {period}, give --window "
             f'{period} (window="{period}"), and else 0 in its place. {effect}'
@@ -57,25 +56,3 @@ def _too_smooth(model: Specification, point: Point) -> list[str]:
     if not scores[quiet].sum() / np.sqrt(quiet.sum()) > SUGGESTIVE:
         return []
     return np.array(model.data.series)[quiet & (scores > 0)].tolist()
-
-
-def _calendar_period(model: Specification) -> str | None:
-    data = model.data
-    if data.ages is not None:
-        return None
-    if isinstance(data.index, pd.DatetimeIndex) or data.source.calendar is not None:
-        dates = dates_of(data.take(slice(2000))).unique()
-        days, months = (
-            {date.day for date in dates},
-            np.unique([12 * date.year + date.month for date in dates]),
-        )
-        alike = len(days) == 1 or min(days) >= 28 or days <= {14, 15, 16, 17}
-        if not alike or len(months) < len(dates):
-            return None
-    elif data.time_unit in ("month", "year"):
-        months = np.unique(data.times) * (12 if data.time_unit == "year" else 1)
-    else:
-        return None
-    steps = np.diff(months)
-    whole = len(steps) and np.abs(steps - steps.round()).max() < 0.15
-    return {1: "month", 12: "year"}.get(round(np.median(steps))) if whole else None

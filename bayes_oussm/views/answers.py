@@ -43,10 +43,11 @@ class Answers:
     subject: str | None = None
     later: Later | None = None  # held-out rows
     comparison: Comparison | None = None  # that the fit is part of
+    refitting: bool = True  # whether the remedies, and the skill without later rows, may have their refits
 
     @cached_property
     def check(self) -> Check:
-        return self.fit.check(subject=self.subject)
+        return self.fit.check(subject=self.subject, robustness=self.refitting)
 
     @cached_property
     def held_out(self) -> xr.Dataset | None:
@@ -63,6 +64,35 @@ class Answers:
         if not self.fit.specification.factors:
             return pd.DataFrame()
         return self.fit.stability(level=self.level, subject=self.subject)
+
+    @cached_property
+    def standardized_stability(self) -> pd.DataFrame:
+        """What people are shown, since it depends on no series' unit."""
+        if not self.fit.specification.factors:
+            return pd.DataFrame()
+        return self.fit.stability(standardized=True, level=self.level, subject=self.subject)
+
+    @cached_property
+    def spectrum(self) -> xr.Dataset:
+        return self.fit.spectrum(level=self.level, subject=self.subject)
+
+    @cached_property
+    def skill(self) -> pd.DataFrame | None:
+        """Of all subjects together. None without rows that can be held out."""
+        if self.subject is not None or (self.later is None and not self.refitting):
+            return None
+        try:
+            return self.fit.skill(later_data=self.later)
+        except InputError:
+            return None
+
+    @cached_property
+    def growth(self) -> xr.Dataset | None:
+        """None where no deviation grows."""
+        table = self.standardized_stability
+        if "reactivity" not in table.index or not table.loc["reactivity", "estimate"] > 0:
+            return None
+        return self.fit.optimal_growth(level=self.level, subject=self.subject)
 
     @cached_property
     def interactions(self) -> pd.DataFrame | None:
@@ -108,7 +138,8 @@ class Answers:
         if self.fit.specification.options.changing:
             found["change"] = self.fit.change(level=self.level).reset_index()
         if len(self.stability):
-            found["stability"] = self.stability.reset_index()
+            free = self.standardized_stability.drop(columns="unit").add_prefix("standardized_")
+            found["stability"] = self.stability.join(free).reset_index()
         if self.interactions is not None:
             found["interactions"] = self.interactions.reset_index()
         for name, tables in (("recovery", self.recoveries), ("equilibrium", self.equilibria)):
@@ -163,11 +194,16 @@ class Answers:
 
     def of_system(self) -> Titled:
         """The rounded table of stability, with its title."""
-        table = self.stability.reset_index()
+        table = self.standardized_stability.reset_index()
         table["meaning"] = table["measure"].map(_MEANINGS)
         table["measure"] = table["measure"].str.replace("_", " ")
         names = {name: name for name in ("measure", "estimate", "unit", "meaning")}
-        return [("Stability", with_intervals(table, names, self.level))]
+        return [
+            (
+                "Stability, with each series in its standard deviation",
+                with_intervals(table, names, self.level),
+            )
+        ]
 
     def of_cause(self, name: str) -> Titled:
         """An event's peak, recovery and any lasting shift, or an input's equilibrium."""
@@ -190,13 +226,13 @@ class Answers:
                 )
             ]
         peak = text({"peak_fold" if folded else "peak": size, "peak_time": f"{unit(fit)}s from the start"})
-        within = f"within {percent(table.attrs['share'])} of the peak"
+        within = f"{percent(1 - table.attrs['share'])} recovered"
         times = text({"recovery_time": within, "time_to_usual": "within usual variation"}, sizes=False)
         times.iloc[:, 1:] = times.iloc[:, 1:].replace("inf", "never", regex=True)
         since = "the end of " * bool(table.attrs["duration"])
         shown = [
             (f"The peak of the response to {cause}", peak),
-            (f"Recovery: {unit(fit)}s from {since}{name} until each series stays back", times),
+            (f"Recovery: {unit(fit)}s from {since}{name} until each series has returned for good", times),
         ]
         if "shift" in table:
             shown.append(

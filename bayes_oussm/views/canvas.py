@@ -14,7 +14,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
@@ -94,8 +94,8 @@ def legend(figure: Figure, axes: Sequence[Axes], given: Where, columns: int = 4)
         axes[0].legend(entries.values(), entries, fontsize=8)
 
 
-def log_scale(axis: Axis, low: float, high: float) -> None:
-    """A logarithmic axis from `low` to `high`, labelled with plain numbers."""
+def log_scale(axis: Axis, low: float, high: float, *, ticks: bool = True) -> None:
+    """A logarithmic axis from `low` to `high`, labelled with plain numbers, and with minor `ticks`."""
     name = "x" if axis is axis.axes.xaxis else "y"
     axis.axes.set(**{f"{name}scale": "log", f"{name}lim": (low, high)})
     if high < 4 * low:
@@ -106,6 +106,16 @@ def log_scale(axis: Axis, low: float, high: float) -> None:
         )
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+    if not ticks:  # They are most of the time that a small panel takes to draw.
+        axis.set_minor_locator(NullLocator())
+
+
+def shade_beyond(ax: Axes, low: float, high: float, text: str = "beyond these sampling times") -> None:
+    """Shade the horizontal axis outside the range from `low` to `high`, within the limits that it has."""
+    left, right = ax.get_xlim()
+    for ends in [(left, low), (high, right)] if low < high else [(left, right)]:
+        if ends[0] < ends[1]:
+            ax.axvspan(*ends, color=SHADE, linewidth=0, label=text, zorder=0)
 
 
 def positions(index: pd.Index) -> np.ndarray:
@@ -119,11 +129,13 @@ def time_axis(ax: Axes, fit: Fit, *, named: bool = True) -> None:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, show_offset=named))
         ax.xaxis.get_offset_text().set_fontsize(8)
+        if named:
+            ax.set_xlabel("date")
     else:
-        ages = fit.data.ages
+        ages, unit = fit.data.ages, fit.data.time_unit
         ax.xaxis.set_major_locator(MaxNLocator(6 if ages else "auto", steps=[1, 2, 5, 10]))
         if ages is not None:  # Time runs from left to right, so that a cause stands before its effect.
             ax.xaxis.set_inverted(True)
             ax.ticklabel_format(axis="x", style="plain", useOffset=False)
         if named:
-            ax.set_xlabel(ages.label if ages else fit.data.time_unit or "time")
+            ax.set_xlabel(ages.label if ages else f"time in {unit}s" if unit else "time")

@@ -14,6 +14,7 @@ from bayes_oussm.results.fit import Fit
 from bayes_oussm.views.canvas import INK, PURPLE, RED, Style, positions
 
 MANY = 50  # Counts that reach beyond this get a logarithmic axis.
+_QUANTITIES = {"log": "log", "log-ratio": "log ratio", "clr": "centred log ratio", "anomalies": "anomaly"}
 
 
 class SeriesAxis(NamedTuple):
@@ -23,6 +24,7 @@ class SeriesAxis(NamedTuple):
     family: str
     usual_exposure: float | None  # None if there is no exposure
     logarithmic: bool
+    quantity: str = ""  # of a series that is not counted
 
     @classmethod
     def of(cls, fit: Fit, name: str) -> SeriesAxis:
@@ -30,7 +32,8 @@ class SeriesAxis(NamedTuple):
         family = fit.specification.families[column]
         usual = fit.specification.measurement.usual_exposure
         if not FAMILIES[family].counts:
-            return cls(column, family, None, False)
+            steps = [_QUANTITIES[step.kind] for step in fit.data.transform]
+            return cls(column, family, None, False, " ".join(steps) or "value, in its unit")
         many = bool(np.nanmax(fit.data.values[:, column]) > MANY)
         return cls(column, family, None if usual is None else float(usual[column]), many)
 
@@ -50,8 +53,9 @@ class SeriesAxis(NamedTuple):
         )
 
     def dress(self, ax: Axes) -> None:
-        """Name and space the vertical axis of counts."""
+        """Name and space the vertical axis."""
         if not FAMILIES[self.family].counts:
+            ax.set_ylabel(self.quantity, fontsize=7)
             return
         share = "share of trials" if self.family == "binomial" else "count / exposure"
         ax.set_ylabel(share if self.usual_exposure is not None else "count", fontsize=7)

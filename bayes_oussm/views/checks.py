@@ -33,7 +33,7 @@ def _checked(fit: Fit, subject: str | None, check: Check | None) -> Check:
     canvas.check_fit(fit)
     if check is not None and subject is not None:
         raise InputError("Give subject or check, not both: a check is already of its own subjects.")
-    return fit.check(subject=subject) if check is None else check
+    return fit.check(subject=subject, robustness=False) if check is None else check
 
 
 def cross_correlation(
@@ -162,7 +162,7 @@ def _over_time(ax: Axes, fit: Fit, check: Check) -> None:
     whose = set(check.one_step["subject"].to_numpy()) if "subject" in check.one_step.coords else set()
     shade_events(ax, fit, whose.pop() if len(whose) == 1 else None)
     canvas.time_axis(ax, fit)
-    ax.set_ylabel("residual")
+    ax.set_ylabel("residual in standard deviations")
 
 
 def _quantiles(ax: Axes, values: np.ndarray) -> None:
@@ -175,7 +175,7 @@ def _quantiles(ax: Axes, values: np.ndarray) -> None:
     ax.fill_between(expected[kept], lower, upper, color=SHADE, linewidth=0)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     ax.plot(expected[kept], ordered[kept], ".", color=INK, ms=4, mew=0)
-    ax.set(xlabel="normal quantile", ylabel="residual")
+    ax.set(xlabel="normal quantile", ylabel="residual in standard deviations")
 
 
 def _pit(ax: Axes, values: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from bayes_oussm.errors import InputError
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.views import canvas
-from bayes_oussm.views.canvas import BLUE, GREY, MOST_NAMES, ORANGE, RED, SHADE, Where, label, name_rows
+from bayes_oussm.views.canvas import BLUE, GREY, MOST_NAMES, ORANGE, RED, Where, label, name_rows
 from bayes_oussm.views.words import percent, unit
 
 
@@ -40,9 +40,6 @@ def drawn_by_series(table: pd.DataFrame, fit: Fit, level: float, ax: Where = Non
     values = table[["half_life", "half_life_lower", "half_life_upper"]].to_numpy()
     extent = values[np.isfinite(values) & (values > 0)].clip(shortest / 20, longest * 20)
     low, high = extent.min(initial=longest) / 1.5, extent.max(initial=shortest) * 1.5
-    for ends in (low, shortest), (longest, high):
-        if ends[0] < ends[1]:
-            left.axvspan(*ends, color=SHADE, linewidth=0, label="beyond these sampling times")
     named = "half-life" + f", {percent(level)} interval" * bool(np.isfinite(values[:, 1]).any())
     for described, colour, marker, name in (
         (True, BLUE, "o", named),
@@ -53,6 +50,7 @@ def drawn_by_series(table: pd.DataFrame, fit: Fit, level: float, ax: Where = Non
             left.hlines(rows[own], lower, upper, color=colour, linewidth=1.5 if few else 0.5)
             left.plot(middle, rows[own], marker, color=colour, ms=4 if few else 2, label=name)
     canvas.log_scale(left.xaxis, low, high)
+    canvas.shade_beyond(left, shortest, longest)
     left.set_xlabel(f"half-life in {unit(fit)}s")
     shares = table[["shared", "own", "noise"]]
     shares, start = shares.div(shares.sum(axis=1), axis=0), np.zeros(len(table))

@@ -62,7 +62,7 @@ def _errors(axes: Axes, result: Design) -> None:
     marks = [RESOLVED, result.precision or RESOLVED]
     extent = np.append(np.minimum(errors, LARGEST_ERROR), marks)
     low, high = extent.min() / 1.5, extent.max() * 1.3
-    axes.axvspan(low, RESOLVED, color=SHADE, linewidth=0, label="resolved")
+    axes.axvspan(RESOLVED, high, color=SHADE, linewidth=0, label="not resolved")
     if result.precision:
         axes.axvline(result.precision, color=GREY, linestyle="--", linewidth=1, label="wanted")
     for number, (mode, rate) in enumerate(rates.items()):

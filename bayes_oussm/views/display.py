@@ -52,6 +52,25 @@ def with_intervals(table: pd.DataFrame, names: dict[str, str], level: float) -> 
     return pd.concat(columns, axis=1)
 
 
+def robustness(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    """The table of `Fit.robustness`. The status shows only if some refit has not finished."""
+    text = rounded(table.reset_index())
+    rates = text.filter(like="rate[").apply(lambda row: ", ".join(row[row != "-"]) or "-", axis=1)
+    change = (text["largest_change"] + " × in " + text["series"]).where(text["series"] != "", "-")
+    columns = {
+        "remedy": text["remedy"],
+        **{
+            f"gain in {x.upper()}": rounded(table[[f"{x}_gain"]].round().astype("Int64")).iloc[:, 0]
+            for x in ("bic", "aic")
+        },
+        f"rates per {unit(fit)}": rates,
+        f"median half-life in {unit(fit)}s": text["half_life"],
+        "largest change of a half-life": change,
+    }
+    status = text["status"].str.partition(":")[0]
+    return pd.DataFrame(columns | ({"status": status} if (status != "finished").any() else {}))
+
+
 def rates(table: pd.DataFrame, level: float) -> pd.DataFrame:
     """From a tidy table of rates. A mode that does not oscillate has no period."""
     table = table.drop(columns=["period_lower", "period_upper"], errors="ignore")

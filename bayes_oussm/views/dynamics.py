@@ -16,7 +16,6 @@ from bayes_oussm.views.canvas import BLUE, GREY, INK, MOST_NAMES, SHADE, Where, 
 from bayes_oussm.views.words import number, percent, unit
 
 FEW_SERIES = 12  # whose loadings keep the order of the data
-RESOLVED = "resolved by these sampling times"
 
 
 def _half_lives(fit: Fit, level: float, subject: str | None) -> np.ndarray:
@@ -26,7 +25,7 @@ def _half_lives(fit: Fit, level: float, subject: str | None) -> np.ndarray:
 
 
 def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax: Where = None) -> Figure:
-    """Each mode's half-life and its interval, against the range that the sampling times can resolve.
+    """Each mode's half-life and its interval, with shading where the sampling times give only a bound.
 
     Parameters
     ----------
@@ -54,8 +53,6 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
     low, high = extent.min() / 1.6, extent.max() * 1.6
 
     figure, (axes,) = canvas.panels(ax, 1, size=(7.5, 0.7 + 0.3 * min(len(names), MOST_NAMES)))
-    if shortest < longest:
-        axes.axvspan(shortest, longest, color=SHADE, linewidth=0, label=RESOLVED)
     for mode in modes:
         middle, lower, upper = values[:, :, mode].T
         several = len(rows) > 1
@@ -67,6 +64,7 @@ def half_lives(fit: Fit, *, subject: str | None = None, level: float = 0.95, ax:
         axes.hlines(y, np.maximum(lower, low), np.minimum(upper, high), color=look["color"], linewidth=2)
         axes.plot(middle, y, linestyle="", label=name, **look)
     canvas.log_scale(axes.xaxis, low, high)
+    canvas.shade_beyond(axes, shortest, longest)
     name_rows(axes, names)
     axes.set_xlabel(f"half-life in {unit(fit)}s" + ("" if subject is None else f", subject {label(subject)}"))
     canvas.legend(figure, [axes], ax, columns=3)
@@ -95,8 +93,6 @@ def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Fi
 
     figure, (axes,) = canvas.panels(ax, 1, size=(7.5, 3.6))
     slowest, fastest = fit.specification.sampling.resolvable
-    if slowest < fastest:
-        axes.axvspan(slowest, fastest, color=SHADE, linewidth=0, label=RESOLVED)
     axes.axhline(0, color=GREY, linewidth=0.6)
     if isinstance(fit, Posterior):
         axes.plot(cloud.real, cloud.imag, ".", color=BLUE, alpha=0.25, mew=0, label="draws", rasterized=True)
@@ -109,6 +105,7 @@ def eigenvalues(fit: Fit, *, subject: str | None = None, ax: Where = None) -> Fi
         axes.annotate(str(mode), (rate, frequency), xytext=(5, 6), textcoords="offset points", fontsize=9)
     extent = [*np.quantile(cloud.real, [0.002, 0.998]), *table["rate"], slowest, fastest]
     canvas.log_scale(axes.xaxis, max(min(extent), 1e-9 * slowest) / 1.6, max(extent) * 1.6)
+    canvas.shade_beyond(axes, slowest, fastest)
     reach = 1.25 * max(np.quantile(np.abs(cloud.imag), 0.995), imaginary.max(), table["rate"].median() / 4)
     whose = "" if subject is None else f", subject {label(subject)}"
     axes.set(ylim=(-reach, reach), xlabel=f"real part: rate per {unit(fit)}{whose}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -51,6 +52,14 @@ TABLES = (
     "checks.csv",
     "outliers.csv",
     "unrelated_rows.csv",
+    "robustness.csv",
+    "spectrum.csv",
+    "skill.csv",
+)
+FIGURES = "figures"  # the folder for those of the report, as SVG files of these names
+_FIGURE_NAMES = re.compile(
+    r"half_lives|eigenvalues|series|loadings|(cross_)?correlation|one_step|residuals|by_series|change|"
+    r"comparison|subjects|spectrum|skill|optimal_growth|network|interactions|shocks|response_\d+"
 )
 
 
@@ -90,11 +99,12 @@ class Folder:
             raise InputError(f"{path} is a file, but --out takes a folder.") from None
         except OSError as error:
             raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
-        if (path / UNFINISHED).is_file():
-            raise InputError(f"{path / UNFINISHED} is a file, but a run needs that name for a folder.")
+        for name in UNFINISHED, FIGURES:
+            if (path / name).is_file():
+                raise InputError(f"{path / name} is a file, but a run needs that name for a folder.")
         work = path / UNFINISHED / run
         overwrite = overwrite or (work / _SAVING).exists()
-        for name in (FIT, REPORT, *TABLES):
+        for name in (FIT, REPORT, *TABLES, *_figures(path)):
             if (target := checked_target(path / name, overwrite=overwrite, inputs=inputs)).exists():
                 _move(target, target)
         return cls(path, overwrite, work)
@@ -105,7 +115,7 @@ class Folder:
         Of the fits that comparisons have left, only `fits` are this run's.
         """
         texts = texts or {}
-        earlier = [self.path / name for name in (REPORT, *TABLES, *texts, FIT)]
+        earlier = [self.path / name for name in (REPORT, *TABLES, *_figures(self.path), *texts, FIT)]
         try:
             self.work.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=self.work, ignore_cleanup_errors=True) as name:
@@ -174,6 +184,13 @@ class Folder:
                 raise
             self._write_check(check, answers.fit)
             self.write(REPORT, page.render(answers, check, pictures | responses))
+            try:
+                (self.path / FIGURES).mkdir(exist_ok=True)
+            except OSError as error:
+                raise InputError(f"Cannot make the folder {self.path / FIGURES}: {error.strerror}.") from None
+            for name, picture in (pictures | responses).items():
+                if picture.address:
+                    self.write(f"{FIGURES}/{name}.svg", picture.svg)
             return check
 
         with meanwhile(lambda: page.checked(answers)) as waited_for:
@@ -182,6 +199,14 @@ class Folder:
     def _write_check(self, check: Check, fit: Fit) -> None:
         self.write("checks.csv", tables.to_csv(tables.flat(check.tests)))
         self.write("outliers.csv", tables.to_csv(tables.with_age_unit(tables.flat(check.outliers), fit)))
+        if check.robustness is not None:
+            self.write("robustness.csv", tables.to_csv(check.robustness.reset_index()))
+
+
+def _figures(folder: Path) -> list[str]:
+    """Those that an earlier run has left."""
+    found = sorted((folder / FIGURES).glob("*.svg"))
+    return [f"{FIGURES}/{path.name}" for path in found if _FIGURE_NAMES.fullmatch(path.stem)]
 
 
 def _move(source: Path, target: Path) -> None:
@@ -228,6 +253,9 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "responses.csv", answers.responses()
     for name, table in _by_time(answers):
         yield name, tables.with_age_unit(table, fit)
+    yield "spectrum.csv", answers.spectrum.to_dataframe().reset_index()
+    if answers.skill is not None:
+        yield "skill.csv", answers.skill.reset_index()
 
 
 def _by_time(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from bayes_oussm.criticism.comparison import Comparison
 from bayes_oussm.data.output import check_output, write_whole
-from bayes_oussm.errors import InputError, tails
+from bayes_oussm.errors import InputError, tails, true_or_false
 from bayes_oussm.results.checks.check import Check
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
@@ -20,8 +20,9 @@ from bayes_oussm.results.predicting import Later
 from bayes_oussm.views import display, maps_page, plot, sentences, tables, words
 from bayes_oussm.views.answers import Answers
 from bayes_oussm.views.communities import drawn_by_series
-from bayes_oussm.views.methods import model_in_words
+from bayes_oussm.views.methods import data_in_words, model_in_words, sources
 from bayes_oussm.views.pictures import Picture, picture, template
+from bayes_oussm.views.predictability import MOST_SPECTRA, drawn_growth, drawn_skill, drawn_spectrum
 
 MOST_ROWS = 300  # of one table
 MOST_OUTLIERS = 10
@@ -37,6 +38,7 @@ def report(
     later_data: Later | None = None,
     comparison: Comparison | None = None,
     level: float = 0.95,
+    robustness: bool = True,
     overwrite: bool = False,
 ) -> Path:
     """Write a fit's findings, rates, plots, checks and methods as one self-contained HTML page.
@@ -54,6 +56,8 @@ def report(
         Adds a section on the number of factors.
     level : float
         The probability of the intervals.
+    robustness : bool
+        Whether to make the quick refits of `Fit.robustness` and `Fit.skill`, which can take 40 seconds.
     overwrite : bool
         Replace an earlier file. A failure leaves it whole.
 
@@ -79,7 +83,9 @@ def report(
         raise InputError(f"comparison must be the result of compare(), not {type(comparison).__name__}.")
     tails(level)
     target = check_output(path, overwrite=overwrite, hint="overwrite=True")
-    write(Answers(fit, level, subject, later_data, comparison), target)
+    write(
+        Answers(fit, level, subject, later_data, comparison, true_or_false("robustness", robustness)), target
+    )
     return target
 
 
@@ -89,7 +95,7 @@ def write(answers: Answers, target: Path) -> None:
 
 
 def checked(answers: Answers) -> tuple[Check, dict[str, Picture]]:
-    """The fit's check, and the page's figures but for those of the responses."""
+    """The fit's check, and the page's figures but for those that need no check."""
     return answers.check, {name: picture(*entry) for name, entry in _plots(answers).items()}
 
 
@@ -114,7 +120,10 @@ def render(answers: Answers, check: Check, pictures: dict[str, Picture]) -> str:
         headline=words.headline(fit),
         findings=findings,
         answers=answers,
-        assumed=model_in_words(fit),
+        assumed=f"{data_in_words(fit)} {model_in_words(fit)}",
+        sources=sources(fit),
+        provenance=fit.provenance,
+        robustness=None if check.robustness is None else display.robustness(check.robustness, fit),
         unrelated=None
         if answers.unrelated is None
         else display.by_time(answers.unrelated.head(MOST_OUTLIERS), fit),
@@ -138,7 +147,7 @@ def _plots(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
     plots: dict[str, tuple[Callable[[], Figure], str]] = {
         "half_lives": (
             partial(plot.half_lives, fit, subject=subject, level=level),
-            "The half-life of each mode. Outside the shaded range, the sampling times give only a bound.",
+            "The half-life of each mode. In the shaded ranges, the sampling times give only a bound.",
         ),
         "eigenvalues": (
             partial(plot.eigenvalues, fit, subject=subject),
@@ -205,10 +214,31 @@ def _plots(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
 
 
 def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
-    """The same for the responses and the interactions."""
+    """The same for the spectrum, the skill, the responses and the interactions."""
     fit = answers.fit
     options: dict[str, Any] = {"level": answers.level, "subject": answers.subject}
-    plots: dict[str, tuple[Callable[[], Figure], str]] = {}
+    plots: dict[str, tuple[Callable[[], Figure], str]] = {
+        "spectrum": (
+            lambda: drawn_spectrum(answers.spectrum, fit, fit.data.series[:MOST_SPECTRA]),
+            "How the variance is spread over frequencies. The periodogram also holds noise and the effects "
+            "of the sampling times, so set it against the orange band."
+            + f" These are the first {MOST_SPECTRA} series."
+            * (len(fit.data.series) > MOST_SPECTRA),
+        )
+    }
+    if answers.skill is not None:
+        rows = (
+            "held-out rows" if answers.later is not None else "last 30% of the rows, from a fit to the rest"
+        )
+        plots["skill"] = (
+            partial(drawn_skill, answers.skill, fit),
+            f"The skill of forecasts of the {rows}. Persistence carries the last deviation forward.",
+        )
+    if answers.growth is not None:
+        plots["optimal_growth"] = (
+            partial(drawn_growth, answers.growth, fit),
+            "The deviation that grows most before it fades, and its size over time.",
+        )
     for position, name in enumerate(answers.causes, 1):
         plots[f"response_{position}"] = (
             partial(plot.response, fit, name, **options),

@@ -27,6 +27,10 @@ class Picture(NamedTuple):
     address: str | None  # None if it could not be drawn, and the caption then says why
     inches: float = 0.0
 
+    @property
+    def svg(self) -> str:
+        return base64.b64decode((self.address or "").partition(",")[2]).decode()
+
 
 def template(name: str) -> jinja2.Template:
     return jinja2.Environment(

@@ -11,6 +11,7 @@ from bayes_oussm.views.dynamics import eigenvalues, half_lives, loadings
 from bayes_oussm.views.maps import maps
 from bayes_oussm.views.network import network
 from bayes_oussm.views.over_time import one_step, series
+from bayes_oussm.views.predictability import optimal_growth, skill, spectrum
 from bayes_oussm.views.responses import interactions, response
 from bayes_oussm.views.studies import calibration, comparison
 from bayes_oussm.views.subjects import subjects
@@ -29,9 +30,12 @@ __all__ = [
     "maps",
     "network",
     "one_step",
+    "optimal_growth",
     "residuals",
     "response",
     "series",
     "series_half_lives",
+    "skill",
+    "spectrum",
     "subjects",
 ]

@@ -24,7 +24,7 @@ BELONGS = 0.2  # the share of its variance from which a series counts with a mod
 def findings(answers: Answers) -> list[str]:
     """A few sentences on each event and input, and one on each other matter of which there is news."""
     causes = [" ".join(_on_cause(answers, name)) for name in answers.causes]
-    if causes and "lower" not in answers.stability:
+    if causes and "lower" not in answers.standardized_stability:
         causes.append("This fit has no intervals, so any of these responses may be chance. NUTS gives them.")
     changed = change_words.sentences(answers.fit, answers.level)
     return [
@@ -95,14 +95,14 @@ def _on_cause(answers: Answers, name: str) -> Iterator[str]:
     if event and len(clear):
         row = clear.loc[clear["recovery_time"].idxmax()]
         who = row.name if len(clear) == 1 else f"The slowest of these, {row.name},"
-        near = f"within {percent(table.attrs['share'])} of its peak"
+        most = f"{percent(1 - table.attrs['share'])} of its peak deviation"
         ends = _interval(row, "recovery_time").replace("inf", "never")
         if np.isfinite(row["recovery_time"]):
             since = "end" if table.attrs["duration"] else "pulse"
             time = words.lasting(row["recovery_time"], answers.fit)
-            yield f"{who} is back {near} {time} after the {since}{ends}."
+            yield f"{who} has recovered from {most} {time} after the {since}{ends}."
         else:
-            yield f"{who} may never come back to {near}."
+            yield f"{who} may never recover from {most}."
     if "shift" in table:
         shifts = _changes(_clear(table, "shift"), "shift", "shift_fold")
         yield f"As a lasting shift, {shifts}." if shifts else "No series shows a clear lasting shift."
@@ -145,12 +145,13 @@ def _on_interactions(answers: Answers) -> Iterator[str]:
 
 
 def _on_growth(answers: Answers) -> Iterator[str]:
-    table = answers.stability
+    table = answers.standardized_stability
     if "lower" in table and table["lower"].get("reactivity", 0) > 0:
         growth, when = table["estimate"][["amplification", "amplification_time"]]
+        ends = between(*table.loc["amplification", ["lower", "upper"]])
         yield (
-            f"A deviation can grow before it fades: to {number(growth)} times its size, after "
-            f"{words.lasting(when, answers.fit)}."
+            f"With each series in its standard deviation, a deviation can grow to {number(growth)} times its "
+            f"size ({ends}) before it fades. The peak comes after {words.lasting(when, answers.fit)}."
         )
 
 

@@ -5,7 +5,11 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from bayes_oussm.data.describe import count
+from bayes_oussm.kalman.parameters import sorted_eigenvalues
+from bayes_oussm.results.findings import rhat_text
 from bayes_oussm.results.fit import Fit
 from bayes_oussm.results.posterior import Posterior
 
@@ -14,6 +18,8 @@ if TYPE_CHECKING:
 
 METHODS = {"nuts": "NUTS", "map": "maximum a posteriori", "mle": "maximum likelihood"}
 SPREADS = {"amplitude": "standard deviation of the signal", "noise": "standard deviation of the noise"}
+VISIBLE = 0.01  # the least overshoot that counts as a swing, as a share of the deviation
+LIKELY = 0.9  # the probability from which a mode is said to oscillate
 
 
 def number(value: float) -> str:
@@ -80,7 +86,8 @@ def quality(fit: Fit) -> list[str]:
     if isinstance(fit, Posterior):
         found = fit.diagnostics
         lines.append(
-            f"Largest R-hat {found['max_rhat']:.3f}, smallest effective sample size {found['min_ess']:.0f}, "
+            f"Largest R-hat {rhat_text(found['max_rhat'])}, "
+            f"smallest effective sample size {np.floor(found['min_ess']):.0f}, "
             f"{count(int(found['divergences']), 'divergence')}."
         )
     if (gap := fit.approximation) is not None and math.isnan(gap["error"]):
@@ -131,19 +138,32 @@ def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
             sentence += (
                 f" ({percent(level)} interval {between(row['half_life_lower'], row['half_life_upper'])})"
             )
-        if pair:
-            chance = f", with probability {row['p_oscillates']:.2f}," if "p_oscillates" in row else ""
-            sentence += (
-                f". The return oscillates{chance} with a period of {number(row['period'])} {unit(fit)}s"
-            )
-        elif row.get("p_oscillates", 0) >= 0.05:
-            sentence += f". The probability that it oscillates is {row['p_oscillates']:.2f}"
-        sentences.append(f"{sentence}.")
+        sentences.append(f"{sentence}.{_on_oscillation(fit, row)}")
     if fit.method == "mle" and "warning" in rates.attrs and len(rates):
         sentences.append(rates.attrs["warning"])
     if isinstance(fit, Posterior) and fit.specification.groups:
         sentences += _contrasts(fit, level)
     return sentences
+
+
+def _on_oscillation(fit: Fit, row: dict[Any, Any]) -> str:
+    """A complex pair counts as an oscillation only if it is likely, and would show within the record."""
+    chance = row.get("p_oscillates")
+    if not row["frequency"] > 0:
+        return f" The probability that it oscillates is {chance:.2f}." if chance and chance >= 0.05 else ""
+    if (overshoot := math.exp(-math.pi * row["rate"] / row["frequency"])) < VISIBLE:
+        return " It does not visibly oscillate: a deviation has died out before it can swing back."
+    if row["period"] > fit.specification.sampling.span:
+        return " The record is too short to show whether it oscillates."
+    swing = f"a period of {number(row['period'])} {unit(fit)}s"
+    swing += f", and each swing is {100 * overshoot:.2g}% of the one before"
+    if chance is None and (around := fit.uncertain_points(1000)) is not None:
+        chance = (sorted_eigenvalues(around.theta)[:, row["mode"] - 1].imag != 0).mean()
+    if chance is None:
+        return f" At this estimate the return oscillates with {swing}. NUTS says how sure that is."
+    sure = "above 0.99" if chance > 0.99 else f"of {chance:.2f}"
+    verb = "oscillates" if chance >= LIKELY else "may oscillate"
+    return f" The return {verb}, with a probability {sure}. It {'then ' * (chance < LIKELY)}has {swing}."
 
 
 def _contrasts(fit: Posterior, level: float) -> list[str]:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from cases import uneven
+from scipy import linalg, stats
 
 import bayes_oussm as bo
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
@@ -302,9 +303,6 @@ def test_the_groundwater_reaches_metrans_likelihood(shared):
 
 @pytest.mark.lengthy
 def test_the_loadings_prior_follows_the_covariance_of_coupled_factors():
-    import pymc as pm
-    from scipy import linalg, stats
-
     model = bo.OUSSM(uneven(), 2, idiosyncratic=True).specification
     own, sd = model.parameters["loadings"], model.priors.series_sd[:, None]
     given = {"theta_diagonal": np.array([3.0, 0.1]), "theta_antisymmetric": np.array([2.0])}

@@ -14,12 +14,13 @@ from bayes_oussm.data.names import listing
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.errors import InputError
 from bayes_oussm.kalman.process import Process
-from bayes_oussm.model.component import Component, Dims, Symptom
+from bayes_oussm.model.component import Component, Dims, Remedy, Symptom
 from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.parameter import Coords, Parameter, Values, scaled
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.regression import Regression
 from bayes_oussm.model.rows import Rows
+from bayes_oussm.model.spelling import as_option
 from bayes_oussm.model.terms import BENDS, Terms, columns_of, spelt
 from bayes_oussm.text import listed
 
@@ -208,15 +209,16 @@ class Changing(Component):
         names = self.targets.get(target, ())
         return name in names or (name == "trend" and "smooth" in names)
 
-    def remedies(self, model: Specification) -> Mapping[Symptom, str]:
-        def option(term: str, *targets: str) -> str | None:
-            return (
-                None
-                if all(self._follows(x, term) for x in targets)
-                else f'--changing {term} (changing="{term}")'
-            )
+    def remedies(self, model: Specification) -> Mapping[Symptom, Remedy]:
+        def option(term: str, target: str) -> Remedy | None:
+            if self._follows(target, term):
+                return None
+            used = [name for names in self.targets.values() for name in names]
+            terms = list(dict.fromkeys([*(x for x in used if (x, term) != ("trend", "smooth")), term]))
+            changes = {"changing": terms if terms[1:] else term}
+            return Remedy(changes, as_option(changes))
 
-        found: dict[Symptom, str | None] = {
+        found: dict[Symptom, Remedy | None] = {
             "changing rate": option("trend", "speed"),
             "trend in spread": option("trend", "shocks"),
             "bending spread": option("smooth", "shocks"),

@@ -15,7 +15,7 @@ from bayes_oussm.arrays import Namespace
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.kalman.process import Process
-from bayes_oussm.model.component import Component, Symptom
+from bayes_oussm.model.component import Component, Remedy, Symptom
 from bayes_oussm.model.parameter import Coords, Parameter, Values, scaled
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
@@ -114,14 +114,18 @@ class NoiseFactors(Component):
                 "noise, and not how it splits into noise_loadings and noise_var. The rates are not affected."
             )
 
-    def remedies(self, model: Specification) -> Mapping[Symptom, str]:
+    def remedies(self, model: Specification) -> Mapping[Symptom, Remedy]:
         more = self.noise_factors + 1
         if more >= len(model.data.series) or model.state_size >= MAX_FACTORS:
             return {}
         option = f"--noise-factors {more} (noise_factors={more})"
         why = "if the series of a sample share noise, as from a batch or a common denominator"
         fewer = " in place of a factor" * (model.factors > 1)
-        return {"fast mode": f"{option}{fewer}, {why}", "correlated residuals": f"{option} {why}"}
+        changes = {"noise_factors": more}
+        return {
+            "fast mode": Remedy(changes, f"{option}{fewer}, {why}"),
+            "correlated residuals": Remedy(changes, f"{option} {why}"),
+        }
 
     def ranked(self, model: Specification, points: Point) -> dict[str, np.ndarray]:
         if not self.noise_factors:

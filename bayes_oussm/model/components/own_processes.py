@@ -16,7 +16,7 @@ from bayes_oussm.arrays import ArrayOrTensor, Namespace
 from bayes_oussm.data.limits import MAX_FACTORS, MAX_LAGS
 from bayes_oussm.errors import InputError, true_or_false, whole_number
 from bayes_oussm.kalman.process import Process
-from bayes_oussm.model.component import Component, Dims, Symptom
+from bayes_oussm.model.component import Component, Dims, Remedy, Symptom
 from bayes_oussm.model.measurement import Measurement
 from bayes_oussm.model.parameter import Parameter, Values, scaled
 from bayes_oussm.model.point import Point
@@ -179,11 +179,15 @@ class OwnProcesses(Component):
                 "samples."
             )
 
-    def remedies(self, model: Specification) -> Mapping[Symptom, str]:
+    def remedies(self, model: Specification) -> Mapping[Symptom, Remedy]:
         if self.idiosyncratic or len(model.data.series) < 2 or model.options.dynamics == "network":
             return {}
-        fewer = ", and fewer factors" * (model.factors >= len(model.data.series))
-        return {"own dynamics": f"{OPTION}, which gives each series a rate of its own{fewer}"}
+        most = len(model.data.series) - 1
+        changes = {"idiosyncratic": True} | ({"factors": most} if model.factors > most else {})
+        fewer = ", and fewer factors" * (model.factors > most)
+        return {
+            "own dynamics": Remedy(changes, f"{OPTION}, which gives each series a rate of its own{fewer}")
+        }
 
     def ranked(self, model: Specification, points: Point) -> dict[str, np.ndarray]:
         if not self.idiosyncratic:

@@ -12,9 +12,9 @@ import pandas as pd
 from bayes_oussm.data.limits import MAX_FACTORS
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.data.window_names import Window
-from bayes_oussm.data.windows import in_words, row_name, window_offsets
+from bayes_oussm.data.windows import calendar_period, in_words, row_name, window_offsets
 from bayes_oussm.errors import InputError
-from bayes_oussm.model.component import Component, Symptom
+from bayes_oussm.model.component import Component, Remedy, Symptom
 from bayes_oussm.model.grid import bounds
 from bayes_oussm.model.rows import Rows
 
@@ -71,8 +71,11 @@ class Windows(Component):
                 "matters if the signal varies widely within one window."
             )
 
-    def remedies(self, model: Specification) -> Mapping[Symptom, str]:
-        return {"means": "--window (window=)"} if self.window is None else {}
+    def remedies(self, model: Specification) -> Mapping[Symptom, Remedy]:
+        if model.data.source.window is not None:
+            return {}
+        window = calendar_period(model.data) or float(f"{model.sampling.short_gap:.6g}")
+        return {"means": Remedy({"window": window}, "--window (window=)")}
 
 
 def with_windows(

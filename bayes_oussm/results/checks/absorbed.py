@@ -36,6 +36,6 @@ def with_absorbed(
         if results[name].p_value > 0:  # and so not untested
             ratio, p_value = test(rows, point, uniforms)
             if p_value / SHARE < results[name].p_value:
-                said = f"{account} far better, and the rates may be much too slow. {advice}."
-                results[name] = Result(ratio, p_value / SHARE, said)
+                said = f"{account} far better, and the rates may be much too slow."
+                results[name] = Result(ratio, p_value / SHARE, said, f"{advice}.")
     return results

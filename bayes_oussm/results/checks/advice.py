@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_oussm.data.observations import Observations
 from bayes_oussm.model.component import Symptom
 from bayes_oussm.model.dynamics.network import Network
 from bayes_oussm.model.specification import Specification
 
 PILED = 0.03  # A series with this share of its values at its lowest or highest may have a limit there.
 ODD_START = 0.01
+WIDE = 5  # the ratio of a series' highest value to its lowest from which a logarithm may help
 
 OUTLIERS = "--outliers (outliers=True) if whole samples go wrong"
 EVENTS = "--events (events=) if something was done to the system"
@@ -53,13 +55,19 @@ class Advice:
 
     def skew(self, series: str) -> str:
         choices = [*self._as_recorded(series), *self._robust(series, symmetric=False)]
-        if self._transform(series):
-            choices.append(
-                "a transform: the log shortens a long upper tail, and a larger pseudocount a lower one that "
-                "comes from zero counts"
-            )
+        if any(step.pseudocount for step in self.model.data.transform):
+            choices.append("a larger pseudocount, if a long lower tail comes from zero counts")
+        else:
+            choices += self._transform(series)
         return (
             _try(*choices) or "Look for spells in which the series is absent or blooms, and fit them apart."
+        )
+
+    def unmeasured(self, series: str) -> str:
+        """What may mend the shape of the residuals, and no refit can try."""
+        choices = self._as_recorded(series) if as_counts(self.model) is None else []
+        return _try(*choices, *self._transform(series) * (not choices)).replace(
+            "Try", "You could also try", 1
         )
 
     def shift(self) -> str:
@@ -78,7 +86,7 @@ class Advice:
 
     def changing_spread(self, symptom: Symptom, period: float | None = None) -> str:
         needed = f" with --period {period:.6g}" if period and not self.model.regression.periods else ""
-        remedies = [remedy + needed for remedy in self.model.remedies(symptom)]
+        remedies = [remedy + needed for remedy in self.model.advice(symptom)]
         return _try(
             *remedies,
             *["a transform that steadies the variance"] * bool(self._transform(self.model.data.series[0])),
@@ -86,20 +94,27 @@ class Advice:
 
     def changing_rate(self) -> str:
         bending = ["a mean that bends (--trend-df), since a drift looks like slowing"]
-        return _try(*self.model.remedies("changing rate"), *bending * (self.model.regression.trend_df < 2))
+        return _try(*self.model.advice("changing rate"), *bending * (self.model.regression.trend_df < 2))
 
     def dynamics(self) -> str:
         if self.own_dynamics:
             return (
                 "Many series have dynamics that they do not share. "
-                f"{_try(*self.model.remedies('own dynamics'))}"
+                f"{_try(*self.model.advice('own dynamics'))}"
             )
-        return _try(*self._richer(), "a season or a trend (--period, --trend)", *self._events())
+        regression = self.model.regression
+        terms = ["a season (--period)"] * (not regression.periods and not self._deseasoned)
+        terms += ["a trend (--trend)"] * (not regression.trend_df)
+        return _try(*self._richer(), *terms, *self._events())
+
+    @property
+    def _deseasoned(self) -> bool:
+        return any(step.kind == "anomalies" for step in self.model.data.transform)
 
     def coupling(self) -> str:
         if self.own_dynamics:
             return "Deal first with the autocorrelation, which can cause this."
-        return _try(*self.model.remedies("correlated residuals"), *self._richer())
+        return _try(*self.model.advice("correlated residuals"), *self._richer())
 
     def vary(self, *names: str) -> str:
         """The option that lets subjects differ in these ways too."""
@@ -148,12 +163,14 @@ class Advice:
         )
 
     def _transform(self, series: str) -> list[str]:
-        counted = self.model.measurement.counts[self.model.data.series.index(series)]
-        return (
-            []
-            if counted
-            else ["another transform" if self.model.data.transform else "a transform such as the log"]
-        )
+        """A logarithm changes little, or is impossible, unless the values are positive and range widely."""
+        data, i = self.model.data, self.model.data.series.index(series)
+        if self.model.measurement.counts[i]:
+            return []
+        if data.transform:
+            return ["another transform"] * (data.transform[0].kind != "anomalies")
+        low, high = np.nanquantile(data.values[:, i], [0, 1])
+        return ["a transform such as the log"] * bool(low >= 0 and high > WIDE * low)
 
     def _events(self) -> list[str]:
         return [EVENTS] * (self.model.factors > 0 and not self.model.drives.events)
@@ -163,7 +180,11 @@ class Advice:
         if isinstance(model.form, Network):
             links = ["more links, or fewer signs (--links)"] * (not model.form.layout(model).complete)
             return [*links, '--dynamics stable (dynamics="stable") with more factors than series']
-        return ["one more factor", *[STABLE] * (model.options.dynamics == "paper" and model.factors > 1)]
+        room = not model.options.idiosyncratic or model.factors + 1 < len(model.data.series)
+        return [
+            *["one more factor"] * room,
+            *[STABLE] * (model.options.dynamics == "paper" and model.factors > 1),
+        ]
 
 
 class AfterUnderdispersion(Advice):
@@ -173,6 +194,22 @@ class AfterUnderdispersion(Advice):
         return "Deal first with the narrow residuals, which can cause this."
 
     tails = skew = dynamics = coupling = outliers
+
+
+def as_counts(model: Specification) -> Observations | None:
+    """The counts behind data that are fitted as Gaussian, raw or as logs; None if they are no counts."""
+    data, steps = model.data, model.data.transform
+    if set(model.families) != {"gaussian"} or any(step.kind != "log" for step in steps):
+        return None
+    if model.options.fixed or model.rows.known_sd is not None or model.rows.censored is not None:
+        return None
+    values = np.exp(data.values) if steps else data.values
+    if steps and (pseudocount := steps[0].pseudocount) and pseudocount < 1:
+        values = np.where(np.isclose(values, pseudocount), 0.0, values)
+    seen = values[~np.isnan(values)]
+    if seen.min() < 0 or seen.max() > 1e9 or not np.allclose(seen, seen.round(), rtol=1e-12, atol=1e-9):
+        return None
+    return replace(data, values=values.round(), transform=())
 
 
 def odd_start(white: np.ndarray, subject: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -56,7 +56,12 @@ class Check:
     passed : bool
         Whether no test failed. Data that follow the model fail at most about 5% of the time.
     findings : tuple of str
-        A sentence for each failed test with what to try, or one that all passed; then any on the priors.
+        Any next step; a sentence for each failed test with what to try, or one that all passed; and then any
+        on the priors.
+    next_step : str or None
+        The remedy that the findings lead with, as its label in `robustness`. None if no refit gains clearly.
+    robustness : DataFrame or None
+        The table of `Fit.robustness`. None if there was nothing to refit, or that was turned off.
     tests : DataFrame indexed by test
         Its `statistic`, its `p_value`, the `threshold` at or below which that fails, and the `verdict`:
         "passed", "failed" or "untested". `between_subjects` is there if subjects could differ in a way that
@@ -89,6 +94,9 @@ class Check:
     cross_correlation: pd.DataFrame
     predictive: pd.DataFrame
     one_step: xr.Dataset
+    next_step: str | None = None
+    robustness: pd.DataFrame | None = None
+    _failures: dict[str, tested.Result] = field(default_factory=dict)  # in the order of the first findings
 
     def __repr__(self) -> str:
         verdicts = self.tests["verdict"]
@@ -117,7 +125,7 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
     if not rows.observed.any():
         raise InputError(f"Subject {subject!r} has no values to check.")
     with one_blas_thread():
-        evidence, tests, findings, marks = judge(fit, asked, seed)
+        evidence, tests, findings, marks, failures = judge(fit, asked, seed)
         one_step = prediction.one_step(
             fit.some_points(int(np.clip(2e6 / rows.values.size, 20, 400))), asked, 0.95, rng
         )
@@ -131,6 +139,7 @@ def check(fit: Fit, *, subject: str | None = None, seed: int = 0) -> Check:
         cross_correlation=cross_correlation,
         predictive=predictive,
         one_step=one_step,
+        _failures=failures,
     )
 
 
@@ -139,12 +148,14 @@ class Judgement(NamedTuple):
     tests: pd.DataFrame
     findings: list[str]
     marks: dict[str, np.ndarray]  # by row: whether it is `flagged`, and any probability of being `unrelated`
+    failures: dict[str, tested.Result]
 
 
 def judge(fit: Fit, asked: AskedRows, seed: int = 0) -> Judgement:
     """The tests of the rows asked for."""
     model, rng = fit.specification, np.random.default_rng(seed)
-    uniforms, advice = rng.random(asked.rows.values.shape), Advice(model)
+    by_name = np.argsort(np.argsort(fit.data.series))  # A series keeps its numbers wherever its column is.
+    uniforms, advice = rng.random(asked.rows.values.shape)[:, by_name], Advice(model)
     rows, point, unrelated = _related(asked.rows, fit.best_point, rng)
     lags = Lags.of(rows, model.sampling.gap, LAGS)
 
@@ -192,7 +203,8 @@ def judge(fit: Fit, asked: AskedRows, seed: int = 0) -> Judgement:
 
     table = pd.DataFrame(list(results.values()), index=pd.Index(list(results), name="test"))
     failed, untested = table["p_value"] <= threshold, table["p_value"].isna()
-    findings = table.pop("finding")[failed].tolist()
+    failures = {name: results[name] for name in table.index[failed]}
+    findings = [f"{result.finding} {result.advice}".strip() for result in failures.values()]
     if findings:
         if FREE_START not in " ".join(findings):
             findings += advice.start(evidence.white, rows.subject)
@@ -209,7 +221,8 @@ def judge(fit: Fit, asked: AskedRows, seed: int = 0) -> Judgement:
                 f"state, at time {listed(places)}. The tests leave them out."
             )
     verdict = np.select([failed, untested], ["failed", "untested"], "passed")
-    return Judgement(evidence, table.assign(threshold=threshold, verdict=verdict), findings, marks)
+    table = table[["statistic", "p_value"]].assign(threshold=threshold, verdict=verdict)
+    return Judgement(evidence, table, findings, marks, failures)
 
 
 def _blanked(rows: Rows, which: np.ndarray) -> Rows:

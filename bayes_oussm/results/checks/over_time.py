@@ -41,8 +41,8 @@ def changing_rate(rows: Rows, point: Point, uniforms: np.ndarray, evidence: Evid
         score,
         2 * stats.norm.sf(abs(score)),
         f"The return to equilibrium grows {'faster' if score > 0 else 'slower'} over the record, by "
-        f"{abs(score):.1f} standard errors, so that one rate does not describe it. "
-        f"{evidence.advice.changing_rate()}",
+        f"{abs(score):.1f} standard errors, so that one rate does not describe it.",
+        evidence.advice.changing_rate(),
     )
 
 
@@ -63,7 +63,7 @@ def smooth_spread(rows: Rows, evidence: Evidence, by_halves: Result) -> Result:
             advice.changing_spread("bending spread"),
         ),
     }
-    if period := _season(advice.model):
+    if period := season_of(advice.model):
         phase = 2 * np.pi * rows.times[used] / period
         bases["with the season"] = (
             np.c_[np.cos(phase), np.sin(phase)],
@@ -79,14 +79,15 @@ def smooth_spread(rows: Rows, evidence: Evidence, by_halves: Result) -> Result:
                 Result(
                     explained,
                     stats.chi2.sf(explained, rank - 1),
-                    f"The spread of the residuals changes {how}. {remedy}",
+                    f"The spread of the residuals changes {how}.",
+                    remedy,
                 )
             )
     clearest = min(found, key=lambda result: result.p_value)
     return clearest._replace(p_value=float(any_of(clearest.p_value, len(found))))
 
 
-def _season(model: Specification) -> float | None:
+def season_of(model: Specification) -> float | None:
     """The model's longest period, or else a year, if the record holds two."""
     unit = model.data.time_unit
     period = max(model.regression.periods, default=SECONDS["year"] / SECONDS[unit] if unit else np.inf)

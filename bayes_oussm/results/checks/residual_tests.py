@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import owens_t
 
 from bayes_oussm.data.ages import Ages
+from bayes_oussm.data.describe import count as counted
 from bayes_oussm.results.checks.advice import Advice
 from bayes_oussm.results.checks.innovations import Lags, Steps
 from bayes_oussm.text import listed
@@ -25,6 +26,8 @@ class Result(NamedTuple):
     statistic: float
     p_value: float
     finding: str
+    advice: str = ""
+    unmeasured: str = ""  # the advice that is left once the remedies have been fitted
 
 
 UNTESTED = Result(np.nan, np.nan, "")
@@ -50,7 +53,11 @@ class Evidence:
             text = time.strftime("%Y-%m-%d %H:%M:%S").removesuffix(" 00:00:00")
         else:
             text = f"{time:.{6 if abs(time) < 1000 else 10}g}" + (f" {self.ages}" if self.ages else "")
-        return text if self.subject is None else f"{text} ({self.subject[row]})"
+        return text if self.subject is None else f"{text} in subject {self.subject[row]}"
+
+    def lag(self, which: int) -> str:
+        """One of the `lags` with its unit, to two digits, since it stands for a range."""
+        return counted(float(f"{self.lags.lags[which]:.2g}"), self.advice.model.data.time_unit or "time unit")
 
     def direction(self, which: int) -> str:
         """A column of `steps` in words."""
@@ -87,7 +94,8 @@ def outliers(evidence: Evidence, level: float) -> Result:
         f"{f'{len(rows)} rows lie' if many else 'One row lies'} too far from {'their' if many else 'its'} "
         f"prediction, at time {listed([evidence.place(row) for row in rows])}. Look for a mislabelled "
         "sample, a slip or an event there; if it is an error, leave it blank and fit again. The row after "
-        f"an outlier often stands out with it. {evidence.advice.outliers(evidence.series[worst])}".strip(),
+        "an outlier often stands out with it.",
+        evidence.advice.outliers(evidence.series[worst]),
     )
 
 
@@ -113,7 +121,9 @@ def heavy_tails(evidence: Evidence) -> Result:
         (kurtosis := stats.kurtosis(columns[worst])),
         float(any_of(both, min(len(z), 2))),
         f"The residuals have heavy tails, most of all in {names[worst]} (excess kurtosis {kurtosis:.2g}), "
-        f"so surprises are more frequent than the intervals say. {evidence.advice.tails(names[worst])}",
+        "so surprises are more frequent than the intervals say.",
+        evidence.advice.tails(names[worst]),
+        evidence.advice.unmeasured(names[worst]),
     )
 
 
@@ -126,8 +136,9 @@ def skew(evidence: Evidence) -> Result:
     return Result(
         (skewness := stats.skew(columns[worst])),
         stats.chi2.sf(z @ z, len(z)),
-        f"The residuals are skewed, most of all in {names[worst]} (skewness {skewness:.2g}). "
-        f"{evidence.advice.skew(names[worst])}",
+        f"The residuals are skewed, most of all in {names[worst]} (skewness {skewness:.2g}).",
+        evidence.advice.skew(names[worst]),
+        evidence.advice.unmeasured(names[worst]),
     )
 
 
@@ -140,7 +151,8 @@ def level_shift(evidence: Evidence) -> Result:
         sizes[row, which],
         _any_step(evidence.steps.scores, sizes[row, which]),
         f"The level of {evidence.direction(int(which))} shifts at about time {evidence.place(int(row))}, by "
-        f"{sizes[row, which]:.1f} standard errors. {evidence.advice.shift()}",
+        f"{sizes[row, which]:.1f} standard errors.",
+        evidence.advice.shift(),
     )
 
 
@@ -181,7 +193,8 @@ def changing_spread(evidence: Evidence) -> Result:
         ratio,
         float(any_of(p_values[worst], len(p_values))),
         f"From time {first} to {last}, the residuals of {evidence.series[i]} are {ratio:.2g} times as wide "
-        f"as elsewhere. {evidence.advice.spread(evidence.series[i])}",
+        "as elsewhere.",
+        evidence.advice.spread(evidence.series[i]),
     )
 
 
@@ -228,8 +241,8 @@ def autocorrelation(evidence: Evidence) -> Result:
         np.nansum(z**2),
         _portmanteau(z, summed),
         f"The residuals are autocorrelated, most of all in {evidence.series[i]} at a lag of "
-        f"{evidence.lags.lags[k]:.3g}, so the model misses some of the dynamics. "
-        f"{evidence.advice.dynamics()}",
+        f"{evidence.lag(k)}, so the model misses some of the dynamics.",
+        evidence.advice.dynamics(),
     )
 
 
@@ -244,11 +257,13 @@ def cross_correlation(evidence: Evidence) -> Result:
     if np.isnan(z).all():
         return UNTESTED
     k, i, j = np.unravel_index(np.nanargmax(np.abs(z)), z.shape)
-    when = f"{evidence.lags.lags[k - 1]:.3g} later" if k else "at the same time"
+    pair = [evidence.series[i], evidence.series[j]]
+    when = f"{evidence.lag(int(k) - 1)} later" if k else "at the same time"
     return Result(
         np.nansum(z**2),
         _portmanteau(together, apart),
-        f"The residuals of different series are correlated, most of all {evidence.series[i]} with "
-        f"{evidence.series[j]} {when}, so they share something that the factors miss. "
-        f"{evidence.advice.coupling()}",
+        f"The residuals of different series are correlated, most of all "
+        f"{' with '.join(pair if k else sorted(pair))} {when}, so they share something that the factors "
+        "miss.",
+        evidence.advice.coupling(),
     )

@@ -11,6 +11,7 @@ from bayes_oussm.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
+    from numpy.typing import ArrayLike
 
     from bayes_oussm.results.dynamics.disturbances import Cause
     from bayes_oussm.results.fit import Fit
@@ -113,6 +114,54 @@ class Dynamics:
         from bayes_oussm.results.dynamics.system import stability_table
 
         return stability_table(self._fit, lag, standardized, level, subject)
+
+    def optimal_growth(
+        self, times: Times | None = None, *, level: float = 0.95, subject: str | None = None
+    ) -> xr.Dataset:
+        """The pattern of the factors that grows most before it fades, and its curve of growth.
+
+        Each series counts in its standard deviation, so that no answer depends on a unit. Where nothing
+        grows, this is the pattern that shrinks least at first.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Since the start. By default, until well after the peak.
+
+        Returns
+        -------
+        xarray.Dataset
+            On `series`, the `initial` pattern, whose length is 1, and what it has become at its `peak`. On
+            `time`, its length, `growth`. The scalars `amplification` and `amplification_time` are the height
+            and the time of the peak.
+        """
+        from bayes_oussm.results.dynamics.growth import optimal_growth
+
+        return optimal_growth(self._fit, times, level, subject)
+
+    def spectrum(
+        self, frequencies: ArrayLike | None = None, *, level: float = 0.95, subject: str | None = None
+    ) -> xr.Dataset:
+        """Each signal's power spectrum, beside the periodogram of the data at their own times.
+
+        Parameters
+        ----------
+        frequencies : array_like, optional
+            In cycles per unit of time. By default, the middles of up to 30 bands from one cycle in the record
+            to one in two typical gaps, over which the periodogram is averaged.
+
+        Returns
+        -------
+        xarray.Dataset
+            On (frequency, series), with a coordinate `period`. `density` is the signal's spectrum without
+            noise, whose integral from zero to infinity is the signal's variance. `periodogram` is that of the
+            data less their fitted mean. Noise, windows and uneven times all shape a periodogram, so set it
+            against `expected`, with `expected_lower` and `expected_upper`, which come from replicates of the
+            data.
+        """
+        from bayes_oussm.results.dynamics.spectrum import spectrum
+
+        return spectrum(self._fit, frequencies, level, subject)
 
     def response(
         self,

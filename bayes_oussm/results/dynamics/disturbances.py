@@ -92,7 +92,7 @@ def response(fit: Fit, cause: Cause, times: Times | None, level: float, subject:
 
     model = fit.specification
     draws = DynamicsDraws.of(fit, DRAWS, level, subject)
-    times = _telling_times(cause, draws, model) if times is None else _elapsed(times, model.data.time_unit)
+    times = _telling_times(cause, draws, model) if times is None else elapsed(times, model.data.time_unit)
     cells = len(times) * len(model.data.series)
     check_memory(24 * len(draws.theta) * cells, f"A response at {len(times):,} times")
     found = draws.summary("response", cause.on(draws, model).courses(times))
@@ -152,16 +152,14 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _elapsed(times: Times, unit: str | None) -> np.ndarray:
+def elapsed(times: Times, unit: str | None) -> np.ndarray:
     if isinstance(times, range) and len(times) > MAX_TIMES:
         times = times[: MAX_TIMES + 1]
     index = time_index(times, unit)
     if isinstance(index, pd.DatetimeIndex):
-        raise InputError(
-            "The times of a response count from the start: give numbers or durations, not dates."
-        )
+        raise InputError("These times count from the start: give numbers or durations, not dates.")
     if not 0 < len(index) <= MAX_TIMES:
-        raise InputError(f"A response needs at least one time, and the limit is {MAX_TIMES:,}.")
+        raise InputError(f"At least one time is needed, and the limit is {MAX_TIMES:,}.")
     return index.to_numpy()
 
 

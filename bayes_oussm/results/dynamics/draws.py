@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_oussm.errors import tails
 from bayes_oussm.model.point import Point
+from bayes_oussm.model.specification import Specification
 from bayes_oussm.results.change import multipliers
 from bayes_oussm.results.dynamics.basis import Seen
 
@@ -38,7 +39,6 @@ class DynamicsDraws:
     def of(cls, fit: Fit, count: int, level: float, subject: str | None) -> DynamicsDraws:
         """At most `count` draws of `fit`, besides its estimate."""
         tails(level)
-        which = None if subject is None else fit.specification.subject_number(subject)
         sampled = fit.method == "nuts"
         parts = [] if sampled else [fit.points]
         if (points := fit.uncertain_points(count)) is not None:
@@ -47,10 +47,22 @@ class DynamicsDraws:
             if sampled or stable.sum() >= FEWEST:
                 parts.append(points.at(stable))
         x = Point(**{name: np.concatenate([part[name] for part in parts]) for name, _ in fit.points.items()})
+        return cls.at(fit.specification, x, subject, sampled, level)
+
+    @classmethod
+    def at(
+        cls,
+        model: Specification,
+        x: Point,
+        subject: str | None = None,
+        sampled: bool = False,
+        level: float = 0.95,
+    ) -> DynamicsDraws:
+        which = None if subject is None else model.subject_number(subject)
         pace, amplitude = (
             x[name][:, [which]] if which is not None and name in x else 1.0 for name in ("speed", "amplitude")
         )
-        s, g = (multipliers(fit.specification, x, name, None, subject) for name in ("speed", "shocks"))
+        s, g = (multipliers(model, x, name, None, subject) for name in ("speed", "shocks"))
         speed, spread = pace * s, amplitude * g / np.sqrt(s)
         own = (
             (x.own_rate * speed, x.own_sd * spread)

@@ -32,7 +32,7 @@ def series_table(fit: Fit, level: float, subject: str | None) -> pd.DataFrame:
     draws = DynamicsDraws.of(fit, 1000, level, subject)
     shared, own = draws.seen.signal_sd**2 - draws.own_sd**2, draws.own_sd**2
     parts = {"shared": shared.clip(0), "own": own, "noise": draws.noise_var + _sampling_var(fit)}
-    values = {"half_life": np.array([_half_lives(draws, k) for k in range(len(own))])}
+    values = {"half_life": np.array([half_lives(draws, k) for k in range(len(own))])}
     values |= {name: part / sum(parts.values()) for name, part in parts.items()}
     columns: dict[str, np.ndarray | float] = {}
     for name, value in values.items():
@@ -50,7 +50,7 @@ def _lagged(draws: DynamicsDraws, k: int, lags: np.ndarray) -> np.ndarray:
     return np.asarray(transitions[:-1] @ covs[-1])
 
 
-def _half_lives(draws: DynamicsDraws, k: int) -> np.ndarray:
+def half_lives(draws: DynamicsDraws, k: int) -> np.ndarray:
     """Where each signal's autocorrelation first falls to ½; NaN for a series without a signal."""
     z, own_rate, own_var = draws.loadings[k], draws.own_rate[k], draws.own_sd[k] ** 2
     rates = np.append(np.linalg.eigvals(draws.theta[k]), own_rate[own_var > 0])
@@ -113,7 +113,7 @@ def about_misfits(fit: Fit) -> list[str]:
     table = table.iloc[
         np.argsort(-(table["autocorrelation_observed"] - table["autocorrelation"]).abs().to_numpy())
     ]
-    first, remedies = table.iloc[0], fit.specification.remedies("own dynamics")
+    first, remedies = table.iloc[0], fit.specification.advice("own dynamics")
     return [
         f"The model does not describe {listed(table.index.tolist())}: the autocorrelation of {first.name} "
         f"from one sample to the next is {first['autocorrelation_observed']:.2f}, and the model gives it "

@@ -33,7 +33,7 @@ def interaction_table(fit: Fit, lag: float | None, level: float, subject: str | 
     if len(series) != fit.specification.factors:
         problem = f"this fit has {count(fit.specification.factors, 'factor')} for {len(series)} series"
     else:
-        problem = _hidden(fit.specification, draws)
+        problem = hidden(fit.specification, draws)
     if problem:
         raise InputError(
             f"Interactions need as many factors as series, and loadings that are far from singular, but "
@@ -67,7 +67,7 @@ def stability_table(
     draws = DynamicsDraws.of(fit, 1000, level, subject)
     unit = fit.specification.data.time_unit or "time unit"
     measures = {"slowest_rate": (stability.slowest_rate(-draws.theta), f"per {unit}")}
-    if not (problem := _hidden(fit.specification, draws)):
+    if not (problem := hidden(fit.specification, draws)):
         sizes = draws.seen.total_sd[:, :, None] if standardized else 1.0
         drift = basis.on_span(draws.theta, draws.loadings / sizes)
         growth, when = stability.amplification(drift)
@@ -94,7 +94,7 @@ def stability_table(
     return table
 
 
-def _hidden(model: Specification, draws: DynamicsDraws) -> str:
+def hidden(model: Specification, draws: DynamicsDraws) -> str:
     """Why the series do not tell the state, as a clause; empty if they do."""
     p, m = draws.loadings.shape[1:]
     if isinstance(model.form, Network):

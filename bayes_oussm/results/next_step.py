@@ -1,0 +1,92 @@
+"""A check's findings once its remedies have been fitted: one next step, and the rest by what they gain."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_oussm.data.observations import Observations
+from bayes_oussm.model.spelling import as_keywords, as_option
+from bayes_oussm.results.checks.check import Check
+from bayes_oussm.results.robustness import Trial, table
+from bayes_oussm.results.times import in_words
+from bayes_oussm.text import listed
+
+UNMOVED = 1.25  # A remedy leaves the rates as they are if no half-life changes by a larger factor.
+# No refit can try the first advice of these tests, so it stands whatever else gains.
+UNMEASURED = ("between_subjects", "events")
+
+
+def ranked(check: Check, found: list[Trial], data: Observations) -> Check:
+    """The `check` with its advice in the order of these trials, of which the first is the fit itself."""
+    if not (tried := found[1:]):
+        return check
+    helpful, findings = [trial for trial in tried if trial.helps], []
+
+    def place(test: str) -> int:
+        return next((k for k, trial in enumerate(helpful) if test in trial.failures), len(helpful))
+
+    if helpful:
+        findings.append(_next_step(helpful[0], data))
+    elif not check.passed and any(np.isfinite(trial.bic_gain) for trial in tried):
+        findings.append("None of the remedies that were fitted gains clearly in BIC, so none is urged.")
+    for test in sorted(check._failures, key=place):
+        result, own = check._failures[test], [trial for trial in tried if test in trial.failures]
+        kept = test in UNMEASURED or not any(np.isfinite(trial.bic_gain) for trial in own)
+        parts = result.finding, _measured(own, helpful, data), result.advice if kept else result.unmeasured
+        findings.append(" ".join(filter(None, parts)))
+    return replace(
+        check,
+        findings=(*findings, *check.findings[len(check._failures) :]),
+        next_step=as_keywords(helpful[0].remedy.changes) if helpful else None,
+        robustness=table(found),
+    )
+
+
+def _next_step(trial: Trial, data: Observations) -> str:
+    changes, unit = trial.remedy.changes, data.time_unit or "time unit"
+    what = f"fit again with {_named(trial, data)}"
+    if "events" in changes:
+        what = f"look for a cause of {_named(trial, data)}, and give it with --events (events=)"
+    elif changes.get("family") == "poisson" and data.transform:
+        what += " and without the transform"
+    elif "window" in changes:
+        what += ", if each value is a mean over that window"
+    effect = "leaves every half-life within a quarter of what it is"
+    if not _unmoved(trial):
+        series, before, after = trial.moved
+        effect = f"changes the half-life of {series} from {before:.3g} to {after:.3g} {unit}s"
+        effect += " in a part of the record" * ("changing" in changes)
+    return f"Next step: {what}. In a quick refit, that gains {_gain(trial)} in BIC and {effect}."
+
+
+def _measured(own: list[Trial], ranking: list[Trial], data: Observations) -> str:
+    """What the remedies of one test have shown. The `ranking` holds all that help."""
+    if not (fitted := [trial for trial in own if np.isfinite(trial.bic_gain)]):
+        return ""
+    if not (helpful := [trial for trial in fitted if trial.helps]):
+        names = [
+            "an event" if "events" in x.remedy.changes else as_keywords(x.remedy.changes) for x in fitted
+        ]
+        said = f"No clear gain comes from {listed(names, 12).replace(' and ', ' or ')}."
+        return said + " Check again after the next step." * bool(ranking)
+    said = "The next step is also the best remedy for this."
+    if (best := helpful[0]) is not ranking[0]:
+        said = f"The best remedy for this is {_named(best, data)}, which gains {_gain(best)} in BIC."
+    return said + " Mending this leaves the rates as they are." * all(map(_unmoved, helpful))
+
+
+def _unmoved(trial: Trial) -> bool:
+    return not abs(np.log(trial.change)) > np.log(UNMOVED)
+
+
+def _gain(trial: Trial) -> str:
+    return "at least " * (trial.status == "cut short") + f"{trial.bic_gain:.0f}"
+
+
+def _named(trial: Trial, data: Observations) -> str:
+    if (events := trial.remedy.changes.get("events")) is None:
+        return as_option(trial.remedy.changes)
+    start, end = (in_words(data, events[name].iloc[0]) for name in ("start", "end"))
+    return f"a disturbance from about time {start} to {end}"
