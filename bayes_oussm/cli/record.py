@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # These change where the results go, and not what they are.
 _INCIDENTAL = ("out", "overwrite", "partial", "as_json", "cores", "robustness")
+_FILES = ("file", "metadata", "taxonomy", "events", "links")
 
 
 def recorded(fit: Fit, context: typer.Context, paths: Iterable[Path], seed: int) -> str:
@@ -42,7 +43,7 @@ def _words(context: typer.Context, seed: int, folders: bool) -> Iterator[str]:
             yield flag if value else own.secondary_opts[0]
             continue
         for item in value if isinstance(value, list | tuple) else [value]:
-            text = Path(item).name if own.type.name == "path" and not folders else str(item)
+            text = Path(item).name if own.name in _FILES and not folders else str(item)
             if own.param_type_name == "argument":
                 yield f"./{text}" if text.startswith("-") and text != "-" else text
             else:

@@ -51,7 +51,7 @@ class Trial(NamedTuple):
 
     @property
     def helps(self) -> bool:
-        """Windows cost no parameter and the user can confirm them, so after their warning any gain will do."""
+        """Windows cost no parameter and the user can confirm them, so after their warning any gain does."""
         return self.bic_gain > (0.0 if "means" in self.failures else STRONG)
 
     @property

@@ -158,7 +158,7 @@ def _on_oscillation(fit: Fit, row: dict[Any, Any]) -> str:
     swing = f"a period of {number(row['period'])} {unit(fit)}s"
     swing += f", and each swing is {100 * overshoot:.2g}% of the one before"
     if chance is None and (around := fit.uncertain_points(1000)) is not None:
-        chance = (sorted_eigenvalues(around.theta)[:, row["mode"] - 1].imag != 0).mean()
+        chance = float((sorted_eigenvalues(around.theta)[:, row["mode"] - 1].imag != 0).mean())
     if chance is None:
         return f" At this estimate the return oscillates with {swing}. NUTS says how sure that is."
     sure = "above 0.99" if chance > 0.99 else f"of {chance:.2f}"
