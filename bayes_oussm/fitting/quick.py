@@ -15,7 +15,7 @@ from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
 
-LAGS = 4  # The linear filter searches with one lag, and scores the result with at least these.
+LAGS = 4  # The linear filter searches with one lag, and scores the result with these.
 ROUGHER = 1e-4  # the gain in log-likelihood per step at which an optimisation ends
 
 
@@ -51,6 +51,10 @@ def refit(model: Specification, near: Point | None, seconds: float) -> Refit | N
     best = max(maxima, key=lambda maximum: maximum.value)
     if not np.isfinite(best.value):
         return None
-    point, rows = search.space.decode(best.x), with_lags(model.rows, max(lags, LAGS)) if lags else model.rows
+    return scored(model, search.space.decode(best.x), finished=len(maxima) > 1)
+
+
+def scored(model: Specification, point: Point, *, finished: bool) -> Refit | None:
+    rows = with_lags(model.rows, LAGS) if model.measurement.lags else model.rows
     value = StateSpace(rows, point).log_likelihood()
-    return Refit(model, point, value, len(maxima) > 1) if np.isfinite(value) else None
+    return Refit(model, point, value, finished) if np.isfinite(value) else None

@@ -23,12 +23,16 @@ def as_keywords(changes: Mapping[str, object]) -> str:
 
 def as_option(changes: Mapping[str, object]) -> str:
     """Such as ``--outliers (outliers=True)``."""
+    return f"{as_flags(changes)} ({as_keywords(changes)})"
+
+
+def as_flags(changes: Mapping[str, object]) -> str:
     flags = []
     for name, value in changes.items():
         text = ",".join(value) if isinstance(value, list) else str(_short(value))
         quoted = json.dumps(text, ensure_ascii=False) if " " in text else text
         flags.append(f"--{name.replace('_', '-')}" + f" {quoted}" * (value is not True))
-    return f"{' '.join(flags)} ({as_keywords(changes)})"
+    return " ".join(flags)
 
 
 def _short(value: object) -> object:

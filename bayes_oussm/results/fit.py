@@ -253,7 +253,7 @@ class Fit(Predicting, Dynamics, Unlisting):
         # Too narrow residuals distort all else, and no refit can mend them.
         if not refitting or subject is not None or "underdispersion" in found._failures:
             return found
-        return ranked(found, self._tried(tuple(found._failures), None), self.data)
+        return ranked(found, self._tried(tuple(found._failures), None), self.specification)
 
     def robustness(self, *, seconds: float | None = None) -> pd.DataFrame:
         """Whether the answer would change under each remedy for the failed tests and the warnings.

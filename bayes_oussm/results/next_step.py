@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_oussm.data.describe import count
 from bayes_oussm.data.observations import Observations
-from bayes_oussm.model.spelling import as_keywords, as_option
+from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.spelling import as_flags, as_keywords, as_option
 from bayes_oussm.results.checks.check import Check
 from bayes_oussm.results.robustness import Trial, table
 from bayes_oussm.results.times import in_words
@@ -18,17 +20,17 @@ UNMOVED = 1.25  # A remedy leaves the rates as they are if no half-life changes 
 UNMEASURED = ("between_subjects", "events")
 
 
-def ranked(check: Check, found: list[Trial], data: Observations) -> Check:
+def ranked(check: Check, found: list[Trial], model: Specification) -> Check:
     """The `check` with its advice in the order of these trials, of which the first is the fit itself."""
     if not (tried := found[1:]):
         return check
-    helpful, findings = [trial for trial in tried if trial.helps], []
+    helpful, findings, data = [trial for trial in tried if trial.helps], [], model.data
 
     def place(test: str) -> int:
         return next((k for k, trial in enumerate(helpful) if test in trial.failures), len(helpful))
 
     if helpful:
-        findings.append(_next_step(helpful[0], data))
+        findings.append(_next_step(helpful[0], model))
     elif not check.passed and any(np.isfinite(trial.bic_gain) for trial in tried):
         findings.append("None of the remedies that were fitted gains clearly in BIC, so none is urged.")
     for test in sorted(check._failures, key=place):
@@ -44,21 +46,30 @@ def ranked(check: Check, found: list[Trial], data: Observations) -> Check:
     )
 
 
-def _next_step(trial: Trial, data: Observations) -> str:
-    changes, unit = trial.remedy.changes, data.time_unit or "time unit"
+def _next_step(trial: Trial, model: Specification) -> str:
+    changes, data = trial.remedy.changes, model.data
     what = f"fit again with {_named(trial, data)}"
     if "events" in changes:
         what = f"look for a cause of {_named(trial, data)}, and give it with --events (events=)"
-    elif changes.get("family") == "poisson" and data.transform:
-        what += " and without the transform"
+    elif changes.get("family") == "poisson":
+        what += " without the transform" * bool(data.transform) + ", and with --exposure if the effort varies"
     elif "window" in changes:
         what += ", if each value is a mean over that window"
     effect = "leaves every half-life within a quarter of what it is"
     if not _unmoved(trial):
-        series, before, after = trial.moved
-        effect = f"changes the half-life of {series} from {before:.3g} to {after:.3g} {unit}s"
+        before, after = (_lasting(time, model) for time in trial.moved[1:])
+        effect = f"changes the half-life of {trial.moved[0]} from {before} to {after}"
         effect += " in a part of the record" * ("changing" in changes)
     return f"Next step: {what}. In a quick refit, that gains {_gain(trial)} in BIC and {effect}."
+
+
+def _lasting(half_life: float, model: Specification) -> str:
+    """Far beyond what the sampling times resolve, a number would mean nothing."""
+    if half_life > model.sampling.span:
+        return "longer than the record"
+    if half_life < model.sampling.short_gap / 10:
+        return "far shorter than the gaps"
+    return count(float(f"{half_life:.2g}"), model.data.time_unit or "time unit")
 
 
 def _measured(own: list[Trial], ranking: list[Trial], data: Observations) -> str:
@@ -66,9 +77,7 @@ def _measured(own: list[Trial], ranking: list[Trial], data: Observations) -> str
     if not (fitted := [trial for trial in own if np.isfinite(trial.bic_gain)]):
         return ""
     if not (helpful := [trial for trial in fitted if trial.helps]):
-        names = [
-            "an event" if "events" in x.remedy.changes else as_keywords(x.remedy.changes) for x in fitted
-        ]
+        names = ["an event" if "events" in x.remedy.changes else as_flags(x.remedy.changes) for x in fitted]
         said = f"No clear gain comes from {listed(names, 12).replace(' and ', ' or ')}."
         return said + " Check again after the next step." * bool(ranking)
     said = "The next step is also the best remedy for this."

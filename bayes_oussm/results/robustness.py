@@ -12,11 +12,13 @@ import pandas as pd
 from scipy.special import log_ndtr
 
 from bayes_oussm.errors import InputError
-from bayes_oussm.fitting.quick import Refit, refit
+from bayes_oussm.fitting.quick import Refit, refit, scored
 from bayes_oussm.fitting.threads import one_blas_thread
 from bayes_oussm.kalman.parameters import sorted_eigenvalues
 from bayes_oussm.model.arguments import respecified
 from bayes_oussm.model.component import Remedy
+from bayes_oussm.model.point import Point
+from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.spelling import as_keywords
 from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.results.checks.advice import as_counts
@@ -80,30 +82,56 @@ def trials(fit: Fit, failed: Iterable[str], seconds: float) -> list[Trial]:
     for name, remedy in remedies(fit.specification, [*failed, *warned_of(fit)]):
         own = wanted.setdefault(as_keywords(remedy.changes), Trial(remedy, [], "not tried"))
         own.failures.extend({name} - {*own.failures})
-    model, deadline = fit.specification, time.monotonic() + seconds
+    deadline = time.monotonic() + seconds
     with one_blas_thread(), filters_kept():
-        base = Refit(model, fit.best_point, fit.log_likelihood, True)
-        if wanted and (fit.method != "mle" or model.measurement.lags):
-            base = refit(model, fit.best_point, seconds / 4) or base
+        base = Refit(fit.specification, fit.best_point, fit.log_likelihood, True)
+        if wanted:
+            model, base = _by_name(fit, seconds / 4)
         found = []
         for number, trial in enumerate(wanted.values()):
             left = deadline - time.monotonic()
             share = left / min(len(wanted) - number, 3)
-            found.append(_tried(fit, trial, base, share) if left > 0 else trial)
+            found.append(_tried(model, trial, base, share) if left > 0 else trial)
     # Measurements that are really counts make every other remedy gain by their ties, so counts come first.
     found.sort(key=lambda x: (not (x.helps and _counts(x.remedy)), -np.nan_to_num(x.bic_gain, nan=-np.inf)))
     return [_compared(Trial(Remedy({}), [], "finished"), base, base, 0.0), *found]
+
+
+def _by_name(fit: Fit, seconds: float) -> tuple[Specification, Refit]:
+    """The fit's model with its series in the order of their names, and its maximum of the likelihood.
+
+    A filter that approximates takes the series one at a time, and so would let their order sway the advice.
+    """
+    old, order = fit.specification, np.argsort(fit.data.series)
+    model, fields = respecified(old, old.data.select(sorted(old.data.series))), {}
+    for name, value in fit.best_point.items():
+        dims = (old.dims | {"noise_var": ("series",), "mean": ("series",)}).get(name, ())
+        for axis, dim in enumerate(dims, -len(dims)):
+            if dim.endswith("series") and dim in old.coords:
+                value = np.take(value, order if dim == "series" else np.argsort(old.coords[dim]), axis)
+        fields[name] = value
+    point, maximal = (
+        Point(**fields),
+        fit.method == "mle" and not (old.rows.approximate or old.measurement.lags),
+    )
+    found = [] if model.unpooled else [scored(model, point, finished=True)]
+    found += [] if maximal else [refit(model, point, seconds)]
+    if not any(found):
+        raise InputError(
+            "The likelihood of this model cannot be evaluated near the fit, so nothing is refitted."
+        )
+    return model, max(filter(None, found), key=lambda each: each.log_likelihood)
 
 
 def _counts(remedy: Remedy) -> bool:
     return remedy.changes.get("family") == "poisson"
 
 
-def _tried(fit: Fit, trial: Trial, base: Refit, seconds: float) -> Trial:
-    counts = as_counts(fit.specification) if _counts(trial.remedy) else None
+def _tried(model: Specification, trial: Trial, base: Refit, seconds: float) -> Trial:
+    counts = as_counts(model) if _counts(trial.remedy) else None
     try:
-        model = respecified(fit.specification, counts, **trial.remedy.changes)
-        new = refit(model, base.point if counts is None else None, seconds)
+        other = respecified(model, counts, **trial.remedy.changes)
+        new = refit(other, base.point if counts is None else None, seconds)
     except InputError as error:
         return trial._replace(status=f"refused: {error}")
     except np.linalg.LinAlgError:

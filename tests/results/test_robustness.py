@@ -121,6 +121,16 @@ def test_a_model_is_made_again_from_its_own_keywords():
         np.testing.assert_array_equal(again.held(name), model.held(name))
 
 
+@pytest.mark.lengthy
+def test_large_counts_are_not_sent_back_to_the_gaussian_family():
+    """Their residuals are narrow here since the noise has heavy tails, and not for the noise of counting."""
+    rng = np.random.default_rng(0)
+    logs = record("clean", 0) + 8
+    logs.iloc[rng.choice(400, 3), 0] += 12
+    check = fitted(np.exp(logs).round(), family="poisson").check(robustness=False)
+    assert check.tests.loc[["underdispersion", "outliers"], "verdict"].tolist() == ["passed", "failed"]
+
+
 def test_advice_suits_the_data_and_repeats_no_option():
     rng, days = np.random.default_rng(0), np.arange(400.0)
     degrees = 15 + rng.exponential(size=400) + np.sin(days / 3)
@@ -152,7 +162,11 @@ def test_an_oscillation_is_named_only_if_it_would_show(theta, said):
 def all_said(frame):
     fit = bo.OUSSM(frame, 2, dynamics="stable").fit_mle(starts=8)
     answers = Answers(fit, 0.95)
-    return [*words.findings(fit, 0.95), *sentences.findings(answers), *fit.warnings, *answers.check.findings]
+    said = [*words.findings(fit, 0.95), *sentences.findings(answers), *fit.warnings, *answers.check.findings]
+    # Whether growth is clear enough to name rests on random draws, so its size is compared in any case.
+    growth = answers.standardized_stability.loc["amplification", "estimate"]
+    assert all(words.number(growth) in x for x in said if "can grow" in x)
+    return [f"{growth:.3f}", *(x for x in said if "can grow" not in x)]
 
 
 @pytest.mark.lengthy
@@ -168,7 +182,7 @@ def test_findings_depend_on_no_unit_and_not_on_the_order_of_the_columns(seed):
     other = (frame * 10 ** rng.uniform(-3, 3, p) + rng.normal(size=p)).iloc[:, ::-1]
     number, drawn = r"\d+(?:\.\d+)?(?:e[-+]\d+)?", r"\([^()]* to [^()]*\)|probability \w+ [\d.]+"
     one, two = (re.sub(drawn, "", " ".join(all_said(x))) for x in (frame, other))
-    assert "a deviation can grow" in one or seed
+    assert float(one.split()[0]) > 1
     # A list of series keeps the order of the columns.
     skeletons = [[sorted(re.findall(r"[^\W\d]+", y)) for y in x.split(". ")] for x in (one, two)]
     assert skeletons[0] == skeletons[1]

@@ -65,7 +65,9 @@ class Advice:
 
     def unmeasured(self, series: str) -> str:
         """What may mend the shape of the residuals, and no refit can try."""
-        choices = self._as_recorded(series) if as_counts(self.model) is None else []
+        if as_counts(self.model) is not None:
+            return ""
+        choices = self._as_recorded(series)
         return _try(*choices, *self._transform(series) * (not choices)).replace(
             "Try", "You could also try", 1
         )

@@ -181,7 +181,7 @@ def judge(fit: Fit, asked: AskedRows, seed: int = 0) -> Judgement:
     flagged = tested.row_p_values(evidence.white) <= threshold
     if flagged.any():  # Filtered again, since an outlier misleads the predictions after it.
         rest = gather(_blanked(rows, flagged))
-    narrow = underdispersion(rest)
+    narrow = underdispersion(rows, point, rest) if floored else tested.UNTESTED
     if narrow.p_value <= threshold:
         evidence, rest = (replace(each, advice=AfterUnderdispersion(model)) for each in (evidence, rest))
     elif model.remedies("own dynamics") and tested.has_own_dynamics(rest):
