@@ -26,7 +26,7 @@ from models import outputs, replicates
 
 OTUS = Path(__file__).parents[2] / "shared" / "data" / "published" / "grilli_gut_otus.csv"
 SERIES, ROWS, SHARED_RATE = 30, 200, 0.2
-SHORT: dict[str, Any] = {"draws": 150, "tune": 100, "chains": 1, "starts": 1, "target_accept": 0.8}
+SHORT: dict[str, Any] = {"draws": 600, "tune": 150, "chains": 1, "starts": 1, "target_accept": 0.8}
 ONE_CORE: dict[str, Any] = {"cores": 1, "progress": False, "leave_one_out": False}
 
 

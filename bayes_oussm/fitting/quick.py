@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
-from bayes_oussm.fitting.refinement import with_lags
+from bayes_oussm.fitting.refinement import with_lags, with_sweeps
 from bayes_oussm.fitting.search import Search
 from bayes_oussm.model.dynamics.forms import in_basis
 from bayes_oussm.model.point import Point
@@ -55,6 +55,7 @@ def refit(model: Specification, near: Point | None, seconds: float) -> Refit | N
 
 
 def scored(model: Specification, point: Point, *, finished: bool) -> Refit | None:
-    rows = with_lags(model.rows, LAGS) if model.measurement.lags else model.rows
+    """By a closer filter than a search can afford."""
+    rows = with_lags(model.rows, LAGS) if model.measurement.lags else with_sweeps(model.rows) or model.rows
     value = StateSpace(rows, point).log_likelihood()
     return Refit(model, point, value, finished) if np.isfinite(value) else None

@@ -24,16 +24,19 @@ log = logging.getLogger("bayes_oussm")
 
 def with_needed_sweeps(model: Specification, rows: Rows, top: Point) -> Specification | None:
     """The model with sweeps, if they were left open and one pass over `rows` is too rough at its `top`."""
-    swept = replace(rows, measurement=replace(rows.measurement, sweeps=True))
-    open_ = (
-        model.options.sweeps is None and rows.method is Method.ASSUMED_DENSITY and not rows.measurement.lags
-    )
-    if not (open_ and swept.method is Method.EXPECTATION_PROPAGATION):
+    if model.options.sweeps is not None or not (swept := with_sweeps(rows)):
         return None
     if not abs(StateSpace(swept, top).log_likelihood() - StateSpace(rows, top).log_likelihood()) > TOO_ROUGH:
         return None
     log.warning("One pass of the filter is too rough for these counts. Sweeping, which is slower.")
     return model.changed(sweeps=True)
+
+
+def with_sweeps(rows: Rows) -> Rows | None:
+    """The rows under expectation propagation, if they now get one pass and could have that."""
+    swept = replace(rows, measurement=replace(rows.measurement, sweeps=True))
+    one_pass = rows.method is Method.ASSUMED_DENSITY and not rows.measurement.lags
+    return swept if one_pass and swept.method is Method.EXPECTATION_PROPAGATION else None
 
 
 def with_lags(rows: Rows, lags: int) -> Rows:

@@ -87,9 +87,12 @@ def respecified(model: Specification, data: Observations | None = None, **change
     of_data = {name: changes.pop(name) for name in ("changing", "window") if name in changes}
     data = as_observations(model.data if data is None else data, **of_data)
     # The filter is chosen anew, since the old one may not suit.
-    given = keywords(model) | {"events": model.drives, "filter_lags": None, "engine": "kernel"}
-    if changes.get("outliers") or "family" in changes:
-        given["sweeps"] = None
+    given = keywords(model) | {
+        "events": model.drives,
+        "filter_lags": None,
+        "sweeps": None,
+        "engine": "kernel",
+    }
     return specify(data, **given | changes)
 
 

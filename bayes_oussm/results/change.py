@@ -87,7 +87,12 @@ def change_table(fit: Fit, level: float) -> pd.DataFrame:
     estimate = log_ratios(model, fit.some_points(DRAWS)).median()
     around = fit.uncertain_points(DRAWS)
     draws = log_ratios(model, fit.points) * np.nan if around is None else log_ratios(model, around)
-    lower, upper = draws.quantile(list(chances)).to_numpy()
+    lower, upper = draws.quantile(list(chances)).to_numpy(copy=True)
+    if fit.method == "mle" and around is not None:
+        # Draws that are even in a sine and a cosine favour a large amplitude. These are even in that.
+        for k in np.flatnonzero(estimate.index.get_level_values("term") == "season"):
+            sizes = draws.iloc[:, k].to_numpy()
+            lower[k], upper[k] = np.quantile(sizes, chances, weights=1 / sizes, method="inverted_cdf")
     directed = (estimate.index.get_level_values("term") != "season") & draws.notna().all()
     table = np.exp(pd.DataFrame({"ratio": estimate, "ratio_lower": lower, "ratio_upper": upper}))
     table = table.assign(p_increase=(draws > 0).mean().where(directed))

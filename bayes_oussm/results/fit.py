@@ -271,7 +271,8 @@ class Fit(Predicting, Dynamics, Unlisting):
         DataFrame
             Indexed by `remedy`: first "as fitted", and then the keywords of each remedy, the best first.
             `aic_gain` and `bic_gain` are positive where the remedy fits better. `rate[1]` and so on are the
-            factors' rates, and `half_life` is the median of the series' half-lives. `largest_change` is the
+            factors' rates, and `half_life` is the median of the series' half-lives, or infinite
+            beyond the record's span. `largest_change` is the
             ratio of new to old for the `series` whose half-life changes most. `answers` names the tests and
             warnings behind the remedy. `status` is "finished"; "cut short", where a gain is a lower bound;
             "not tried", for lack of time; or why the remedy cannot be fitted.

@@ -11,7 +11,7 @@ from bayes_oussm.data.observations import Observations
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.spelling import as_flags, as_keywords, as_option
 from bayes_oussm.results.checks.check import Check
-from bayes_oussm.results.robustness import Trial, table
+from bayes_oussm.results.robustness import Trial, measurable, table
 from bayes_oussm.results.times import in_words
 from bayes_oussm.text import listed
 
@@ -59,15 +59,15 @@ def _next_step(trial: Trial, model: Specification) -> str:
     if not _unmoved(trial):
         before, after = (_lasting(time, model) for time in trial.moved[1:])
         effect = f"changes the half-life of {trial.moved[0]} from {before} to {after}"
-        effect += " in a part of the record" * ("changing" in changes)
+        effect = "makes the rate change over time, which at times " * ("changing" in changes) + effect
     return f"Next step: {what}. In a quick refit, that gains {_gain(trial)} in BIC and {effect}."
 
 
 def _lasting(half_life: float, model: Specification) -> str:
-    """Far beyond what the sampling times resolve, a number would mean nothing."""
-    if half_life > model.sampling.span:
+    shortest, longest = measurable(model)
+    if half_life >= longest:
         return "longer than the record"
-    if half_life < model.sampling.short_gap / 10:
+    if half_life <= shortest:
         return "far shorter than the gaps"
     return count(float(f"{half_life:.2g}"), model.data.time_unit or "time unit")
 

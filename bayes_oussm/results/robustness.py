@@ -165,16 +165,21 @@ def _compared(trial: Trial, base: Refit, new: Refit, gain: float) -> Trial:
         speeds = np.r_[StateSpace(new.model.rows, new.point).process.gap_speed]
         low, high = after / speeds.max(), after / speeds.min()
         after = np.where(high / before > before / low, high, low)
-    with np.errstate(invalid="ignore"):
-        sizes = np.abs(np.log(after / before))
+    before, after = np.clip([before, after], *(limits := measurable(base.model)))
+    sizes = np.abs(np.log(after / before))
     i = int(np.lexsort((np.nan_to_num(sizes, nan=-1.0), shown | also_shown))[-1])
     return trial._replace(
         aic_gain=2 * gain - 2 * more,
         bic_gain=2 * gain - np.log(base.model.n_times) * more,
         rates=tuple(sorted_eigenvalues(new.point.theta).real),
-        half_life=median,
+        half_life=np.inf if median > limits[1] else median,
         moved=(base.model.data.series[i], before[i], after[i]),
     )
+
+
+def measurable(model: Specification) -> tuple[float, float]:
+    """The half-lives beyond which a number would mean nothing."""
+    return model.sampling.short_gap / 10, model.sampling.span
 
 
 def _described(found: Refit) -> tuple[np.ndarray, np.ndarray]:

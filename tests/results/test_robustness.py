@@ -60,7 +60,7 @@ def test_a_failure_is_said_to_leave_the_rates_only_if_it_does():
         " ".join(fitted(record(x, 1)).check().findings) for x in ("bad rows", "a changing rate")
     )
     assert "leaves the rates as they are" in harmless
-    assert "in a part of the record" in slowing
+    assert "makes the rate change over time" in slowing
     assert "leaves" not in slowing
 
 
@@ -157,6 +157,18 @@ def test_an_oscillation_is_named_only_if_it_would_show(theta, said):
     fit = fitted(bo.simulate(truth, range(300), seed=0), 2)
     row = bo.Parameters(theta, np.eye(2), 0.1, 0.0).rates().reset_index().to_dict("records")[0]
     assert said in words._on_oscillation(fit, row)
+
+
+def test_a_wild_spell_does_not_make_every_deviation_usual():
+    days = np.arange(300.0)
+    frame = bo.simulate(bo.Parameters([[0.2]], [[0.3]], 0.01, 0.0), days, seed=0)
+    since = days[:, None] - 200
+    frame += -4 * (np.exp(-0.2 * (since - 7).clip(0)) - np.exp(-0.2 * since.clip(0)))
+    frame.iloc[5:25] -= 25 * np.sin(np.linspace(0, np.pi, 20))[:, None]
+    fit = fitted(frame, events=pd.DataFrame({"name": ["drug"], "start": [200.0], "end": [207.0]}))
+    row, params = fit.recovery("drug").iloc[0], fit.params
+    assert abs(row["peak"]) < params.loadings.item() / np.sqrt(2 * params.theta.item())
+    assert row["time_to_usual"] > 0
 
 
 def all_said(frame):

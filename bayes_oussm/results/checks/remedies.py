@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 
 from bayes_oussm.model.component import Remedy, Symptom
 from bayes_oussm.model.specification import Specification
@@ -10,16 +10,16 @@ from bayes_oussm.results.checks.advice import as_counts
 from bayes_oussm.results.checks.disturbance import likeliest_event
 from bayes_oussm.results.checks.over_time import season_of
 
-# What can make each test fail, or give each warning.
+# What can make each test fail, or give each warning. Those that bear most on the rates come first.
 CAUSES: dict[str, tuple[Symptom, ...]] = {
+    "autocorrelation": ("own dynamics", "missing factor", "means", "event", "season", "drift", "directed"),
+    "cross_correlation": ("correlated residuals", "missing factor", "own dynamics", "event", "directed"),
     "outliers": ("counts", "outliers", "heavy tails", "event"),
     "heavy_tails": ("counts", "outliers", "heavy tails", "trend in spread", "seasonal spread"),
     "skew": ("counts", "outliers", "event"),
     "level_shift": ("event", "drift", "far start", "own dynamics", "missing factor"),
     "changing_spread": ("counts", "trend in spread", "seasonal spread", "event"),
     "changing_rate": ("changing rate", "drift", "event"),
-    "autocorrelation": ("own dynamics", "missing factor", "means", "event", "season", "drift", "directed"),
-    "cross_correlation": ("correlated residuals", "missing factor", "own dynamics", "event", "directed"),
     "between_subjects": ("unlike levels",),
     "events": ("missing factor", "own dynamics"),
     "fast mode": ("fast mode", "outliers"),
@@ -29,9 +29,9 @@ CAUSES: dict[str, tuple[Symptom, ...]] = {
 }
 
 
-def remedies(model: Specification, failures: Iterable[str]) -> Iterator[tuple[str, Remedy]]:
+def remedies(model: Specification, failures: Collection[str]) -> Iterator[tuple[str, Remedy]]:
     """Each failure with each of its remedies. They take turns, so that every failure's first comes early."""
-    pairs = [(k, name, cause) for name in failures for k, cause in enumerate(CAUSES.get(name, ()))]
+    pairs = [(k, name, x) for name, own in CAUSES.items() if name in failures for k, x in enumerate(own)]
     found = {cause: list(_for(model, cause)) for cause in {cause for *_, cause in pairs}}
     for _, name, cause in sorted(pairs, key=lambda pair: pair[0]):
         yield from ((name, remedy) for remedy in found[cause])

@@ -28,7 +28,10 @@ def synchrony(rows: Rows, evidence: Evidence) -> Result:
         correlation,
         stats.norm.sf(score),
         f"The subjects move together: their errors at one time have a correlation of {correlation:.2g}. The "
-        "model takes them as independent, so its intervals are too narrow. If they are sites that share "
+        "model takes them as independent, so its intervals are too narrow.",
+        "If they got the same treatment, give it with --events (events=). "
+        * (not rows.drives.events)
+        + "If they are sites that share "
         "their weather, give each as a series (--names-from in place of --subject), with --idiosyncratic "
         "(idiosyncratic=True).",
     )

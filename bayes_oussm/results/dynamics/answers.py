@@ -216,7 +216,8 @@ class Dynamics:
             A row for each series. `peak` is its largest deviation, with its sign and `p_positive`, and
             `peak_time` counts from the start. `recovery_time` counts from the end until the deviation stays
             within `share` of the peak, and `time_to_usual` until it stays within one standard deviation of
-            the undisturbed signal. Either is infinite if the `shift` that a lasting event leaves is larger.
+            the undisturbed signal, or within 1.2 robust ones of the data if that is less. It is 0 for a
+            series that is within those at the end. Either is infinite if the `shift` that a lasting event leaves is larger.
             On a logarithmic `scale`, `peak_fold` and `shift_fold` give the changes as factors.
         """
         from bayes_oussm.results.dynamics import disturbances

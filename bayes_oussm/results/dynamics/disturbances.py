@@ -14,11 +14,13 @@ from bayes_oussm.data.names import find
 from bayes_oussm.errors import InputError
 from bayes_oussm.model.drives import lasting_name
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.state_space import process_of
 from bayes_oussm.results.dynamics import courses
 from bayes_oussm.results.dynamics.courses import Disturbance
 from bayes_oussm.results.dynamics.draws import DynamicsDraws
 from bayes_oussm.results.dynamics.scales import fold_changes, scales
 from bayes_oussm.results.dynamics.series import warn_of_misfits
+from bayes_oussm.results.requests import request
 from bayes_oussm.results.times import Times
 
 if TYPE_CHECKING:
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 MAX_TIMES = 100_000
 DRAWS = 1000
+MARGIN = 1.2  # for the sampling error of a robust sd
 
 
 class Cause(NamedTuple):
@@ -117,7 +120,9 @@ def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | 
     model = fit.specification
     draws = DynamicsDraws.of(fit, DRAWS, level, subject)
     disturbance = cause.on(draws, model)
-    measured = courses.recovery(disturbance, float(share), draws.seen.signal_sd)
+    measured = courses.recovery(
+        disturbance, float(share), np.fmin(draws.seen.signal_sd, _usual(fit, subject))
+    )
     found = draws.summary("peak", measured.pop("peak"), sign=True)
     found |= fold_changes(found, "peak", model, "peak_fold")
     for name, values in measured.items():
@@ -128,6 +133,17 @@ def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | 
     table = _by_series(found, model, cause._asdict() | {"share": float(share)})
     warn_of_misfits(fit, table.attrs)
     return table
+
+
+def _usual(fit: Fit, subject: str | None) -> np.ndarray:
+    """A bound on each series' usual variation: its values' robust sd around their fitted mean, with a margin.
+
+    A slow mode or a few wild spells can make the stationary sd so wide that any deviation would seem usual.
+    """
+    rows = request(fit.specification, subject).rows
+    left = rows.measurement.working(rows.values, rows.exposure) - process_of(rows, fit.best_point).mean
+    low, high = pd.DataFrame(left).quantile([0.16, 0.84]).to_numpy()
+    return np.where(high > low, MARGIN * (high - low) / 2, np.nan)
 
 
 def equilibrium(fit: Fit, cause: Cause, level: float) -> pd.DataFrame:
