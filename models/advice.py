@@ -34,7 +34,7 @@ REMEDIES = {
 def record(fault: str, seed: int) -> Observations | pd.DataFrame:
     """One factor with an sd of 1 in four series, at gaps of 1 to 3."""
     rng = np.random.default_rng(seed)
-    times = np.cumsum(rng.choice([1.0, 1.0, 2.0, 3.0], ROWS))
+    times: np.ndarray = np.cumsum(rng.choice([1.0, 1.0, 2.0, 3.0], ROWS))
 
     def process(rate: float | np.ndarray, at: np.ndarray = times) -> np.ndarray:
         rates = rate * np.ones(len(at))
@@ -53,7 +53,7 @@ def record(fault: str, seed: int) -> Observations | pd.DataFrame:
         case "shared noise":
             noise += rng.normal(size=(ROWS, 1)) * OTHER
         case "window means":  # Over ten days each, with a half-life of five and a fifth of the noise.
-            fine, times = process(np.log(2) / 5, np.arange(20 * ROWS) / 2), 10.0 * np.arange(ROWS)
+            fine, times = process(np.log(2) / 5, np.arange(20 * ROWS) / 2), np.arange(0.0, 10 * ROWS, 10)
             factor, noise = fine.reshape(ROWS, -1).mean(axis=1, keepdims=True), noise / 5
         case "a changing rate":
             factor = process(RATE * 10 ** np.linspace(0.5, -0.5, ROWS))

@@ -43,7 +43,7 @@ def _words(context: typer.Context, seed: int, folders: bool) -> Iterator[str]:
             yield flag if value else own.secondary_opts[0]
             continue
         for item in value if isinstance(value, list | tuple) else [value]:
-            text = Path(item).name if own.name in _FILES and not folders else str(item)
+            text = Path(str(item)).name if own.name in _FILES and not folders else str(item)
             if own.param_type_name == "argument":
                 yield f"./{text}" if text.startswith("-") and text != "-" else text
             else:

@@ -157,7 +157,7 @@ class Process(NamedTuple):
         if schedule.picks is None:
             transition, cov = backend.discretise(size, theta, diffusion, gaps)
         else:
-            transition, cov, unit = with_integral(size, theta, diffusion, gaps, backend)
+            transition, cov, unit = with_integral(size, theta, diffusion, gaps, schedule, backend)
         if (scale := self._shock_var_scale(schedule)) is not None:
             cov = scale[:, None, None] * cov
         if self.initial_cov is not None:

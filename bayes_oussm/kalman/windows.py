@@ -13,21 +13,30 @@ from bayes_oussm.kalman.backend import Backend, joined
 from bayes_oussm.kalman.schedule import Schedule
 
 
-def integrating(size: int, theta: ArrayOrTensor, xp: Namespace) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+def integrating(
+    size: int, theta: ArrayOrTensor, schedule: Schedule, xp: Namespace
+) -> tuple[ArrayOrTensor, ArrayOrTensor]:
     """The drift of the states and of a multiple of their integral, and that multiple.
 
-    It is a typical rate, so that the two parts have one unit and one order of size.
+    It is a rate that is slow for the gaps, so that the two parts have one unit and it adds no halvings. As
+    it rests on no parameter, the blocks' weights need no gradient.
     """
-    unit = theta.diagonal().sum() / size
+    finite = ~xp.isinf(schedule.gaps)
+    unit = 0.05 * (1 + finite.sum()) / xp.maximum(xp.where(finite, schedule.gaps, 0.0).sum(), 1e-100)
     return joined(theta, np.zeros((size, size)), xp) - unit * np.eye(2 * size, k=-size), unit
 
 
 def with_integral(
-    size: int, theta: ArrayOrTensor, diffusion: ArrayOrTensor, gaps: ArrayOrTensor, backend: Backend
+    size: int,
+    theta: ArrayOrTensor,
+    diffusion: ArrayOrTensor,
+    gaps: ArrayOrTensor,
+    schedule: Schedule,
+    backend: Backend,
 ) -> tuple[ArrayOrTensor, ...]:
     """C and Q of the states and that multiple for each gap, (gaps, 2 d, 2 d), and the multiple."""
     xp, zeros = backend.xp, np.zeros((size, size))
-    (drift, unit), fresh = integrating(size, theta, xp), xp.isinf(gaps)
+    (drift, unit), fresh = integrating(size, theta, schedule, xp), xp.isinf(schedule.gaps)
     transition, cov = backend.integrate(
         2 * size, drift, joined(diffusion, zeros, xp), xp.where(fresh, 0.0, gaps)
     )

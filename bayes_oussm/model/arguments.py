@@ -87,7 +87,7 @@ def respecified(model: Specification, data: Observations | None = None, **change
     of_data = {name: changes.pop(name) for name in ("changing", "window") if name in changes}
     data = as_observations(model.data if data is None else data, **of_data)
     # The filter is chosen anew, since the old one may not suit.
-    given = keywords(model) | {
+    given: dict[str, Any] = keywords(model) | {
         "events": model.drives,
         "filter_lags": None,
         "sweeps": None,

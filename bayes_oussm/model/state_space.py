@@ -48,7 +48,7 @@ def _driven(process: Process, rows: Rows, point: Point, backend: Backend) -> Arr
         return states[line.rows]
     # Each step's integral by itself, from a fresh start at the state before it.
     row, step, weight = line.averaged
-    drift, unit = integrating(m, process.theta, xp)
+    drift, unit = integrating(m, process.theta, line.schedule, xp)
     second: np.ndarray = np.tile([[0.0], [1.0]], (len(step), 1))
     order = step.repeat(2)
     drives = (x @ np.eye(m, 2 * m) for x in (second * held[order], (1 - second) * states[order - 1]))

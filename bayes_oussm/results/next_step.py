@@ -77,10 +77,9 @@ def _measured(own: list[Trial], ranking: list[Trial], data: Observations) -> str
     if not (fitted := [trial for trial in own if np.isfinite(trial.bic_gain)]):
         return ""
     if not (helpful := [trial for trial in fitted if trial.helps]):
-        names = ["an event" if "events" in x.remedy.changes else as_flags(x.remedy.changes) for x in fitted]
-        said = f"No clear gain comes from {listed(names, 12).replace(' and ', ' or ')}."
+        said = f"No clear gain comes from {listed([*map(_short, fitted)], 12).replace(' and ', ' or ')}."
         return said + " Check again after the next step." * bool(ranking)
-    said = "The next step is also the best remedy for this."
+    said = f"The next step, {_short(ranking[0])}, is also the best remedy for this."
     if (best := helpful[0]) is not ranking[0]:
         said = f"The best remedy for this is {_named(best, data)}, which gains {_gain(best)} in BIC."
     return said + " Mending this leaves the rates as they are." * all(map(_unmoved, helpful))
@@ -92,6 +91,10 @@ def _unmoved(trial: Trial) -> bool:
 
 def _gain(trial: Trial) -> str:
     return "at least " * (trial.status == "cut short") + f"{trial.bic_gain:.0f}"
+
+
+def _short(trial: Trial) -> str:
+    return "an event" if "events" in trial.remedy.changes else as_flags(trial.remedy.changes)
 
 
 def _named(trial: Trial, data: Observations) -> str:

@@ -80,7 +80,7 @@ def _held_out(fit: Fit, holdout: float) -> tuple[StateSpace, np.ndarray]:
     # What only the later rows could tell must not come along in the start.
     near = fit.best_point.replace(effects=None, coefficients=None, mean=None)
     try:
-        found = refit(respecified(fit.specification, replace(data, **blank)), near, SECONDS)  # type: ignore[arg-type]
+        found = refit(respecified(fit.specification, replace(data, **blank)), near, SECONDS)
     except InputError as error:
         raise InputError(f"The first {1 - holdout:.0%} of the rows cannot be fitted alone. {error}") from None
     if found is None:

@@ -138,8 +138,8 @@ class Answers:
         if self.fit.specification.options.changing:
             found["change"] = self.fit.change(level=self.level).reset_index()
         if len(self.stability):
-            free = self.standardized_stability.drop(columns="unit").add_prefix("standardized_")
-            found["stability"] = self.stability.join(free).reset_index()
+            found["stability"] = self.stability.reset_index()
+            found["standardized_stability"] = self.standardized_stability.reset_index()
         if self.interactions is not None:
             found["interactions"] = self.interactions.reset_index()
         for name, tables in (("recovery", self.recoveries), ("equilibrium", self.equilibria)):

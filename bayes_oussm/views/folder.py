@@ -41,6 +41,7 @@ TABLES = (
     "coefficients.csv",
     "comparison.csv",
     "stability.csv",
+    "standardized_stability.csv",
     "interactions.csv",
     "recovery.csv",
     "equilibrium.csv",

@@ -128,7 +128,7 @@ def optimal_growth(fit: Fit, *, subject: str | None = None, level: float = 0.95,
 
 
 def drawn_growth(found: xr.Dataset, fit: Fit, ax: Where = None) -> Figure:
-    sizes = np.maximum(abs(found["initial"]), abs(found["peak"])).to_numpy()
+    sizes = np.abs([found["initial"], found["peak"]]).max(axis=0)
     found = found.isel(series=np.sort(np.argsort(-sizes)[:MOST_NAMED]))
     rows, band = np.arange(found.sizes["series"]), "growth_lower" in found
     figure, (left, right) = canvas.panels(ax, 2, columns=2, size=(4.5, max(2.4, 0.8 + 0.2 * len(rows))))

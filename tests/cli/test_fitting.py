@@ -145,9 +145,12 @@ def test_out_writes_the_fit_tidy_tables_and_the_report(cli, table, no_figures):
         "checks",
         "outliers",
         "stability",
+        "standardized_stability",
+        "spectrum",
+        "skill",
         "responses",
     }
-    assert names("a/b") == {"fit.nc", "report.html", *(f"{name}.csv" for name in tables)}
+    assert names("a/b") == {"fit.nc", "report.html", "figures", *(f"{name}.csv" for name in tables)}
     smoothed, expected = pd.read_csv("a/b/smoothed.csv"), bo.load("a/b/fit.nc").smooth(level=0.8, draws=400)
     own = smoothed[smoothed["series"] == "'=1+1"]
     assert own["time"].tolist() == expected["time"].to_numpy().tolist()

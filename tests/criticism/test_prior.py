@@ -61,7 +61,9 @@ def test_a_narrow_prior_on_the_rate_shows_in_the_sensitivity_and_the_check():
     table = bo.prior_sensitivity(wide)
     assert table.loc["rate[1]", "diagnosis"] == "robust" and len(table) == 7
     assert bo.prior_sensitivity(narrow, var_names="rate").loc["rate[1]", "diagnosis"] != "robust"
-    assert "depends on the priors" in str(narrow.check()) and "priors" not in str(wide.check())
+    assert "depends on the priors" in str(narrow.check(robustness=False)) and "priors" not in str(
+        wide.check(robustness=False)
+    )
     # The sum of the leave-one-out terms is another number, and must not be what was scaled.
     from_loo = az.psense(wide.idata, var_names="rate", group="likelihood")["rate"].item()
     assert table.loc["rate[1]", "likelihood"] != pytest.approx(from_loo, rel=0.01)

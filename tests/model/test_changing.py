@@ -153,17 +153,22 @@ def test_a_saved_fit_keeps_its_terms(fit, tmp_path):
 
 def test_the_check_finds_a_changing_rate_and_tells_it_from_growing_shocks(fit):
     slowing, shocks = (
-        bo.OUSSM(x, 1).fit_mle(**QUICK).check() for x in (fit.data.to_frame(), record(shocks=2.5))
+        bo.OUSSM(x, 1).fit_mle(**QUICK).check(robustness=False)
+        for x in (fit.data.to_frame(), record(shocks=2.5))
     )
     assert any("grows slower" in finding and "--changing trend" in finding for finding in slowing.findings)
     assert shocks.tests.loc[["changing_rate", "changing_spread"], "verdict"].tolist() == ["passed", "failed"]
-    assert "changing_rate" not in fit.check().tests.index
+    assert "changing_rate" not in fit.check(robustness=False).tests.index
 
 
 def test_the_check_finds_a_spread_that_follows_the_season():
     frame = record(n=1500)
     frame["y"] *= np.exp(0.25 * np.cos(2 * np.pi * frame.index / 365.25))
-    (finding,) = (x for x in bo.OUSSM(frame, 1).fit_mle(**QUICK).check().findings if "with the season" in x)
+    (finding,) = (
+        x
+        for x in bo.OUSSM(frame, 1).fit_mle(**QUICK).check(robustness=False).findings
+        if "with the season" in x
+    )
     assert "--changing season" in finding
 
 

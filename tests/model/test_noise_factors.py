@@ -116,8 +116,10 @@ def test_it_is_named_where_a_fast_mode_or_correlated_residuals_stand_in_for_it(f
     assert any(
         "too fast" in x and "--noise-factors 1" in x for x in bo.OUSSM(noisy(), 2).fit_mle(**QUICK).warnings
     )
-    assert "--noise-factors 1" in " ".join(bo.OUSSM(noisy(), 1).fit_mle(**QUICK).check().findings)
-    assert fit.check().tests.loc["cross_correlation", "verdict"] == "passed"
+    assert "--noise-factors 1" in " ".join(
+        bo.OUSSM(noisy(), 1).fit_mle(**QUICK).check(robustness=False).findings
+    )
+    assert fit.check(robustness=False).tests.loc["cross_correlation", "verdict"] == "passed"
 
 
 def test_two_series_give_rates_with_errors_and_say_what_they_cannot_split():

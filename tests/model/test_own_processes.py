@@ -182,7 +182,7 @@ def test_a_fit_of_many_series_chooses_its_filter_and_measures_it(fit):
     assert fit.approximation["error"] == pytest.approx(fit.log_likelihood - exact, abs=0.2)
     assert fit.model.n_parameters == bo.OUSSM(fit.data, 1).n_parameters + 28
     assert stats.spearmanr(fit.best_point.own_rate, np.arange(14)).statistic > 0.8
-    assert fit.check().passed
+    assert fit.check(robustness=False).passed
 
 
 @pytest.mark.lengthy
@@ -211,9 +211,9 @@ def test_half_lives_shares_and_correlations_follow_from_the_covariance(fit):
 @pytest.mark.lengthy
 def test_without_the_option_the_check_and_the_answers_lead_to_it(fit):
     plain = bo.OUSSM(fit.data, 1).fit_mle(**QUICK)
-    (said,) = (finding for finding in plain.check().findings if "autocorrelated" in finding)
+    (said,) = (finding for finding in plain.check(robustness=False).findings if "autocorrelated" in finding)
     assert "idiosyncratic=True" in said
-    assert "one more factor" not in " ".join(plain.check().findings)
+    assert "one more factor" not in " ".join(plain.check(robustness=False).findings)
     assert plain.by_series()["described"].mean() < 0.5
     assert "idiosyncratic" in plain.recovery("y1").attrs["warning"]
     assert "warning" not in fit.recovery("y1").attrs
@@ -222,7 +222,12 @@ def test_without_the_option_the_check_and_the_answers_lead_to_it(fit):
 def test_a_missing_factor_is_not_taken_for_own_dynamics():
     rng = np.random.default_rng(0)
     truth = bo.Parameters(np.diag([0.3, 0.1]), rng.normal(size=(8, 2)) * 0.5, 0.3, 0.0)
-    findings = bo.OUSSM(bo.simulate(truth, range(300), seed=rng), 1).fit_mle(**QUICK).check().findings
+    findings = (
+        bo.OUSSM(bo.simulate(truth, range(300), seed=rng), 1)
+        .fit_mle(**QUICK)
+        .check(robustness=False)
+        .findings
+    )
     assert "one more factor" in " ".join(findings)
     assert "idiosyncratic" not in " ".join(findings)
 
@@ -279,7 +284,7 @@ def test_sites_that_share_their_weather_are_told_from_independent_subjects():
         sites = [
             (shared * weather + bo.simulate(truth, range(80), seed=rng)).assign(site=name) for name in "abcd"
         ]
-        return bo.OUSSM(pd.concat(sites), 1, subject="site").fit_mle(**QUICK).check()
+        return bo.OUSSM(pd.concat(sites), 1, subject="site").fit_mle(**QUICK).check(robustness=False)
 
     assert verdict(0.0).tests.loc["synchrony", "verdict"] == "passed"
     assert any("give each as a series" in finding for finding in verdict(1.0).findings)

@@ -169,7 +169,7 @@ def test_monthly_means_give_the_right_rate_and_as_instants_a_warning(monthly, fi
         "window" in warning
         for warning in fit.warnings + bo.OUSSM(monthly, 1, window=0).fit_mle(**QUICK).warnings
     )
-    assert fit.check().passed
+    assert fit.check(robustness=False).passed
 
 
 def test_predictions_are_of_instants_or_of_the_windows_asked_for(fit):

@@ -28,7 +28,7 @@ def test_a_check_and_a_design_speak_in_ages():
     frame = bo.simulate(TRUTH, core().index, seed=1)
     frame.loc[13.0] += 8
     fit = bo.OUSSM(frame, 1, time_unit="year").fit_mle(starts=2, cores=1)
-    assert "13 ka BP" in " ".join(fit.check().findings)
+    assert "13 ka BP" in " ".join(fit.check(robustness=False).findings)
     for times in ([5, 4.9, 4], pd.Index([4000, 4900, 5000], name="yr BP"), [0, 100, 1000]):
         schedules = bo.design(fit, samples=6, span=1000, times=times).schedules.values()
         assert [0, 100, 1000] in [schedule.round(6).tolist() for schedule in schedules]

@@ -113,7 +113,7 @@ def test_a_planted_fault_is_flagged_by_its_own_test(test, replicates):
 def test_an_outlier_is_named_with_its_date_and_series():
     data, _, rng = simulated(0)
     data = outlier(data, rng).set_axis(pd.date_range("2020-01-01", periods=300, tz="Australia/Hobart"))
-    result = bo.OUSSM(data, 2).fit_mle(starts=3).check()
+    result = bo.OUSSM(data, 2).fit_mle(starts=3).check(robustness=False)
     first = result.outliers.iloc[0]
     assert (first["time"], first["series"], first["flagged"]) == (data.index[150], "y2", True)
     assert not result.passed and "2020-05-30" in result.findings[0] and result.findings[0] in str(result)
@@ -128,7 +128,8 @@ def test_units_and_the_order_of_columns_do_not_matter():
         truth.theta / 24, (truth.loadings.T * [1000, 1, 0.01]).T[::-1] / 24**0.5, [2e-5, 0.2, 2e5], 0
     )
     first, second = (
-        bo.OUSSM(x, 2).fit_mle(starts=0, start=s).check() for x, s in ((data, truth), (other, start))
+        bo.OUSSM(x, 2).fit_mle(starts=0, start=s).check(robustness=False)
+        for x, s in ((data, truth), (other, start))
     )
     np.testing.assert_allclose(first.tests["p_value"], second.tests["p_value"], atol=2e-3)
 
@@ -137,7 +138,9 @@ def test_a_positive_lag_means_that_the_series_leads():
     truth = bo.Parameters([[0.3, 0.6], [-0.6, 0.3]], np.eye(2), 0.05, 0)
     times = 2.0 * np.arange(2000)
     result = (
-        bo.OUSSM(bo.simulate(truth, times, seed=0, series=["cause", "effect"]), 2).fit_mle(starts=4).check()
+        bo.OUSSM(bo.simulate(truth, times, seed=0, series=["cause", "effect"]), 2)
+        .fit_mle(starts=4)
+        .check(robustness=False)
     )
     table = result.cross_correlation.set_index(["series", "other", "lag"]).sort_index()
     cov = dense.data_cov(truth, np.array([0.0, 2.0]))
@@ -169,7 +172,7 @@ def test_a_posterior_is_checked_subject_by_subject(noise, failing):
     # Shared dynamics: with a speed of its own, a noisier subject can pass for a faster one.
     model = bo.OUSSM(data, 2, subject="who", trend=True)
     post = model.sample(draws=100, tune=150, chains=2, starts=2, seed=0, progress=False)
-    whole, noisy, single = post.check(), post.check(subject="c"), post.check(subject="d")
+    whole, noisy, single = post.check(robustness=False), post.check(subject="c"), post.check(subject="d")
     assert not whole.passed and "(c), the residuals of" in str(whole)
     assert noisy.tests.loc[failing, "verdict"] == "failed" and set(noisy.outliers["subject"]) == {"c"}
     assert (single.tests["verdict"] == "untested").sum() == 7 and "too few values" in str(single)
@@ -183,6 +186,6 @@ def test_a_posterior_is_checked_subject_by_subject(noise, failing):
 )
 def test_the_mislabelled_samples_are_found(shared, name, days, among):
     data = pd.read_csv(shared / "paper" / f"{name}.csv", index_col="day").iloc[:303]
-    result = bo.OUSSM(data, 4).fit_mle().check()
+    result = bo.OUSSM(data, 4).fit_mle().check(robustness=False)
     print(result, result.outliers.head(8), sep="\n")
     assert not result.passed and days <= set(result.outliers["time"][:among])

@@ -213,17 +213,20 @@ def test_groups_with_equal_shocks_are_said_to_differ_in_variance():
     data["arm"] = data["who"].map(lambda who: "AB"[int(who[1]) % 2])
     options = {"subject": "who", "group": "arm", "pooling": "partial"}
     quick = {"draws": 100, "tune": 150, "chains": 1, "starts": 2, "seed": 0, "progress": False}
-    said = str(bo.OUSSM(data, 1, varying=("speed",), **options).sample(**quick).check())
+    said = str(bo.OUSSM(data, 1, varying=("speed",), **options).sample(**quick).check(robustness=False))
     assert "The groups' variances differ" in said and "in A than in B" in said
     assert "--varying speed,amplitude" in said and "--pooling" not in said
-    assert "between_subjects" not in bo.OUSSM(data, 1, **options).sample(**quick).check().tests.index
+    assert (
+        "between_subjects"
+        not in bo.OUSSM(data, 1, **options).sample(**quick).check(robustness=False).tests.index
+    )
 
 
 @pytest.mark.lengthy
 def test_rows_that_the_model_takes_for_unrelated_do_not_fail_it():
     data = record(np.random.default_rng(3))
     data.iloc[[20, 90, 91, 150]] += np.array([[8, -8], [-30, 5], [6, 6], [0, 9]])
-    plain, robust = fitted(data).check(), fitted(data, outliers=True).check()
+    plain, robust = fitted(data).check(robustness=False), fitted(data, outliers=True).check(robustness=False)
     assert not plain.passed and "--outliers" in str(plain) and "unrelated" not in plain.outliers
     assert robust.passed and "takes 4 of 200 rows for unrelated" in str(robust)
     assert set(robust.outliers.query("unrelated > 0.5")["time"]) == set(data.index[[20, 90, 91, 150]])
@@ -244,12 +247,12 @@ def test_replicates_show_excess_zeros_and_are_censored_like_the_data():
     counts = counted(rng, record(rng), 6)
     counts.loc[rng.random(200) < 0.4, "y1"] = 0
     fit = fitted(counts, family="poisson", fixed={"noise_sd": 0})
-    zeros = fit.check().predictive.query("statistic == 'zeros'").set_index("series")
+    zeros = fit.check(robustness=False).predictive.query("statistic == 'zeros'").set_index("series")
     np.testing.assert_allclose(zeros["empirical"], (counts == 0).mean())
     assert zeros.loc["y1", "empirical"] > zeros.loc["y1", "upper"]
 
     data = below_limit(record(rng))
-    table = fitted(data).check().predictive
+    table = fitted(data).check(robustness=False).predictive
     np.testing.assert_allclose(
         table.query("statistic == 'censored'")["empirical"], -data.censored.mean(axis=0)
     )

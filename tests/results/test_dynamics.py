@@ -47,6 +47,9 @@ class Known(Dynamics):
         self.method = "mle"
         self.draws = draws
 
+    def _widest_usual(self, subject):
+        return np.inf  # The data are not from these dynamics.
+
     def uncertain_points(self, count):
         if self.draws is None:
             return None

@@ -81,8 +81,9 @@ def test_one_step_crosses_the_values_outside_their_intervals(fit, frame):
 def test_half_lives_stand_against_the_resolvable_range(fit):
     (ax,) = bo.plot.half_lives(fit).axes
     np.testing.assert_allclose([each.get_xdata()[0] for each in ax.lines], fit.rates()["half_life"])
-    box = ax.patches[0].get_bbox()
-    np.testing.assert_allclose([box.x1, box.x0], np.log(2) / np.array(fit.model.sampling.resolvable))
+    fast, slow = (patch.get_bbox() for patch in ax.patches)
+    assert (fast.x0, slow.x1) == pytest.approx(ax.get_xlim())
+    np.testing.assert_allclose([slow.x0, fast.x1], np.log(2) / np.array(fit.model.sampling.resolvable))
 
 
 def test_half_lives_has_a_row_for_each_subject(cohort):

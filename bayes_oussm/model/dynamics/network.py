@@ -16,7 +16,7 @@ import numpy as np
 
 from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
 from bayes_oussm.errors import InputError, true_or_false
-from bayes_oussm.model.component import Dims, Symptom
+from bayes_oussm.model.component import Dims, Remedy, Symptom
 from bayes_oussm.model.dynamics import correlations
 from bayes_oussm.model.dynamics import priors as theta_priors
 from bayes_oussm.model.dynamics.form import Coordinates, Form, Parts
@@ -26,6 +26,7 @@ from bayes_oussm.model.matrices import lower_of
 from bayes_oussm.model.parameter import Coords, Parameter, Values, distribution, scaled
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.priors import Priors
+from bayes_oussm.model.spelling import as_option
 
 if TYPE_CHECKING:
     from bayes_oussm.model.specification import Specification
@@ -310,10 +311,11 @@ class Network(Form):
             "rate."
         )
 
-    def remedies(self, model: Specification) -> Mapping[Symptom, str]:
+    def remedies(self, model: Specification) -> Mapping[Symptom, Remedy]:
         if self.correlated_shocks:
             return {}
-        return {"correlated residuals": "--correlated-shocks (correlated_shocks=True)"}
+        changes = {"correlated_shocks": True}
+        return {"correlated residuals": Remedy(changes, as_option(changes))}
 
     def ranked(self, model: Specification, points: Point) -> dict[str, np.ndarray]:
         return {

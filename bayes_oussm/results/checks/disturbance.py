@@ -38,7 +38,7 @@ def likeliest_event(model: Specification) -> Disturbance | None:
     found = []
     for path in components.T:
         deviances = []
-        for rate in np.geomspace(*np.sort(model.sampling.resolvable), 12):
+        for rate in np.geomspace(*model.sampling.resolvable, num=12):
             push = -np.expm1(-rate * gaps)
             sd = np.sqrt(push * (2 - push))
             errors, push = (path[later] - (1 - push) * path[later - 1]) / sd, push / sd

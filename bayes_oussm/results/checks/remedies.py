@@ -50,7 +50,7 @@ def _for(model: Specification, cause: Symptom) -> Iterator[Remedy]:
         case "event" if found := likeliest_event(model):
             yield Remedy({"events": found.table})
         case "drift" if regression.trend_df < 2:
-            yield from (Remedy(x) for x in [{"trend": True}, {"trend_df": 4}][regression.trend_df :])
+            yield from [Remedy({"trend": True}), Remedy({"trend_df": 4})][regression.trend_df :]
         case "season" if season and not regression.periods:
             if all(step.kind != "anomalies" for step in model.data.transform):
                 yield Remedy({"period": season})

@@ -5,6 +5,7 @@ from __future__ import annotations
 from numbers import Real
 from typing import TYPE_CHECKING, cast
 
+import numpy as np
 import pandas as pd
 
 from bayes_oussm.errors import InputError
@@ -217,12 +218,14 @@ class Dynamics:
             `peak_time` counts from the start. `recovery_time` counts from the end until the deviation stays
             within `share` of the peak, and `time_to_usual` until it stays within one standard deviation of
             the undisturbed signal, or within 1.2 robust ones of the data if that is less. It is 0 for a
-            series that is within those at the end. Either is infinite if the `shift` that a lasting event leaves is larger.
+            series that is within those at the end. Either is infinite if the
+            `shift` that a lasting event leaves is larger.
             On a logarithmic `scale`, `peak_fold` and `shift_fold` give the changes as factors.
         """
         from bayes_oussm.results.dynamics import disturbances
 
-        return disturbances.recovery(self._fit, self._cause(name, dose, duration), share, level, subject)
+        cause, widest = self._cause(name, dose, duration), self._widest_usual(subject)
+        return disturbances.recovery(self._fit, cause, share, widest, level, subject)
 
     def equilibrium(self, name: str, *, dose: float | None = None, level: float = 0.95) -> pd.DataFrame:
         """Where the series would settle if a course never ended, or an input stayed raised by `dose`.
@@ -240,6 +243,11 @@ class Dynamics:
     @property
     def _fit(self) -> Fit:
         return cast("Fit", self)
+
+    def _widest_usual(self, subject: str | None) -> np.ndarray:
+        from bayes_oussm.results.dynamics.disturbances import widest_usual
+
+        return widest_usual(self._fit, subject)
 
     def _cause(self, name: str, dose: float | None, duration: float | None) -> Cause:
         from bayes_oussm.results.dynamics.disturbances import Cause

@@ -109,7 +109,9 @@ def response(fit: Fit, cause: Cause, times: Times | None, level: float, subject:
     return answer
 
 
-def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | None) -> pd.DataFrame:
+def recovery(
+    fit: Fit, cause: Cause, share: float, widest: np.ndarray, level: float, subject: str | None
+) -> pd.DataFrame:
     if not _is_number(share) or not 1e-6 <= share < 1:
         raise InputError(f"share must lie between 0.000001 and 1, such as 0.1, not {share!r}.")
     if cause.duration == np.inf:
@@ -120,9 +122,7 @@ def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | 
     model = fit.specification
     draws = DynamicsDraws.of(fit, DRAWS, level, subject)
     disturbance = cause.on(draws, model)
-    measured = courses.recovery(
-        disturbance, float(share), np.fmin(draws.seen.signal_sd, _usual(fit, subject))
-    )
+    measured = courses.recovery(disturbance, float(share), np.fmin(draws.seen.signal_sd, widest))
     found = draws.summary("peak", measured.pop("peak"), sign=True)
     found |= fold_changes(found, "peak", model, "peak_fold")
     for name, values in measured.items():
@@ -135,8 +135,8 @@ def recovery(fit: Fit, cause: Cause, share: float, level: float, subject: str | 
     return table
 
 
-def _usual(fit: Fit, subject: str | None) -> np.ndarray:
-    """A bound on each series' usual variation: its values' robust sd around their fitted mean, with a margin.
+def widest_usual(fit: Fit, subject: str | None) -> np.ndarray:
+    """The most that counts as a series' usual variation: its values' robust sd, with a margin.
 
     A slow mode or a few wild spells can make the stationary sd so wide that any deviation would seem usual.
     """
@@ -175,7 +175,7 @@ def elapsed(times: Times, unit: str | None) -> np.ndarray:
     if isinstance(index, pd.DatetimeIndex):
         raise InputError("These times count from the start: give numbers or durations, not dates.")
     if not 0 < len(index) <= MAX_TIMES:
-        raise InputError(f"At least one time is needed, and the limit is {MAX_TIMES:,}.")
+        raise InputError(f"This needs at least one time, and the limit is {MAX_TIMES:,}.")
     return index.to_numpy()
 
 
