@@ -39,6 +39,13 @@ class Sampling(NamedTuple):
         return cls(gap, short_gap, float(np.median(spans[spans > 0])))
 
     @property
+    def step(self) -> float:
+        """The median gap as people would name it: 1 for months of 31 days."""
+        return (
+            float(round(self.gap)) if abs(round(self.gap) / self.gap - 1) < 0.04 else float(f"{self.gap:.3g}")
+        )
+
+    @property
     def resolvable(self) -> tuple[float, float]:
         """The slowest and the fastest rate that these times measure well."""
         return 5 / self.span, 1 / self.short_gap

@@ -335,9 +335,9 @@ def about_signs(model: Specification, anchors: np.ndarray) -> list[str]:
         return []
     series = model.data.series
     setters = listed(
-        [f"{series[anchor]} for factor {j + 1}" for j, anchor in enumerate(anchors) if anchor], most=24
+        [f"{series[anchor]} on factor {j + 1}" for j, anchor in enumerate(anchors) if anchor], most=24
     )
     return [
-        f"The first series, {series[0]}, loads too weakly to set every factor's sign. Positive instead: "
-        f"{setters}. The rates are not affected."
+        f"The first series, {series[0]}, loads too weakly to set every factor's sign. So the loading "
+        f"of {setters} is taken as positive. The rates are not affected."
     ]

@@ -10,12 +10,14 @@ from bayes_oussm.data.describe import count
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.spelling import as_flags, as_keywords, as_option
+from bayes_oussm.results.checks.advice import FREE_START
 from bayes_oussm.results.checks.check import Check
 from bayes_oussm.results.robustness import Trial, measurable, table
 from bayes_oussm.results.times import in_words
 from bayes_oussm.text import listed
 
 UNMOVED = 1.25  # A remedy leaves the rates as they are if no half-life changes by a larger factor.
+FEW = 5  # series, beyond which the one that changes most says little of the rest
 # No refit can try the first advice of these tests, so it stands whatever else gains.
 UNMEASURED = ("between_subjects", "events")
 
@@ -30,7 +32,7 @@ def ranked(check: Check, found: list[Trial], model: Specification) -> Check:
         return next((k for k, trial in enumerate(helpful) if test in trial.failures), len(helpful))
 
     if helpful:
-        findings.append(_next_step(helpful[0], model))
+        findings.append(_next_step(helpful[0], found[0], model))
     elif not check.passed and any(np.isfinite(trial.bic_gain) for trial in tried):
         findings.append("None of the remedies that were fitted gains clearly in BIC, so none is urged.")
     for test in sorted(check._failures, key=place):
@@ -38,15 +40,17 @@ def ranked(check: Check, found: list[Trial], model: Specification) -> Check:
         kept = test in UNMEASURED or not any(np.isfinite(trial.bic_gain) for trial in own)
         parts = result.finding, _measured(own, helpful, data), result.advice if kept else result.unmeasured
         findings.append(" ".join(filter(None, parts)))
+    started = any("initial" in x.remedy.changes and np.isfinite(x.bic_gain) for x in tried)
+    findings += [x for x in check.findings[len(check._failures) :] if not (started and FREE_START in x)]
     return replace(
         check,
-        findings=(*findings, *check.findings[len(check._failures) :]),
+        findings=tuple(findings),
         next_step=as_keywords(helpful[0].remedy.changes) if helpful else None,
         robustness=table(found),
     )
 
 
-def _next_step(trial: Trial, model: Specification) -> str:
+def _next_step(trial: Trial, base: Trial, model: Specification) -> str:
     changes, data = trial.remedy.changes, model.data
     what = f"fit again with {_named(trial, data)}"
     if "events" in changes:
@@ -60,6 +64,9 @@ def _next_step(trial: Trial, model: Specification) -> str:
         before, after = (_lasting(time, model) for time in trial.moved[1:])
         effect = f"changes the half-life of {trial.moved[0]} from {before} to {after}"
         effect = "makes the rate change over time, which at times " * ("changing" in changes) + effect
+        if len(data.series) > FEW:
+            before, after = (_lasting(each.half_life, model) for each in (base, trial))
+            effect += f". The median over all series goes from {before} to {after}"
     return f"Next step: {what}. In a quick refit, that gains {_gain(trial)} in BIC and {effect}."
 
 

@@ -35,7 +35,7 @@ def skill(
     model, gap = fit.specification, fit.specification.sampling.gap
     if leads is None:
         steps = np.array([k for k in USUAL_LEADS if k == 1 or k * gap <= model.sampling.span / 5])
-        ahead = steps * float(f"{gap:.3g}")
+        ahead = steps * model.sampling.step
     else:
         ahead = np.unique(elapsed(leads, model.data.time_unit))
     if len(ahead) > MAX_LEADS or not ahead.min() > 0:

@@ -88,9 +88,9 @@ class Answers:
 
     @cached_property
     def growth(self) -> xr.Dataset | None:
-        """None where no deviation grows."""
+        """None where no deviation grows to speak of."""
         table = self.standardized_stability
-        if "reactivity" not in table.index or not table.loc["reactivity", "estimate"] > 0:
+        if "amplification" not in table.index or not table.loc["amplification", "estimate"] > 1.01:
             return None
         return self.fit.optimal_growth(level=self.level, subject=self.subject)
 

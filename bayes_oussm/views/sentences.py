@@ -146,7 +146,7 @@ def _on_interactions(answers: Answers) -> Iterator[str]:
 
 def _on_growth(answers: Answers) -> Iterator[str]:
     table = answers.standardized_stability
-    if "lower" in table and table["lower"].get("reactivity", 0) > 0:
+    if "lower" in table and table["lower"].get("reactivity", 0) > 0 and answers.growth is not None:
         growth, when = table["estimate"][["amplification", "amplification_time"]]
         ends = between(*table.loc["amplification", ["lower", "upper"]])
         yield (

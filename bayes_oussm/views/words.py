@@ -134,6 +134,8 @@ def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
         name += "" if subject is None else f" of subject {subject}"
         after = f"{number(row['half_life'])} {unit(fit)}s"
         sentence = f"In {name}, half of a deviation from equilibrium is gone after {after}"
+        if pair and _overshoot(row) >= VISIBLE:  # It passes through zero long before that.
+            sentence = f"In {name}, a deviation from equilibrium halves in amplitude within {after}"
         if not math.isnan(row["half_life_lower"]):
             sentence += (
                 f" ({percent(level)} interval {between(row['half_life_lower'], row['half_life_upper'])})"
@@ -146,12 +148,16 @@ def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
     return sentences
 
 
+def _overshoot(row: dict[Any, Any]) -> float:
+    return math.exp(-math.pi * row["rate"] / row["frequency"])
+
+
 def _on_oscillation(fit: Fit, row: dict[Any, Any]) -> str:
     """A complex pair counts as an oscillation only if it is likely, and would show within the record."""
     chance = row.get("p_oscillates")
     if not row["frequency"] > 0:
         return f" The probability that it oscillates is {chance:.2f}." if chance and chance >= 0.05 else ""
-    if (overshoot := math.exp(-math.pi * row["rate"] / row["frequency"])) < VISIBLE:
+    if (overshoot := _overshoot(row)) < VISIBLE:
         return " It does not visibly oscillate: a deviation has died out before it can swing back."
     if row["period"] > fit.specification.sampling.span:
         return " The record is too short to show whether it oscillates."

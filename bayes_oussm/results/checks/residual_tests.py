@@ -56,8 +56,10 @@ class Evidence:
         return text if self.subject is None else f"{text} in subject {self.subject[row]}"
 
     def lag(self, which: int) -> str:
-        """One of the `lags` with its unit, to two digits, since it stands for a range."""
-        return counted(float(f"{self.lags.lags[which]:.2g}"), self.advice.model.data.time_unit or "time unit")
+        """One of the `lags`, with its unit."""
+        model = self.advice.model
+        steps = round(self.lags.lags[which] / model.sampling.gap)
+        return counted(steps * model.sampling.step, model.data.time_unit or "time unit")
 
     def direction(self, which: int) -> str:
         """A column of `steps` in words."""
