@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import bayes_oussm as bo
 from bayes_oussm.data.observations import Observations
 from bayes_oussm.kalman.families import FAMILIES
+from bayes_oussm.kalman.system import SplitSystem
 from bayes_oussm.model.state_space import StateSpace
 from models import outputs, replicates
 
@@ -129,16 +130,17 @@ def thirty_otus(count: int, directory: Path) -> pd.DataFrame:
 
 def exact_log_likelihood(space: StateSpace) -> float:
     """By a plain filter on all states, cell by cell, for Gaussian or Poisson cells."""
-    system, rows, total = space.whole_system, space.rows, 0.0
+    system, rows, total = space.system, space.rows, 0.0
+    assert isinstance(system, SplitSystem)
+    loadings = np.hstack([system.loadings, np.eye(len(system.loadings))])
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
-    mean, cov = np.zeros(system.loadings.shape[1]), np.zeros(system.transition.shape[1:])
+    mean, cov = np.zeros(loadings.shape[1]), np.zeros((loadings.shape[1],) * 2)
     for t, g in enumerate(rows.schedule.gap_index):
-        mean, cov = (
-            system.transition[g] @ mean,
-            system.transition[g] @ cov @ system.transition[g].T + system.process_cov[g],
-        )
+        move = linalg.block_diag(system.transition[g], np.diag(system.own_transition[g]))
+        shocks = linalg.block_diag(system.process_cov[g], np.diag(system.own_cov[g]))
+        mean, cov = move @ mean, move @ cov @ move.T + shocks
         for i in np.flatnonzero(~np.isnan(rows.values[t])):
-            z, y = system.loadings[i], rows.values[t, i]
+            z, y = loadings[i], rows.values[t, i]
             shared = cov @ z
             centre, var = system.offset[t, i] + z @ mean, z @ shared + system.noise_var[t, i]
             if FAMILIES[rows.measurement.families[int(i)]].counts:
