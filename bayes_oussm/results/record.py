@@ -23,7 +23,7 @@ def python_call(
 ) -> str:
     """`defaults` are those of `OUSSM`. A setting of ``...`` was an object that source cannot hold."""
     source, lines = model.data.source, ["import bayes_oussm as bo"]
-    given = {
+    given = {"factors": ""} | {
         name: as_code(value)
         for name, value in keywords(model).items()
         if name == "factors" or value != defaults[name]

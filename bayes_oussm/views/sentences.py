@@ -45,6 +45,8 @@ def _on_series(answers: Answers) -> Iterator[str]:
     if fit.specification.options.idiosyncratic and len(known := table["half_life"].dropna()) > 1:
         ends = [
             f"{words.lasting(known[name], fit)} for {name}{_interval(table.loc[name], 'half_life')}"
+            if known[name] < fit.specification.sampling.span
+            else f"longer than the record for {name}"
             for name in (known.idxmin(), known.idxmax())
         ]
         yield (

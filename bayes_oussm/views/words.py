@@ -140,6 +140,11 @@ def findings(fit: Fit, level: float, subject: str | None = None) -> list[str]:
             sentence += (
                 f" ({percent(level)} interval {between(row['half_life_lower'], row['half_life_upper'])})"
             )
+        slowest, fastest = fit.specification.sampling.resolvable
+        if not slowest <= row["rate"] <= fastest:
+            sentence += (
+                f", which is {'faster' if row['rate'] > fastest else 'slower'} than these samples resolve"
+            )
         sentences.append(f"{sentence}.{_on_oscillation(fit, row)}")
     if fit.method == "mle" and "warning" in rates.attrs and len(rates):
         sentences.append(rates.attrs["warning"])

@@ -81,6 +81,7 @@ def smooth_spread(rows: Rows, evidence: Evidence, by_halves: Result) -> Result:
                     stats.chi2.sf(explained, rank - 1),
                     f"The spread of the residuals changes {how}.",
                     remedy,
+                    remedy * (basis.shape[1] > 2),  # A curve takes NUTS, and so has no quick refit.
                 )
             )
     clearest = min(found, key=lambda result: result.p_value)
