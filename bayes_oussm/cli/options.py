@@ -46,8 +46,8 @@ Robustness = Annotated[
     option(
         "--robustness/--no-robustness",
         None,
-        "Whether the report refits under each remedy and for forecast skill, for up to 40 s. By default it "
-        "does.",
+        "Whether the report refits under each remedy and for forecast skill, for about 40 s at most. By "
+        "default it does.",
     ),
 ]
 Cores = Annotated[

@@ -24,6 +24,7 @@ class Refit(NamedTuple):
     point: Point
     log_likelihood: float
     finished: bool  # False if time ran out before any start had converged
+    seconds: float = 0.0  # that the search took
 
 
 def refit(model: Specification, near: Point | None, seconds: float) -> Refit | None:
@@ -43,15 +44,17 @@ def refit(model: Specification, near: Point | None, seconds: float) -> Refit | N
         points = [starts.grown(near, rng, size=size) for size in sizes] + points
     xs = [search.encode(point, 1e-3) for point in points]
     search.space.density(xs[0])
-    search.deadline, maxima = time.monotonic() + seconds, []
+    began, maxima = time.monotonic(), []
+    search.deadline = began + seconds
     for x in xs:
         maxima.append(search.optimise(x, ROUGHER))
         if search.stopped:
             break
-    best = max(maxima, key=lambda maximum: maximum.value)
+    best, spent = max(maxima, key=lambda maximum: maximum.value), time.monotonic() - began
     if not np.isfinite(best.value):
         return None
-    return scored(model, search.space.decode(best.x), finished=len(maxima) > 1)
+    found = scored(model, search.space.decode(best.x), finished=len(maxima) > 1)
+    return found and found._replace(seconds=spent)
 
 
 def scored(model: Specification, point: Point, *, finished: bool) -> Refit | None:

@@ -264,7 +264,8 @@ class Fit(Predicting, Dynamics, Unlisting):
         Parameters
         ----------
         seconds : float, optional
-            The time for all the refits; 30 by default. A refit that must first compile may overrun it.
+            The time for all the refits' searches; 30 by default. Building and compiling their models comes on
+            top, and those with over 12 states are left out unless you allow more.
 
         Returns
         -------

@@ -35,6 +35,8 @@ def ranked(check: Check, found: list[Trial], model: Specification) -> Check:
         findings.append(_next_step(helpful[0], found[0], model))
     elif not check.passed and any(np.isfinite(trial.bic_gain) for trial in tried):
         findings.append("None of the remedies that were fitted gains clearly in BIC, so none is urged.")
+        if untried := [_short(trial) for trial in tried if trial.status == "not tried"]:
+            findings[0] += f" There was no time for {listed(untried)}: robustness(seconds=) allows more."
     for test in sorted(check._failures, key=place):
         result, own = check._failures[test], [trial for trial in tried if test in trial.failures]
         kept = test in UNMEASURED or not any(np.isfinite(trial.bic_gain) for trial in own)

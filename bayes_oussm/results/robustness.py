@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable
 from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
@@ -36,6 +35,8 @@ SECONDS, MOST_SECONDS = 30.0, 1e6
 AS_FITTED = "as fitted"
 STRONG = 6.0  # a gain in BIC that counts as strong evidence, after Kass and Raftery (1995)
 SUSPECT = 4.0  # times log n: the gain in the scan for an event from which one is worth a refit
+MANY_STATES = 12  # A larger filter would take longer to compile than all the refits may by default.
+RUNAWAY = 100  # A speed that changes by more stands in for something else, such as a spell of zeros.
 FAINT = 0.1  # the signal's share of a series' variance, below which its half-life means little
 
 
@@ -82,16 +83,18 @@ def trials(fit: Fit, failed: Iterable[str], seconds: float) -> list[Trial]:
     for name, remedy in remedies(fit.specification, [*failed, *warned_of(fit)]):
         own = wanted.setdefault(as_keywords(remedy.changes), Trial(remedy, [], "not tried"))
         own.failures.extend({name} - {*own.failures})
-    deadline = time.monotonic() + seconds
     with one_blas_thread(), filters_kept():
         base = Refit(fit.specification, fit.best_point, fit.log_likelihood, True)
         if wanted:
             model, base = _by_name(fit, seconds / 4)
-        found = []
+        found, left = [], seconds - base.seconds
         for number, trial in enumerate(wanted.values()):
-            left = deadline - time.monotonic()
-            share = left / min(len(wanted) - number, 3)
-            found.append(_tried(model, trial, base, share) if left > 0 else trial)
+            if left > seconds / 100:
+                trial, spent = _tried(
+                    model, trial, base, left / min(len(wanted) - number, 3), seconds > SECONDS
+                )
+                left -= spent
+            found.append(trial)
     # Measurements that are really counts make every other remedy gain by their ties, so counts come first.
     found.sort(key=lambda x: (not (x.helps and _counts(x.remedy)), -np.nan_to_num(x.bic_gain, nan=-np.inf)))
     return [_compared(Trial(Remedy({}), [], "finished"), base, base, 0.0), *found]
@@ -127,19 +130,31 @@ def _counts(remedy: Remedy) -> bool:
     return remedy.changes.get("family") == "poisson"
 
 
-def _tried(model: Specification, trial: Trial, base: Refit, seconds: float) -> Trial:
+def _tried(
+    model: Specification, trial: Trial, base: Refit, seconds: float, patient: bool
+) -> tuple[Trial, float]:
+    """With the time that its search took."""
     counts = as_counts(model) if _counts(trial.remedy) else None
     try:
         other = respecified(model, counts, **trial.remedy.changes)
+        if other.state_size > max(MANY_STATES, model.state_size + 2) and not patient:
+            return trial, 0.0
         new = refit(other, base.point if counts is None else None, seconds)
     except InputError as error:
-        return trial._replace(status=f"refused: {error}")
+        return trial._replace(status=f"refused: {error}"), 0.0
     except np.linalg.LinAlgError:
         new = None
     if new is None:
-        return trial._replace(status="failed: the likelihood could not be evaluated")
+        return trial._replace(status="failed: the likelihood could not be evaluated"), 0.0
+    if "changing" in trial.remedy.changes and np.ptp(np.log(_speeds(new))) > np.log(RUNAWAY):
+        return trial._replace(status=f"failed: the speed would change over {RUNAWAY}-fold"), new.seconds
     gain = new.log_likelihood - (base.log_likelihood if counts is None else _as_whole(base, counts.values))
-    return _compared(trial._replace(status="finished" if new.finished else "cut short"), base, new, gain)
+    status = "finished" if new.finished else "cut short"
+    return _compared(trial._replace(status=status), base, new, gain), new.seconds
+
+
+def _speeds(found: Refit) -> np.ndarray:
+    return np.asarray(StateSpace(found.model.rows, found.point).process.gap_speed).clip(1e-100, 1e100)
 
 
 def _as_whole(base: Refit, counts: np.ndarray) -> float:
@@ -162,7 +177,7 @@ def _compared(trial: Trial, base: Refit, new: Refit, gain: float) -> Trial:
     (before, shown), (after, also_shown) = _described(base), _described(new)
     median = float(pd.Series(after).median())
     if "changing" in trial.remedy.changes:  # The half-lives count where they are furthest from the old ones.
-        speeds = np.r_[StateSpace(new.model.rows, new.point).process.gap_speed]
+        speeds = _speeds(new)
         low, high = after / speeds.max(), after / speeds.min()
         after = np.where(high / before > before / low, high, low)
     before, after = np.clip([before, after], *(limits := measurable(base.model)))

@@ -76,8 +76,11 @@ def test_an_event_is_found_where_it_was():
 
 def test_the_refits_keep_to_their_time_and_can_be_turned_off():
     fit = fitted(record("a missing factor", 0))
-    assert set(fit.robustness(seconds=1e-9)["status"][1:]) == {"not tried"}
-    assert fit.check().next_step is None
+    assert fit.robustness(seconds=1e-9)["status"][1:].value_counts().to_dict().keys() == {
+        "cut short",
+        "not tried",
+    }
+    assert (fit.check().robustness["status"] == "not tried").sum() > 3
     check = fit.check(robustness=False)
     assert check.robustness is None
     assert "one more factor" in " ".join(check.findings)
