@@ -31,6 +31,7 @@ from bayes_oussm.model.specification import Specification
 _SCALES = ("series_mean", "series_sd", "mean_sd")
 _STARTS = {"df": math.log(8.0), "size": 5.0, "share": -4.0, "sd": 5.0, "spread": 3.0}
 SAME_MODE = 1.0  # standard deviations
+LONG = 100  # values, from which the funnel of `_faint` is too narrow to be found unaided
 DEPTH = 6.0  # log units within which a second mode gets draws of its own
 
 
@@ -129,7 +130,8 @@ class SeriesSpace:
         for function in self._density, self._draws:
             function.memory[INPUT + self.size :][: len(given)] = given
         seen = baseline.residuals[~np.isnan(baseline.residuals)]
-        self._kept = float(np.clip(seen[1:] @ seen[:-1] / (seen @ seen), 0.1, 0.999))
+        kept, self._count = seen[1:] @ seen[:-1] / (seen @ seen), len(seen)
+        self._kept, self._white = float(np.clip(kept, 0.1, 0.999)), kept < 3 / math.sqrt(len(seen))
 
     def modes(self) -> list[Ellipsoid]:
         """From a start with little noise and one with much, highest first."""
@@ -164,6 +166,18 @@ class SeriesSpace:
             x[self.places["noise_sd"]] = -math.asinh(math.log(1 / math.tan(math.asin(share**0.5) / 2) - 1))
         return x
 
+    def _faint(self, mode: Ellipsoid, rate: float) -> Ellipsoid:
+        """Around a signal of this `rate` per gap that is just too faint to show.
+
+        Nearly white data allow any rate for such a one, in a funnel that holds no mode to find it by.
+        """
+        x, sds = mode.centre.copy(), np.linalg.norm(mode.root, axis=0)
+        slow, angle = self.places["theta_diagonal"], self.places["noise_sd"]
+        shocks = math.sqrt(rate * math.sqrt(rate / self._count))
+        x[slow], x[angle] = math.log(rate), math.asinh(-math.log(shocks))
+        sds[slow], sds[angle] = 1.0, 1 / np.cosh(x[angle])
+        return Ellipsoid(x, np.diag(sds))
+
     def sample(self, wanted: int, seed: int) -> tuple[Point, Weighted] | None:
         """Weighted points of the posterior; None if no mode was found."""
         if not (modes := self.modes()):
@@ -173,6 +187,8 @@ class SeriesSpace:
                 stretched(self._draws, mode, np.eye(self.size)[self.places[name].item()], wider)
                 for mode in modes
             ]
+        if self._white and self._count >= LONG and "noise_sd" in self.places:
+            modes += [self._faint(modes[0], rate) for rate in np.geomspace(1 / self._count, 0.3, 4)]
         drawn = importance_sample(self._draws, modes, wanted, seed)
         return _points(self._fields, self._draws, drawn.results), drawn
 

@@ -265,3 +265,14 @@ def test_the_limit_is_that_of_a_map_and_not_that_of_a_joint_fit():
     huge = xr.DataArray(np.broadcast_to(0.0, (9, 4000, 4000)), {"time": range(9)}, ("time", "y", "x"))
     with pytest.raises(bo.InputError, match="16,000,000 cells"):
         bo.fit_each(huge)
+
+
+@pytest.mark.lengthy
+def test_white_noise_keeps_the_long_tail_of_its_half_life():
+    """A signal that is too faint to show may be as slow as the prior allows."""
+    series = records(365, 0.01, 0.0, 5, (1, 3))[2]
+    post = bo.OUSSM(series, 1).sample(seed=0, starts=6, leave_one_out=False, **HERE)
+    exact = np.log(post.rates().loc[1, ENDS].to_numpy(float))
+    for seed in range(4):
+        cell = bo.fit_each(series, seed=seed, **HERE).squeeze()
+        np.testing.assert_allclose(np.log([cell[end] for end in ENDS]), exact, atol=np.ptp(exact) / 10)
