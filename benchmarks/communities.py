@@ -58,7 +58,7 @@ def whole_fits(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def sampled(name: str) -> dict[str, float]:
-    """The sea temperatures get the default run, and the OTUs one that is about as long as their rates need."""
+    """The sea temperatures get the default run, and the OTUs one about as long as their rates need."""
     settings: dict[str, Any] = {"seed": 1, "progress": False, "leave_one_out": False}
     if name == "sea":
         model = bo.OUSSM(bo.transforms.anomalies(bo.datasets.sea_temperatures()), 11)

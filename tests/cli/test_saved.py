@@ -125,4 +125,4 @@ def test_report_works_from_a_saved_fit(cli, subjects):
     Path("report.html").write_text("earlier")
     result = cli("report", subjects, "--subject s1 --overwrite")
     assert "of subject s1, half of a deviation" in result.out
-    assert Path("report.html").read_text("utf-8").count("<img") == 7
+    assert Path("report.html").read_text("utf-8").count("<img") == 8

@@ -173,7 +173,7 @@ def test_a_posterior_is_checked_subject_by_subject(noise, failing):
     model = bo.OUSSM(data, 2, subject="who", trend=True)
     post = model.sample(draws=100, tune=150, chains=2, starts=2, seed=0, progress=False)
     whole, noisy, single = post.check(robustness=False), post.check(subject="c"), post.check(subject="d")
-    assert not whole.passed and "(c), the residuals of" in str(whole)
+    assert not whole.passed and "in subject c, the residuals of" in str(whole)
     assert noisy.tests.loc[failing, "verdict"] == "failed" and set(noisy.outliers["subject"]) == {"c"}
     assert (single.tests["verdict"] == "untested").sum() == 7 and "too few values" in str(single)
     with pytest.raises(bo.InputError, match="no subject"):

@@ -161,7 +161,7 @@ def test_the_folder_and_the_report_have_every_answer(treated, tmp_path):
     assert "driver raises follower" in text
     assert "with any stable Θ" in text
     assert "A figure is left out" not in text
-    assert text.count("<img") == 13
+    assert text.count("<img") == 15
 
 
 @pytest.mark.lengthy

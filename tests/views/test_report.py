@@ -20,6 +20,8 @@ FIGURES = [
     "series",
     "loadings",
     "cross_correlation",
+    "spectrum",
+    "skill",
     "one_step",
     "residuals",
 ]
@@ -106,7 +108,7 @@ def test_a_cohort_has_subjects_contrast_coefficients_and_priors(cohort, tmp_path
     assert f"treated returns to equilibrium {words.number(cohort.contrast()['ratio'].item())} times" in text
     assert all(f"<td>{cell}</td>" in text for cell in ("s0", "treated / control", "dose"))
     assert all(cohort.model.priors.describe(name) in text for name in cohort.model.prior_names)
-    assert text.count("<img") == 7
+    assert text.count("<img") == 8
     assert plt.get_fignums() == []
 
 
@@ -115,7 +117,7 @@ def test_a_handful_of_rows_of_one_series_gets_a_report(tmp_path):
     data = pd.DataFrame({"y": [1.0, 1.4, 1.2, 0.3, 0.1, 0.6]}, index=[0, 1, 2, 5, 6, 9])
     text = bo.report(bo.OUSSM(data, 1).fit_map(starts=2), tmp_path / "r.html").read_text("utf-8")
     assert "maximum a posteriori" in text
-    assert text.count("<figure") == 7
+    assert text.count("<figure") == 9
 
 
 def test_an_earlier_report_is_replaced_only_when_asked(fit, tmp_path):

@@ -114,7 +114,7 @@ def _last_above(times: np.ndarray, sizes: np.ndarray, bounds: np.ndarray) -> np.
     columns = np.arange(sizes.shape[1])
     last = np.minimum(len(times) - 1 - above[::-1].argmax(axis=0), len(times) - 2)
     before = sizes[last, columns]
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         part = (before - bounds) / (before - sizes[last + 1, columns])
         crossing = times[last] + part * (times[last + 1] - times[last])
     return np.where(above[-1], np.inf, np.where(above.any(axis=0), crossing, 0.0))
