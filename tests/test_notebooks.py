@@ -32,7 +32,7 @@ def clone(tmp_path_factory):
 
 
 def test_the_notebooks_are_found():
-    assert len(NOTEBOOKS) == 11
+    assert len(NOTEBOOKS) == 12
 
 
 @each_notebook
