@@ -24,7 +24,7 @@ FLAGS = {
     "random_walk": "A random walk cannot be ruled out: a record of this span shows such a rate by chance.",
     "vague": "The data say little: the interval is over 60% as wide as the prior's, on the log scale.",
     "misfit": "The residuals are autocorrelated (p < 0.001), so the interval is too narrow or misplaced. The "
-    "series may need a season, a trend, a window or a second factor.",
+    "series may need more terms in its mean, a window or a second factor.",
     "code": "A value looks like a code for a missing one, such as -999. If it is, give it as missing.",
     "nuts": "Importance sampling did not pass its check, so NUTS gave this cell's result.",
     "unconverged": "The chains of NUTS have not converged either, so the result is rough.",

@@ -11,6 +11,7 @@ from bayes_oussm.model.state_space import StateSpace
 from bayes_oussm.text import listed
 
 LITTLE_NOISE = 0.05  # of a series' variance
+FEW = 5  # series
 SUGGESTIVE = 1.28  # standard errors of the residuals' lag-1 correlation: a one-sided test at 10%
 
 
@@ -40,7 +41,8 @@ def _too_smooth(model: Specification, point: Point) -> list[str]:
         & (point.noise_var < LITTLE_NOISE * model.priors.series_sd**2)
         & np.isnan(model.held("noise_sd"))
     )
-    if not quiet.any():
+    # Among many series, some have no noise in the fit just because chance has made them smooth.
+    if not quiet.any() or (measured.sum() > FEW and 2 * quiet.sum() < measured.sum()):
         return []
     rows = rows.take(rows.observed & (np.cumsum(rows.observed) <= 5000))
     space = StateSpace(rows, point)

@@ -159,21 +159,26 @@ def _overshoot(row: dict[Any, Any]) -> float:
 
 def _on_oscillation(fit: Fit, row: dict[Any, Any]) -> str:
     """A complex pair counts as an oscillation only if it is likely, and would show within the record."""
-    chance = row.get("p_oscillates")
+    chance = None
+    if (around := fit.uncertain_points(1000)) is not None:
+        own = sorted_eigenvalues(around.theta)[:, row["mode"] - 1]
+        chance = float((np.abs(own.imag) * math.log(VISIBLE) < -math.pi * own.real).mean())
     if not row["frequency"] > 0:
-        return f" The probability that it oscillates is {chance:.2f}." if chance and chance >= 0.05 else ""
+        return (
+            f" The probability that it visibly oscillates is {chance:.2f}."
+            if chance and chance >= 0.05
+            else ""
+        )
     if (overshoot := _overshoot(row)) < VISIBLE:
         return " It does not visibly oscillate: a deviation has died out before it can swing back."
     if row["period"] > fit.specification.sampling.span:
         return " The record is too short to show whether it oscillates."
     swing = f"a period of {number(row['period'])} {unit(fit)}s"
     swing += f", and each swing is {100 * overshoot:.2g}% of the one before"
-    if chance is None and (around := fit.uncertain_points(1000)) is not None:
-        chance = float((sorted_eigenvalues(around.theta)[:, row["mode"] - 1].imag != 0).mean())
     if chance is None:
         return f" At this estimate the return oscillates with {swing}. NUTS says how sure that is."
     sure = "above 0.99" if chance > 0.99 else f"of {chance:.2f}"
-    verb = "oscillates" if chance >= LIKELY else "may oscillate"
+    verb = "oscillates" if chance >= LIKELY else "may oscillate visibly"
     return f" The return {verb}, with a probability {sure}. It {'then ' * (chance < LIKELY)}has {swing}."
 
 

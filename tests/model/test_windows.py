@@ -314,3 +314,13 @@ def test_a_gap_that_overflows_spoils_the_integral_and_no_memory():
     transitions, covs = passages.integrator(2)(drift, np.eye(2), gaps)
     assert np.isnan(covs[:2]).all() and np.isfinite(covs[2]).all()
     assert np.isnan(passages.integrator_adjoint(2)(drift, np.eye(2), gaps, transitions, ones, ones)[0]).all()
+
+
+@pytest.mark.lengthy
+def test_many_noisy_instants_are_not_taken_for_means():
+    """Some of them have no noise in the fit, and those are the ones that chance has made smooth."""
+    truth = bo.Parameters([[0.7]], [[1.0]], 0.15, 0.0)
+    frame = pd.concat([bo.simulate(truth, range(150), seed=k, series=[f"y{k}"]) for k in range(60)], axis=1)
+    fit = bo.OUSSM(frame, 0, idiosyncratic=True).fit_mle(starts=1)
+    assert (fit.params.noise_var < 0.01).sum() > 5
+    assert not any("may be means" in warning for warning in fit.warnings)

@@ -124,4 +124,4 @@ class Coefficients(Component):
 
     def sentences(self, model: Specification) -> Iterator[str]:
         if terms := ", ".join(self.regression.terms):
-            yield f"The mean also had the terms {terms}, estimated together with the dynamics."
+            yield f"The mean also had the term{'s' * (len(self.regression.terms) > 1)} {terms}, estimated together with the dynamics."
