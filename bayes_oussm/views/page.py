@@ -270,6 +270,6 @@ def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
         )
         plots["shocks"] = (
             partial(plot.response, fit, list(shocks), dose=shocks, **options),
-            f"Each row follows a shock that raises one series by its standard deviation, {alone}.",
+            f"The responses to shocks. Each raises one series by its standard deviation, {alone}.",
         )
     return plots

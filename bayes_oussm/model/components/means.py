@@ -124,4 +124,5 @@ class Coefficients(Component):
 
     def sentences(self, model: Specification) -> Iterator[str]:
         if terms := ", ".join(self.regression.terms):
-            yield f"The mean also had the term{'s' * (len(self.regression.terms) > 1)} {terms}, estimated together with the dynamics."
+            noun = "terms" if len(self.regression.terms) > 1 else "term"
+            yield f"The mean also had the {noun} {terms}, estimated together with the dynamics."
