@@ -123,7 +123,7 @@ def _answers(answers: Answers) -> dict[str, object]:
         found["outliers"] = answers.unrelated.query("probability > 0.5").to_dict("records")
     wanted = ["recovery", "equilibrium"] * bool(model.drives)
     wanted += ["by_series"] * model.options.idiosyncratic + ["change"] * bool(model.options.changing)
-    wanted += ["interactions", "stability", "standardized_stability"] * (model.options.dynamics != "paper")
+    wanted += ["interactions", "stability", "standardized_stability"] * (model.form.directed)
     tidy = answers.tidy() if wanted else {}
     return found | {name: tidy[name].to_dict("records") for name in wanted if name in tidy}
 

@@ -62,7 +62,7 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     yield from display.further(fit, level)
     for name in answers.causes[:MOST_CAUSES]:
         yield from answers.of_cause(name)
-    if fit.specification.options.dynamics != "paper" and answers.interactions is not None:
+    if fit.specification.form.directed and answers.interactions is not None:
         if len(table := _estimated(answers.interactions)) <= MOST_INTERACTIONS:
             names = {name: name for name in ("source", "target", "effect")}
             names |= {"p_positive": "P(positive)", "given": "sign given"}
@@ -91,7 +91,7 @@ def _remarks(answers: Answers) -> Iterator[str]:
         yield "No row is likely to be unrelated to the state."
     if (more := len(model.drives.events + model.drives.inputs) - MOST_CAUSES) > 0:
         yield f"--json and --out give the effects of {more:,} more of the events and inputs."
-    if model.options.dynamics == "paper" or series == 1 or model.options.idiosyncratic:
+    if not model.form.directed or series == 1 or model.options.idiosyncratic:
         return
     if model.factors != series:
         yield f"Interactions need as many factors as series: --factors {series}."

@@ -27,7 +27,7 @@ def default_starts(model: Specification) -> int:
     """
     if model.measurement.lags:
         return int(np.clip(1.2e5 / model.data.values.size, 4, 24)) if model.factors else 4
-    factors = 1 if model.options.dynamics == "network" else max(model.factors, 1)
+    factors = 1 if model.form.in_series else max(model.factors, 1)
     return min(24 * factors, 120, max(24, int(1.6e7 / (model.data.values.size * factors))))
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_oussm.model.dynamics.forms import in_basis
-from bayes_oussm.model.dynamics.network import Network
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
@@ -41,7 +40,7 @@ class Starts:
             return self._point(
                 np.zeros(0), np.zeros((p, 0)), rng.uniform(0.3, 1, p) if number else np.ones(p)
             )
-        if isinstance(self.model.form, Network) and number % 4 != 3:
+        if self.model.form.in_series and number % 4 != 3:
             return self._network(number, rng)
         if number % 3 == 1 and p > m:
             tries = [self._improved(self._some_series(rng), rng) for _ in range(min(1 + p // 4, 8))]
@@ -71,7 +70,7 @@ class Starts:
         p, m, kind = len(self.sd), self.factors, rng.integers(3)
         if kind == 0 or m <= 1:
             return self._swapped(point, rng)
-        if isinstance(self.model.form, Network):
+        if self.model.form.in_series:
             return self._renewed(point, rng.permutation(p) < kind, rng)
         basis = np.linalg.eigh((point.theta + point.theta.T) / 2)[1]
         dropped = 1 if kind == 1 else 2

@@ -22,7 +22,6 @@ from bayes_oussm.model.drives import Drives
 from bayes_oussm.model.dynamics import FORMS
 from bayes_oussm.model.dynamics.absent import NoFactors
 from bayes_oussm.model.dynamics.form import Form
-from bayes_oussm.model.dynamics.network import Network
 from bayes_oussm.model.fixed import held
 from bayes_oussm.model.measurement import Measurement
 from bayes_oussm.model.parameter import Coords, Parameter
@@ -307,7 +306,7 @@ class Specification:
 def _factors(given: int | None, series: int, form: type[Form]) -> int:
     """A network has one for each series, and the other forms two unless they are told."""
     factors = None if given is None else whole_number("factors", given, least=0, most=MAX_FACTORS)
-    if form is not Network:
+    if not form.in_series:
         return 2 if factors is None else factors
     if series > MAX_FACTORS:
         raise InputError(

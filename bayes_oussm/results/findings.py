@@ -114,7 +114,7 @@ def about_shapes(model: Specification, point: Point) -> list[str]:
 
 
 def about_constraint(model: Specification, on_edge: bool) -> list[str]:
-    if not on_edge or model.options.dynamics != "paper" or model.factors <= 1:
+    if not on_edge or model.form.directed or model.factors <= 1:
         return []
     return [
         "The likelihood presses on the edge of the paper's constraint, as it does when one series drives "
@@ -311,7 +311,7 @@ def about_chains(diagnostics: dict[str, float], draws: int, simpler: str) -> lis
 def about_instability(model: Specification, slowest: np.ndarray, divergences: float) -> list[str]:
     """Divergences that a network's edge of stability can explain, from the draws of the `slowest` rate."""
     lowest = np.quantile(slowest, 0.025)
-    if not isinstance(model.form, Network) or divergences <= MAX_DIVERGENT * slowest.size:
+    if not model.form.in_series or divergences <= MAX_DIVERGENT * slowest.size:
         return []
     if lowest > max(model.sampling.resolvable[0], 2 * slowest.std()):
         return []

@@ -59,7 +59,7 @@ def sources(fit: Fit) -> list[str]:
         "ratios": any(step.reference for step in fit.data.transform),
         "idiosyncratic": model.options.idiosyncratic,
         "window": model.rows.window is not None,
-        "network": model.options.dynamics == "network",
+        "network": model.form.in_series,
         "growth": model.factors > 1,
         "nuts": fit.method == "nuts",
     }

@@ -181,7 +181,7 @@ def _plots(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
         plots = {
             name: x for name, x in plots.items() if name not in ("half_lives", "eigenvalues", "loadings")
         }
-    if fit.specification.options.dynamics == "network":
+    if fit.specification.form.in_series:
         del plots["loadings"]
     if len(fit.data.series) > FEW_SERIES or fit.specification.options.idiosyncratic:
         plots["by_series"] = (
@@ -245,7 +245,7 @@ def _responses(answers: Answers) -> dict[str, tuple[Callable[[], Figure], str]]:
             f"What {name} does to each series, from equilibrium and without chance variation.",
         )
     if answers.interactions is not None:
-        constrained = fit.specification.options.dynamics == "paper"
+        constrained = not fit.specification.form.directed
         if not constrained:
             plots["network"] = (
                 partial(plot.network, fit, **options),

@@ -113,7 +113,7 @@ def _on_cause(answers: Answers, name: str) -> Iterator[str]:
 def _on_interactions(answers: Answers) -> Iterator[str]:
     if (table := answers.interactions) is None:
         return
-    if answers.fit.specification.options.dynamics == "paper":
+    if not answers.fit.specification.form.directed:
         yield (
             "No interaction is named here, since the paper's form of the dynamics leaves out systems in "
             "which one series drives another strongly. To ask who drives whom, use --dynamics network or "

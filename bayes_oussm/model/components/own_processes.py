@@ -180,7 +180,7 @@ class OwnProcesses(Component):
             )
 
     def remedies(self, model: Specification) -> Mapping[Symptom, Remedy]:
-        if self.idiosyncratic or len(model.data.series) < 2 or model.options.dynamics == "network":
+        if self.idiosyncratic or len(model.data.series) < 2 or model.form.in_series:
             return {}
         most = len(model.data.series) - 1
         changes = {"idiosyncratic": True} | ({"factors": most} if model.factors > most else {})

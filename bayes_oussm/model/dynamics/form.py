@@ -46,6 +46,8 @@ class Form(Component, ABC):
 
     dynamics: str
     simpler: ClassVar[str] = "fewer factors"  # what to try where the model is too rich for the data
+    in_series: ClassVar[bool] = False  # whether the factors are the series themselves, with Z = I
+    directed: ClassVar[bool] = False  # whether it holds systems in which one series drives another strongly
 
     def coords(self, model: Specification) -> Coords:
         return dict.fromkeys(("factor", "factor_other", "mode"), np.arange(1, model.factors + 1))

@@ -251,6 +251,7 @@ class Stable(Rotatable):
     """Σ = Θ + Θᵀ, which makes the stationary covariance I."""
 
     words = "with any stable Θ and any covariance of W. This widens the identifiable form of"
+    directed = True
 
     def diffusion(self, theta: ArrayOrTensor) -> ArrayOrTensor:
         return theta + theta.mT

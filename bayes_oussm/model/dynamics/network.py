@@ -46,6 +46,7 @@ class Network(Form):
     links: tuple[Link, ...] | None = None  # None for all
     correlated_shocks: bool = True
     simpler = "fewer links"
+    in_series = directed = True
 
     def __post_init__(self) -> None:
         correlated = true_or_false("correlated_shocks", self.correlated_shocks)

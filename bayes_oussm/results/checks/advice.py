@@ -185,7 +185,7 @@ class Advice:
         room = not model.options.idiosyncratic or model.factors + 1 < len(model.data.series)
         return [
             *["one more factor"] * room,
-            *[STABLE] * (model.options.dynamics == "paper" and model.factors > 1),
+            *[STABLE] * (not model.form.directed and model.factors > 1),
         ]
 
 

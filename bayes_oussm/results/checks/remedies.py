@@ -39,7 +39,7 @@ def remedies(model: Specification, failures: Collection[str]) -> Iterator[tuple[
 
 def _for(model: Specification, cause: Symptom) -> Iterator[Remedy]:
     options, regression, families = model.options, model.regression, set(model.families)
-    rotatable, season = options.dynamics != "network", season_of(model)
+    rotatable, season = not model.form.in_series, season_of(model)
     match cause:
         case "counts" if as_counts(model) is not None:
             yield Remedy({"family": "poisson"})
@@ -58,7 +58,7 @@ def _for(model: Specification, cause: Symptom) -> Iterator[Remedy]:
             yield Remedy({"initial": "free"})
         case "missing factor" if rotatable:
             yield Remedy({"factors": model.factors + 1})
-        case "directed" if options.dynamics == "paper" and model.factors > 1:
+        case "directed" if not model.form.directed and model.factors > 1:
             yield Remedy({"dynamics": "stable"})
         case "unlike levels" if options.means == "shared":
             yield Remedy({"means": "pooled"})

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_oussm.model.dynamics.network import OPTION, Network
+from bayes_oussm.model.dynamics.network import OPTION
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.results.dynamics import basis
@@ -26,7 +26,7 @@ def about_matrix(model: Specification, points: Point, around: Callable[[], Point
     if not 1 < model.factors == len(series):
         return []
     seen = basis.Seen.of(points.theta, points.diffusion, points.loadings, points.noise_var)
-    if seen.faintest < basis.FAINTEST and not isinstance(model.form, Network):
+    if seen.faintest < basis.FAINTEST and not model.form.in_series:
         return []  # No interactions are given.
     draws = around()
     stack = draws or points
@@ -50,7 +50,7 @@ def about_matrix(model: Specification, points: Point, around: Callable[[], Point
         f"{OPTION} shrinks the interactions under NUTS, and --links (links=) fixes the impossible ones at "
         "zero"
     )
-    if isinstance(model.form, Network):
+    if model.form.in_series:
         advice = "Fix more of them at zero with --links (links=)" + ", or let NUTS shrink them" * (
             points.size == 1
         )

@@ -97,7 +97,7 @@ def stability_table(
 def hidden(model: Specification, draws: DynamicsDraws) -> str:
     """Why the series do not tell the state, as a clause; empty if they do."""
     p, m = draws.loadings.shape[1:]
-    if isinstance(model.form, Network):
+    if model.form.in_series:
         return ""
     if m > p:
         return f"{p} series cannot show the state of {m} factors"
