@@ -56,7 +56,7 @@ def _next_step(trial: Trial, base: Trial, model: Specification) -> str:
     changes, data = trial.remedy.changes, model.data
     what = f"fit again with {_named(trial, data)}"
     if "events" in changes:
-        what = f"look for a cause of {_named(trial, data)}, and give it with --events (events=)"
+        what = f"look for {_named(trial, data)}, and give it with --events (events=)"
     elif changes.get("family") == "poisson":
         what += " without the transform" * bool(data.transform) + ", and with --exposure if the effort varies"
     elif "window" in changes:
@@ -110,4 +110,4 @@ def _named(trial: Trial, data: Observations) -> str:
     if (events := trial.remedy.changes.get("events")) is None:
         return as_option(trial.remedy.changes)
     start, end = (in_words(data, events[name].iloc[0]) for name in ("start", "end"))
-    return f"a disturbance from about time {start} to {end}"
+    return f"an event from about time {start} to {end}"

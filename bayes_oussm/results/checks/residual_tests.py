@@ -53,7 +53,8 @@ class Evidence:
             text = time.strftime("%Y-%m-%d %H:%M:%S").removesuffix(" 00:00:00")
         else:
             text = f"{time:.{6 if abs(time) < 1000 else 10}g}" + (f" {self.ages}" if self.ages else "")
-        return text if self.subject is None else f"{text} in subject {self.subject[row]}"
+        alone = len(self.advice.model.subjects) == 1
+        return text if self.subject is None or alone else f"{text} in subject {self.subject[row]}"
 
     def lag(self, which: int) -> str:
         """One of the `lags`, with its unit."""
