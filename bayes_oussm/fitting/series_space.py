@@ -22,6 +22,7 @@ from bayes_oussm.graph.densities import log_densities
 from bayes_oussm.graph.lowering import lower
 from bayes_oussm.graph.machine import INPUT, Function
 from bayes_oussm.model.baseline import Baseline
+from bayes_oussm.model.components.free_start import WIDTH
 from bayes_oussm.model.dynamics.forms import Rotatable
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.priors import Priors
@@ -108,13 +109,21 @@ class SeriesSpace:
         design = np.c_[np.ones(len(model.rows.times)), model.rows.design]
         squares = (design**2).sum(axis=0)
         roughness = (np.diff(design, axis=0) ** 2).sum(axis=0) / squares
-        spectrum = noise**2 + shocks**2 / (lost**2 + (1 - lost) * (roughness + 2 * lost / len(design)))
+        # Only a stationary start tells of the mean.
+        first = 0.0 if "initial_mean" in parts else 2 * lost / len(design)
+        spectrum = noise**2 + shocks**2 / (lost**2 + (1 - lost) * (roughness + first))
         errors = (squares / spectrum + squares / len(design) / model.priors.mean_sd**2) ** -0.5
         for name, which in ("mean", slice(1)), ("coefficients", slice(1, None)):
             if name in parts:
                 shape = model.parameters[name].shape
                 values[name] = (centres[which] + errors[which] * parts[name].ravel()).reshape(shape)
                 logs.append(pt.log(errors[which]))
+        if "initial_mean" in parts:  # The first values fix its sum with the mean, however unsure that is.
+            pull, prior_sd = values["loadings"][0] / size, WIDTH * model.parameters["initial_mean"].unit
+            error = (pull**2 + prior_sd**-2) ** -0.5
+            moved = (values["mean"].ravel() - centres[0]) / size if "mean" in parts else 0.0
+            values["initial_mean"] = error * (parts["initial_mean"] - error * pull * moved)
+            logs.append(pt.log(error))
         for name, own in model.parameters.items():
             if name not in values:
                 mapped = OPEN[own.kind].forward(parts[name])

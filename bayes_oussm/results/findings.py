@@ -64,6 +64,11 @@ def about_means(model: Specification, slowest: float | None) -> list[str]:
             f"There is no value of {listed(cells)}, so the level there {how}. --means pooled "
             '(means="pooled") takes it from the other subjects.'
         )
+    if slowest is not None and model.options.initial == "free" and 1 < count <= model.factors:
+        out.append(
+            f"The first values of {count} subjects cannot fix the covariance of a free start for "
+            f"{model.factors} factors, so the likelihood may grow without bound. Use NUTS."
+        )
     # Each mean takes up some of its record's slow variation, which adds about 2 / span to a rate however many
     # subjects there are, while the standard error falls as √(2 rate / (subjects × span)).
     if slowest is not None and count > 1 and model.rows.own_means and slowest * span < min(20, 2 * count):

@@ -70,6 +70,7 @@ def warned_of(fit: Fit) -> list[str]:
         "fast mode": (rates > fastest).any(),
         "slow mode": (rates < slowest).any(),
         "means": bool(about_instants(model, fit.best_point)),
+        "shared means": model.options.means == "shared" and len(model.subjects) > 1,
         "disturbance": (found := likeliest_event(model)) and found.gain > SUSPECT * np.log(model.n_times),
     }
     return [name for name, seen in signs.items() if seen]

@@ -264,7 +264,12 @@ def holds(post, truth, **options):
 )
 def test_every_option_has_the_likelihood_that_it_has_under_the_stable_form(options, unmeasured):
     data = cohort().drop(columns=[] if "inputs" in options else ["load"])
-    ours = mle(network(data, subject="who", **options), starts=2)
+    model = network(data, subject="who", **options)
+    if "initial" in options:  # So few subjects leave this likelihood without a maximum.
+        ours = model.fit_map(starts=2)
+        assert any("may grow without bound" in warning for warning in ours.warnings)
+    else:
+        ours = mle(model, starts=2)
     stable = bo.OUSSM(data, 3, dynamics="stable", subject="who", **options).specification
     space = LikelihoodSpace(stable)
     point = space.decode(space.encode(stable.form.conformed(stable, ours.best_point)))

@@ -13,7 +13,7 @@ from bayes_oussm.model.arguments import respecified
 from bayes_oussm.results.robustness import _as_whole
 from bayes_oussm.views import sentences, words
 from bayes_oussm.views.answers import Answers
-from models.advice import REMEDIES, record
+from models.advice import LOADINGS, REMEDIES, record
 
 
 def fitted(data, factors=1, **options):
@@ -72,6 +72,15 @@ def test_an_event_is_found_where_it_was():
     frame += 6 * (np.exp(-0.5 * (since - 40).clip(0)) - np.exp(-0.5 * since.clip(0))) * [1.0, 0.7]
     ends = re.fullmatch(r"events=\((\d+) to (\d+)\)", fitted(frame).check().next_step).groups()
     assert list(map(int, ends)) == pytest.approx([120, 160], abs=2)  # The rate's own lifetime.
+
+
+@pytest.mark.lengthy
+def test_shared_means_are_always_set_against_pooled_ones():
+    frame = record("clean", 0).assign(who=np.repeat(list("abcd"), 100))
+    frame.iloc[:, :4] += np.repeat([-1.5, 1.5, 1.5, -1.5], 100)[:, None] * LOADINGS
+    table = fitted(frame, subject="who", means="shared").robustness()
+    assert "shared means" in table.loc['means="pooled"', "answers"]
+    assert table.loc['means="pooled"', "largest_change"] < 1
 
 
 def test_the_refits_keep_to_their_time_and_can_be_turned_off():

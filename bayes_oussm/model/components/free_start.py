@@ -20,6 +20,8 @@ from bayes_oussm.model.rows import Rows
 if TYPE_CHECKING:
     from bayes_oussm.model.specification import Specification
 
+WIDTH = 10.0  # of the start's prior, in a typical factor's sd
+
 
 @dataclass(frozen=True)
 class FreeStart(Component):
@@ -35,7 +37,7 @@ class FreeStart(Component):
     def parameters(self, model: Specification) -> dict[str, Parameter]:
         found, (rows, columns) = {}, np.tril_indices(model.factors)
         if self.initial == "free":
-            prior = scaled("Normal", 10.0), "normal, with 10 times the sd of a typical factor"
+            prior = scaled("Normal", WIDTH), f"normal, with {WIDTH:g} times the sd of a typical factor"
             unit, label = model.form.factor_sd(model.priors), "unfolded_initial_mean"
             found["initial_mean"] = Parameter(model.over("factor"), "real", *prior, unit, label=label)
         if self.has_cov(model):

@@ -89,7 +89,8 @@ def level_ratio(rows: Rows, point: Point, uniforms: np.ndarray) -> tuple[float, 
                     space.log_likelihood(rest @ rest - explained) - np.log1p(var * information).sum() / 2
                 )
     ratio = 2 * (max(unlike) - max(alike))
-    return ratio, min(len(point.theta) * stats.chi2.sf(ratio, 1), 1.0)
+    # A variance cannot be negative, so that under the null half of these ratios are zero.
+    return ratio, min(len(point.theta) * stats.chi2.sf(ratio, 1) / 2, 1.0)
 
 
 def _at_each_pace(

@@ -25,6 +25,7 @@ CAUSES: dict[str, tuple[Symptom, ...]] = {
     "fast mode": ("fast mode", "outliers"),
     "slow mode": ("drift", "event"),
     "means": ("means",),
+    "shared means": ("unlike levels",),
     "disturbance": ("event",),
 }
 
