@@ -33,16 +33,18 @@ def ranked(check: Check, found: list[Trial], model: Specification) -> Check:
 
     if helpful:
         findings.append(_next_step(helpful[0], found[0], model))
-    elif not check.passed and any(np.isfinite(trial.bic_gain) for trial in tried):
+    elif not check.passed and any(trial.settled for trial in tried):
         findings.append("None of the remedies that were fitted gains clearly in BIC, so none is urged.")
-        if untried := [_short(trial) for trial in tried if trial.status == "not tried"]:
-            findings[0] += f" There was no time for {listed(untried)}: robustness(seconds=) allows more."
+        if untried := [_short(trial) for trial in tried if trial.status in ("not tried", "cut short")]:
+            findings[0] += (
+                f" There was too little time for {listed(untried)}: robustness(seconds=) allows more."
+            )
     for test in sorted(check._failures, key=place):
         result, own = check._failures[test], [trial for trial in tried if test in trial.failures]
-        kept = test in UNMEASURED or not any(np.isfinite(trial.bic_gain) for trial in own)
+        kept = test in UNMEASURED or not any(trial.settled for trial in own)
         parts = result.finding, _measured(own, helpful, data), result.advice if kept else result.unmeasured
         findings.append(" ".join(filter(None, parts)))
-    started = any("initial" in x.remedy.changes and np.isfinite(x.bic_gain) for x in tried)
+    started = any("initial" in x.remedy.changes and x.settled for x in tried)
     findings += [x for x in check.findings[len(check._failures) :] if not (started and FREE_START in x)]
     return replace(
         check,
@@ -83,7 +85,7 @@ def _lasting(half_life: float, model: Specification) -> str:
 
 def _measured(own: list[Trial], ranking: list[Trial], data: Observations) -> str:
     """What the remedies of one test have shown. The `ranking` holds all that help."""
-    if not (fitted := [trial for trial in own if np.isfinite(trial.bic_gain)]):
+    if not (fitted := [trial for trial in own if trial.settled]):
         return ""
     if not (helpful := [trial for trial in fitted if trial.helps]):
         said = f"No clear gain comes from {listed([*map(_short, fitted)], 12).replace(' and ', ' or ')}."

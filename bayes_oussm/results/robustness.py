@@ -58,6 +58,11 @@ class Trial(NamedTuple):
         return self.bic_gain > (0.0 if "means" in self.failures else STRONG)
 
     @property
+    def settled(self) -> bool:
+        """Whether it is known if this helps."""
+        return self.helps or self.status == "finished"
+
+    @property
     def change(self) -> float:
         return self.moved[2] / self.moved[1]
 
@@ -86,9 +91,12 @@ def trials(fit: Fit, failed: Iterable[str], seconds: float) -> list[Trial]:
         own.failures.extend({name} - {*own.failures})
     with one_blas_thread(), filters_kept():
         base = Refit(fit.specification, fit.best_point, fit.log_likelihood, True)
-        if wanted:
-            model, base = _by_name(fit, seconds / 4)
-        found, left = [], seconds - base.seconds
+        try:
+            model, base = _by_name(fit, seconds / 4) if wanted else (base.model, base)
+            left = seconds - base.seconds
+        except InputError as error:  # A saved fit may have data that a new model would be refused.
+            wanted, left = {key: x._replace(status=f"refused: {error}") for key, x in wanted.items()}, 0.0
+        found = []
         for number, trial in enumerate(wanted.values()):
             if left > seconds / 100:
                 trial, spent = _tried(

@@ -254,9 +254,17 @@ def _tables(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "responses.csv", answers.responses()
     for name, table in _by_time(answers):
         yield name, tables.with_age_unit(table, fit)
-    yield "spectrum.csv", answers.spectrum.to_dataframe().reset_index()
+    if (spectrum := _spectrum(answers)) is not None:
+        yield "spectrum.csv", spectrum
     if answers.skill is not None:
         yield "skill.csv", answers.skill.reset_index()
+
+
+def _spectrum(answers: Answers) -> pd.DataFrame | None:
+    try:
+        return answers.spectrum.to_dataframe().reset_index()
+    except InputError:  # It needs too much memory, as the report says in place of its figure.
+        return None
 
 
 def _by_time(answers: Answers) -> Iterator[tuple[str, pd.DataFrame]]:

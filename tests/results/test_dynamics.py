@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 import bayes_oussm as bo
 from bayes_oussm.data.observations import as_observations
 from bayes_oussm.model.drives import Drives
+from bayes_oussm.model.dynamics import FORMS
 from bayes_oussm.model.point import Point
 from bayes_oussm.readers.events import read_events
 from bayes_oussm.results.dynamics import stability
@@ -33,7 +34,7 @@ class Known(Dynamics):
         self.specification = SimpleNamespace(
             data=data,
             factors=m,
-            form=None,
+            form=FORMS["paper"]("paper"),
             options=SimpleNamespace(idiosyncratic=False, dynamics="paper"),
             drives=Drives.of(data, read_events(EVENTS.assign(lasting=[lasting, False]), data)),
             families=(family,) * p,

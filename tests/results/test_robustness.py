@@ -83,6 +83,17 @@ def test_shared_means_are_always_set_against_pooled_ones():
     assert table.loc['means="pooled"', "largest_change"] < 1
 
 
+def test_a_fit_that_cannot_be_refitted_is_still_checked(monkeypatch):
+    def refuse(*_, **__):
+        raise bo.InputError("These data are refused.")
+
+    monkeypatch.setattr("bayes_oussm.results.robustness.respecified", refuse)
+    fit = fitted(record("a missing factor", 0))
+    check = fit.check()
+    assert set(check.robustness["status"][1:]) == {"refused: These data are refused."}
+    assert check.findings == fit.check(robustness=False).findings
+
+
 def test_the_refits_keep_to_their_time_and_can_be_turned_off():
     fit = fitted(record("a missing factor", 0))
     assert fit.robustness(seconds=1e-9)["status"][1:].value_counts().to_dict().keys() == {

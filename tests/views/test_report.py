@@ -78,9 +78,13 @@ def test_a_browser_shows_the_page_without_a_network(browser, page, width):
 
 def test_the_page_has_the_findings_and_the_methods(page, fit, comparison):
     text = html.unescape(page.read_text(encoding="utf-8"))
-    period = words.number(fit.rates().loc[1, "period"])
-    assert "In modes 1 and 2, a deviation from equilibrium halves in amplitude" in text
-    assert "The return oscillates" in text and f"a period of {period} days" in text
+    rate, frequency, half_life = fit.rates().loc[1, ["rate", "frequency", "half_life"]]
+    assert (
+        f"In modes 1 and 2, half of a deviation from equilibrium is gone after {words.number(half_life)}"
+        in text
+    )
+    assert 0 < frequency < 0.69 * rate  # so that a deviation swings back by less than a hundredth
+    assert "does not visibly oscillate" in text
     assert "of the 60 held-out values" in text
     assert "from 4 starts with seed 0" in text
     assert f"numba {fit.versions['numba']}" in text

@@ -64,6 +64,8 @@ def _for(model: Specification, cause: Symptom) -> Iterator[Remedy]:
         case "unlike levels" if options.means == "shared":
             yield Remedy({"means": "pooled"})
     for remedy in model.remedies(cause):
+        if "smooth" in remedy.changes.get("changing", ()):  # It has no point fit.
+            continue
         if cause == "seasonal spread" and not regression.periods:
             yield from [Remedy({**remedy.changes, "period": season})] * bool(season)
         else:
