@@ -14,7 +14,7 @@ import bayes_oussm as bo
 from bayes_oussm.results.dynamics.basis import interactions
 
 FILE = Path(__file__).resolve().parents[2] / "shared" / "data" / "field" / "lakeWAplanktonTrans.csv"
-CHAINS, DRAWS = 2, 300
+CHAINS, DRAWS = 2, 1000
 
 
 def lake(groups: int, dynamics: str = "network") -> bo.OUSSM:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bayes_oussm.fitting.posterior_space import PosteriorSpace
 
 Found = tuple[Search, list[Maximum]]
+UNMOVED = 0.5  # log units, which is a move of one standard error
 
 
 def default_starts(model: Specification) -> int:
@@ -80,7 +81,7 @@ def with_equivalent(found: Found, starts: int | None, seed: int) -> Found:
 
 
 def _with_needed_lags(search: Search, maxima: list[Maximum]) -> Found:
-    """More lags move the maximum, so they are judged again there."""
+    """More lags move the maximum, so they are judged again there unless it has hardly risen."""
     while True:
         space, rng = search.space, np.random.default_rng(0)
         # About as far below the maximum as the posterior's draws lie.
@@ -91,6 +92,8 @@ def _with_needed_lags(search: Search, maxima: list[Maximum]) -> Found:
         near = [maximum for maximum in maxima[:2] if maximum.value > maxima[0].value - 5]
         finer = search.optimise_all([maximum.x for maximum in near])
         maxima = distinct([new._replace(found=old.found) for new, old in zip(finer, near, strict=True)])
+        if maxima[0].value < search.space.density(near[0].x)[0] + UNMOVED:
+            return search, maxima
 
 
 def search_posterior(space: PosteriorSpace, likelihood: Found, rng: np.random.Generator) -> Found:

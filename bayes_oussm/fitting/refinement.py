@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from bayes_oussm.data.limits import MAX_LAGS
+from bayes_oussm.kalman import split
+from bayes_oussm.kalman.general import ready
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.stacks import WIDTH
 from bayes_oussm.model.point import Point
@@ -49,9 +52,12 @@ def needed_lags(model: Specification, points: Point) -> int:
     Only those are tried that fill the filter's SIMD vectors.
     """
 
+    @cache
     def values(lags: int) -> np.ndarray:
         rows = with_lags(model.rows, lags)
-        return np.array([StateSpace(rows, points.at(k)).log_likelihood() for k in range(points.size)])
+        spaces = (StateSpace(rows, points.at(k)) for k in range(points.size))
+        given = (ready(space.system, rows.cells, rows.method) for space in spaces)
+        return np.array([split.run(*each, 0).terms.sum() for each in given])  # type: ignore[arg-type]
 
     lags, states = model.measurement.lags or 1, model.state_size
     while states and lags < MAX_LAGS:

@@ -95,7 +95,7 @@ def write(answers: Answers, target: Path) -> None:
 
 
 def checked(answers: Answers) -> tuple[Check, dict[str, Picture]]:
-    """The fit's check, and the page's figures but for those that need no check."""
+    """The fit's check, and about half of the page's figures."""
     return answers.check, {name: picture(*entry) for name, entry in _plots(answers).items()}
 
 
