@@ -6,13 +6,13 @@ from pytensor.tensor import TensorVariable
 
 from bayes_oussm.arrays import Tensor
 from bayes_oussm.graph.compiled import CompiledOp
-from bayes_oussm.kalman import lagged_kernel
 from bayes_oussm.kalman.compiling import Entry
 from bayes_oussm.kalman.discretisation import discretiser, discretiser_adjoint
 from bayes_oussm.kalman.dispatch import link_families
 from bayes_oussm.kalman.families import FAMILIES
 from bayes_oussm.kalman.general_kernel import gradient_entry
 from bayes_oussm.kalman.kernel import kernel
+from bayes_oussm.kalman.lagged import kernel as lagged_kernel
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.passages import composer, composer_adjoint, integrator, integrator_adjoint
 from bayes_oussm.kalman.paths import recursion

@@ -16,7 +16,7 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.core import cgutils, event
+from numba.core import cgutils, compiler, compiler_machinery, event, lowering, typed_passes
 from numba.extending import intrinsic
 
 from bayes_oussm.kalman.cache import cached as cached
@@ -38,6 +38,38 @@ many arrays of the general filter would cost more than a normal cell."""
 
 inlined = numba.njit(inline="always", **_OPTIONS)
 """Decorates a function that is pasted into its callers, and so never compiled apart."""
+
+
+class _CompactLower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+        if not self.fndesc.inline:
+            self.function.attributes.add("noinline")
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _CompactLowering(typed_passes.NativeLowering):
+    _name, lowering_class = "compact_lowering", _CompactLower
+
+
+class _CompactCompiler(compiler.CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        swapped = {typed_passes.NativeLowering: _CompactLowering}
+        manager.passes = [(swapped.get(kind, kind), words) for kind, words in manager.passes]
+        manager.finalize()
+        return [manager]
+
+
+_COMPACT = {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": _CompactCompiler, **_OPTIONS}
+
+compact = numba.njit(forceinline=True, **_COMPACT)
+"""Like `borrowing`, for short loops that are written in SIMD already. LLVM would unroll them, which makes
+them slower to run, and far slower to compile."""
+
+routine = numba.njit(forceinline=False, **_COMPACT)
+"""Like `compact`, for a function that does so much that it is called, and not pasted."""
 
 
 def readable(ndim: int, dtype: types.Type = types.float64) -> types.Array:

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_oussm.kalman import lagged_kernel, split
+from bayes_oussm.kalman import split
 from bayes_oussm.kalman.assumed_density import AFTER, BEFORE, Tape
 from bayes_oussm.kalman.dispatch import link_families
 from bayes_oussm.kalman.families import GAUSSIAN
 from bayes_oussm.kalman.general_kernel import beliefs_entry, gradient_entry
+from bayes_oussm.kalman.lagged import kernel as lagged_kernel
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.system import AnySystem, Cells, SplitSystem
 

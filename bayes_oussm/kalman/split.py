@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_oussm.kalman import lagged_kernel
+from bayes_oussm.kalman.lagged import kernel as lagged_kernel
 from bayes_oussm.kalman.system import Cells, SplitSystem
 
 

@@ -1,4 +1,4 @@
-"""The compiled calls of the filter in `lagged`. One of each serves every size."""
+"""The compiled calls of the filter. One of each serves every size."""
 
 import math
 from functools import cache
@@ -7,36 +7,25 @@ import numpy as np
 from numba import types
 
 from bayes_oussm.kalman.assumed_density import FIELDS, MATCHED, any_seen, is_exact, keep_match, site_at
-from bayes_oussm.kalman.compiling import Entry, borrowing, entry, readable, step
+from bayes_oussm.kalman.compiling import Entry, compact, entry, readable, routine, step
 from bayes_oussm.kalman.general_kernel import CELLS, SYSTEM, check_shapes, no_gradient, summed
-from bayes_oussm.kalman.lagged import (
+from bayes_oussm.kalman.lagged.move import move
+from bayes_oussm.kalman.lagged.move_adjoint import move_adjoint
+from bayes_oussm.kalman.lagged.padded import add_scaled, copy, dot, dot_columns, multiply, product, zeros
+from bayes_oussm.kalman.lagged.state import (
     MEAN,
-    OWN_VAR,
-    SHARED_VAR,
+    VARIANCE,
     Belief,
     Ring,
+    Scratch,
     Tape,
-    blend,
-    copy,
-    dot,
-    look,
-    move,
-    multiply,
+    copy_belief,
     new_belief,
     new_ring,
+    new_scratch,
     new_tape,
-    place,
-    update_row,
-    zeros,
 )
-from bayes_oussm.kalman.lagged_adjoint import (
-    blend_adjoint,
-    own_move_adjoint,
-    recall,
-    row_adjoint,
-    shared_move_adjoint,
-    update_adjoint,
-)
+from bayes_oussm.kalman.lagged.update import condition, recall, row_adjoint, update_row
 from bayes_oussm.kalman.memory import keep_freed_memory
 from bayes_oussm.kalman.system import Cells, System
 
@@ -65,111 +54,106 @@ def checked_ring(system: System, kept: np.ndarray, own_cov: np.ndarray, cells: C
     return new_ring(system, kept, own_cov, cells, lags)
 
 
-@borrowing
-def forward(
-    system: System, ring: Ring, cells: Cells, matched: np.ndarray, belief: Belief, tape: Tape
+@routine
+def advance(
+    system: System, ring: Ring, cells: Cells, t: int, belief: Belief, tape: Tape, at: int, scratch: Scratch
 ) -> float:
+    """Take the belief to the end of row t, and return that row's log-density."""
+    move(system, ring, cells.gap_index[t], t, belief, tape, at, scratch)
+    unmatched = tape.records[:0]
+    return update_row(system, ring, cells, unmatched, False, t, belief, tape, at, scratch, False)
+
+
+@compact
+def forward(system: System, ring: Ring, cells: Cells, belief: Belief, tape: Tape, scratch: Scratch) -> float:
     """The log-likelihood, which is not finite if the filter failed."""
     value = 0.0
     for t in range(len(cells.values)):
-        move(system, ring, cells, t, belief, tape, t)
-        value += update_row(system, ring, cells, matched, False, t, belief, tape, t)
+        value += advance(system, ring, cells, t, belief, tape, t, scratch)
         if not math.isfinite(value):
             break
     return value
 
 
-@borrowing
+@routine
 def describe(
-    ring: Ring, placed: np.ndarray, t: int, belief: Belief, d: Belief, scratch: np.ndarray, found: Moments
+    ring: Ring, signal_states: int, t: int, belief: Belief, d: Belief, scratch: Scratch, found: Moments
 ) -> None:
     """The moments at row t, given a `belief` and the gradients `d` in it of the later cells' log-density.
 
     Those are Durbin and Koopman's r for a mean, and (r rᵀ - N) / 2 for a covariance.
     """
-    (means, covs, signals), s = found, ring.states
-    first, work = s * ring.slots[t], (scratch[0, 0], scratch[1, 0], scratch[2, 0])
+    (means, covs, signals), s, size = found, ring.states, len(belief.cov)
+    first, work = ring.slots[t], scratch.narrow[0, 0]
     for j in range(s):
-        multiply(ring, work[0], belief.cov[first + j], d.cov)
-        shift = dot(ring, belief.cov[first + j], d.mean)
+        multiply(work, belief.cov[first + j], d.cov)
+        shift = dot(belief.cov[first + j], d.mean)
         means[t, j] = belief.mean[first + j] + shift
         for k in range(s):
             other = belief.cov[first + k]
-            covs[t, j, k] = (
-                other[first + j] + 2.0 * dot(ring, work[0], other) - shift * dot(ring, other, d.mean)
-            )
-    for i in range(len(belief.slopes)):
-        along, shared_var = look(ring, belief, i, placed[ring.slots[t], i], work[0], work[1])
-        cell = 0.0, 0.0, along, shared_var, belief.variances[i]
-        d_grad, d_hess, _ = update_adjoint(ring, d, i, work[0], work[1], work[2], cell)
-        signals[t, i, 0] = belief.intercepts[i] + along + d_grad
-        signals[t, i, 1] = max(shared_var + belief.variances[i] + 2.0 * d_hess - d_grad**2, 0.0)
+            covs[t, j, k] = other[first + j] + 2.0 * dot(work, other) - shift * dot(other, d.mean)
+    u, k, pulled = scratch.wide[0, :size], scratch.wide[1, :size], scratch.wide[2, :size]
+    along, shared_var = scratch.wide[0, size], scratch.wide[1, size]
+    shifts, narrowing, sloped = scratch.wide[2, size], scratch.wide[3, size], scratch.wide[4, size]
+    copy(u, belief.own[:size])
+    add_scaled(u[first : first + signal_states], 1.0, ring.loadings)
+    product(k, belief.cov, u)
+    product(pulled, d.cov, k)
+    multiply(along, belief.mean, u)
+    multiply(shifts, d.mean, k)
+    dot_columns(shared_var, u, k)
+    dot_columns(narrowing, pulled, k)
+    dot_columns(sloped, d.own[:size], u)
+    for i in range(signals.shape[1]):
+        variance, d_intercept = belief.own[size + 1, i], d.own[size, i]
+        shift = shifts[i] + d_intercept * variance
+        d_hess = narrowing[i] + variance * (
+            sloped[i] + d.own[size + 1, i] * variance - d_intercept * along[i]
+        )
+        signals[t, i, 0] = belief.own[size, i] + along[i] + shift
+        signals[t, i, 1] = max(shared_var[i] + variance + 2.0 * d_hess - shift**2, 0.0)
 
 
 @step
 def backward(
-    system: System, ring: Ring, cells: Cells, tape: Tape, placed: np.ndarray, found: Moments
+    system: System, ring: Ring, cells: Cells, tape: Tape, signal_states: int, found: Moments
 ) -> tuple[System, Ring, np.ndarray]:
-    """The gradients, and what `row_adjoint` leaves for each cell. If `found` has rows, it gets the smoothed
-    moments, with the signals of the loadings `placed`."""
-    (n, p), (slots, _, width), out = cells.values.shape, ring.placed.shape, no_gradient(system)
-    own = zeros(ring.own_cov.shape), zeros(ring.own_cov.shape)
-    d_ring = Ring(
-        ring.states,
-        ring.blocks,
-        own[0],
-        own[1],
-        ring.slots,
-        ring.fresh,
-        ring.blends,
-        zeros((slots + 1, p, width)),
-        ring.floors,
-        ring.widest,
-    )
-    beliefs, later = (new_belief(ring), new_belief(ring), new_belief(ring)), zeros((n, p, 2))
-    each_row(system, ring, cells, tape, placed, found, beliefs, d_ring, new_tape(ring, 1), out, later)
-    s = ring.states
-    for slot in range(slots):
-        for i in range(p):
-            for j in range(s):
-                out.loadings[i, j] += d_ring.placed[slot, i, slot * s + j]
+    """The gradients, and what `take_cells_adjoint` leaves for each cell. If `found` has rows, it gets the
+    smoothed moments."""
+    (n, p), out = cells.values.shape, no_gradient(system)
+    by_series = zeros(ring.loadings.shape), zeros(ring.own_cov.shape), zeros(ring.own_cov.shape)
+    d_ring, later = Ring(ring.states, *by_series, *ring[4:]), np.empty((n, p, 2))
+    beliefs, notes = (new_belief(ring), new_belief(ring)), (new_tape(ring, 1), new_scratch(ring), later)
+    each_row(system, ring, cells, tape, signal_states, found, beliefs, notes, d_ring, out)
+    for i in range(p):
+        for j in range(ring.states):
+            out.loadings[i, j] = d_ring.loadings[j, i]
     return out, d_ring, later
 
 
-@borrowing
+@compact
 def each_row(
     system: System,
     ring: Ring,
     cells: Cells,
     tape: Tape,
-    placed: np.ndarray,
+    signal_states: int,
     found: Moments,
-    beliefs: tuple[Belief, Belief, Belief],
+    beliefs: tuple[Belief, Belief],
+    notes: tuple[Tape, Scratch, np.ndarray],
     d_ring: Ring,
-    d_tape: Tape,
     out: System,
-    later: np.ndarray,
 ) -> None:
-    belief, d, nothing = beliefs
-    recall(ring, tape, len(later) - 1, belief)
+    (belief, d), (d_tape, scratch, later) = beliefs, notes
     for t in range(len(later) - 1, -1, -1):
+        g = cells.gap_index[t]
         if len(found[0]):
-            describe(ring, placed, t, belief, d, d_tape.scratch, found)
-        row_adjoint(ring, cells, tape, t, belief, d, d_ring, out, later[t])
-        copy(d_tape.means[0], belief.mean)
-        if t:
-            recall(ring, tape, t - 1, belief)
-            blend(ring, t, belief)
-        own_move_adjoint(ring, cells.gap_index[t], t, tape, belief if t else nothing, d, d_ring, d_tape)
-        shared_move_adjoint(
-            system, ring, cells.gap_index[t], t, tape, belief if t else nothing, d, d_tape, out
-        )
-        blend_adjoint(ring, t, d)
-        if t and len(found[0]):
-            recall(ring, tape, t - 1, belief)
-        elif t:  # The rest of it is not needed.
-            copy(belief.mean, tape.means[t - 1])
-            copy(belief.cov, tape.covs[t - 1])
+            recall(ring, g, t, tape, belief)
+            condition(ring, t, tape.sites[t], belief.own)
+            describe(ring, signal_states, t, belief, d, scratch, found)
+        recall(ring, g, t, tape, belief)
+        row_adjoint(ring, cells, t, belief, tape, d, d_tape.sites[0], scratch, d_ring, out, later[t])
+        move_adjoint(system, ring, g, t, tape, d, d_tape, scratch, d_ring, out)
 
 
 @step
@@ -199,11 +183,12 @@ def _value_and_gradient(
     cells = Cells(values, trials, outlier_density, family, censored, gap_index)
     ring = checked_ring(system, own_transition, own_cov, cells, lags[0])
     tape = new_tape(ring, len(values))
-    value = forward(system, ring, cells, np.empty((0, 0, 0)), new_belief(ring), tape)
+    value = forward(system, ring, cells, new_belief(ring), tape, new_scratch(ring))
     if math.isfinite(value):
-        out, d_ring, _ = backward(system, ring, cells, tape, ring.placed, new_moments(0, 0, 0))
+        out, d_ring, _ = backward(system, ring, cells, tape, 0, new_moments(0, 0, 0))
         if math.isfinite(summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)):
-            return (value, *out[:], d_ring.own_transition, d_ring.own_cov)
+            p = len(family)
+            return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
     return (-np.inf, *no_gradient(system)[:], zeros(own_cov.shape), zeros(own_cov.shape))
 
 
@@ -215,7 +200,7 @@ def rematch(system: System, cells: Cells, tape: Tape, later: np.ndarray, matched
             record, score = tape.records[t, i], later[t, i, 0]
             if not math.isnan(cells.values[t, i]):
                 grad, hess, curvature = record[1], record[2], max(score**2 - 2.0 * later[t, i, 1], 0.0)
-                shrink, before = hess / (1.0 - hess * curvature), record[SHARED_VAR] + record[OWN_VAR]
+                shrink, before = hess / (1.0 - hess * curvature), record[VARIANCE]
                 mean = record[MEAN] + score + (grad + shrink * (score + grad * curvature)) * curvature
                 var = max(before - curvature * (1.0 + shrink * curvature), 1e-6 * before)
                 if not is_exact(cells, t, i):
@@ -233,62 +218,47 @@ def _beliefs(
     white: bool,
 ) -> tuple[np.ndarray, ...]:
     ring, (n, p) = checked_ring(system, own_transition, own_cov, cells, lags), cells.values.shape
-    tape, placed, terms = new_tape(ring, n), place(system.loadings, signal_states, lags), np.zeros(n)
+    tape, scratch, terms = new_tape(ring, n), new_scratch(ring), np.zeros(n)
     found, sequential = new_moments(n, p, ring.states), zeros((n, p, 2))
     nothing, matched = new_belief(ring), np.empty((0, 0, 0))
     for number in range(max(passes, 1)):
         belief = new_belief(ring)
         for t in range(n):
-            move(system, ring, cells, t, belief, tape, t)
+            move(system, ring, cells.gap_index[t], t, belief, tape, t, scratch)
             if not passes:
-                describe(ring, placed, t, belief, nothing, tape.scratch, found)
-            terms[t] = update_row(system, ring, cells, matched, white, t, belief, tape, t)
+                describe(ring, signal_states, t, belief, nothing, scratch, found)
+            terms[t] = update_row(system, ring, cells, matched, white, t, belief, tape, t, scratch, True)
             for i in range(p):
                 record = tape.records[t, i]
                 if not number:
-                    sequential[t, i, 0], sequential[t, i, 1] = (
-                        record[MEAN],
-                        record[SHARED_VAR] + record[OWN_VAR],
-                    )
+                    sequential[t, i, 0], sequential[t, i, 1] = record[MEAN], record[VARIANCE]
                 for field in range(3, FIELDS):  # Each cell then acts as a normal one.
                     record[field] = 0.0
         if passes and math.isfinite(summed(terms)):
-            later = backward(
-                system, ring, cells, tape, placed, found if number == passes - 1 else new_moments(0, 0, 0)
-            )[2]
-            matched = zeros((n, p, MATCHED))
+            wanted = found if number == passes - 1 else new_moments(0, 0, 0)
+            later, matched = (
+                backward(system, ring, cells, tape, signal_states, wanted)[2],
+                zeros((n, p, MATCHED)),
+            )
             rematch(system, cells, tape, later, matched)
     return terms, *found, sequential, matched
-
-
-@step
-def copy_into(target: Belief, source: Belief) -> None:
-    copy(target.mean, source.mean)
-    copy(target.cov, source.cov)
-    copy(target.slopes, source.slopes)
-    for i in range(len(source.slopes)):
-        target.intercepts[i], target.variances[i] = source.intercepts[i], source.variances[i]
 
 
 def _left_out(
     system: System, own_transition: np.ndarray, own_cov: np.ndarray, cells: Cells, lags: int
 ) -> np.ndarray:
     ring, n = checked_ring(system, own_transition, own_cov, cells, lags), len(cells.values)
-    tape, unmatched, terms, found = new_tape(ring, 1), np.empty((0, 0, 0)), np.zeros(n), np.zeros(n)
+    tape, scratch, terms, found = new_tape(ring, 1), new_scratch(ring), np.zeros(n), np.zeros(n)
     belief, without, at = new_belief(ring), new_belief(ring), np.intp(0)
     for t in range(n):
-        move(system, ring, cells, t, belief, tape, at)
-        terms[t] = update_row(system, ring, cells, unmatched, False, t, belief, tape, at)
+        terms[t] = advance(system, ring, cells, t, belief, tape, at, scratch)
     belief = new_belief(ring)
     for t in range(n):
-        move(system, ring, cells, t, belief, tape, at)
-        copy_into(without, belief)
-        found[t], quiet = update_row(system, ring, cells, unmatched, False, t, belief, tape, at), 0
+        copy_belief(without, belief)
+        move(system, ring, cells.gap_index[t], t, without, tape, at, scratch)
+        found[t], quiet = advance(system, ring, cells, t, belief, tape, at, scratch), 0
         for later in range(t + 1, n * any_seen(cells.values, t)):
-            move(system, ring, cells, later, without, tape, at)
-            change = terms[later] - update_row(
-                system, ring, cells, unmatched, False, later, without, tape, at
-            )
+            change = terms[later] - advance(system, ring, cells, later, without, tape, at, scratch)
             found[t] += change
             quiet = 0 if abs(change) > FORGOTTEN else quiet + any_seen(cells.values, later)
             if quiet == QUIET_ROWS:
