@@ -10,9 +10,14 @@ from bayes_oussm.fitting.coordinates import hessian_products, information
 from bayes_oussm.fitting.posterior_space import PosteriorSpace
 from bayes_oussm.graph.lowering import lower
 from bayes_oussm.graph.machine import Function
+from bayes_oussm.model.components.own_processes import MEAN, SCORE, SPREAD
 
 # Above this many coordinates, those of the subjects are only rescaled, which keeps a step linear in them.
 DENSE = 150
+# With many own processes, these have the tails that a normal approximation misses.
+LONG_TAILED = (MEAN, SPREAD, "theta", SCORE, "own_sd")
+# The least curvature that is believed there. A direction that moves every series at once is long.
+FLATTEST_OF_MANY = 0.03
 
 
 class Gauge:
@@ -55,10 +60,13 @@ class Gauge:
         axes = np.linalg.qr(zeros[:, : self.joint].T, mode="complete")[0][:, len(zeros) :].T
         padded = np.pad(axes, ((0, 0), (0, space.size - self.joint)))
         values, vectors = np.linalg.eigh(information(space.posterior, self.origin, padded))
-        values = np.maximum(values, 1.0)
+        many = bool(space.model.measurement.lags)
+        values = np.maximum(values, FLATTEST_OF_MANY if many else 1.0)
         self.axes = (vectors / np.sqrt(values)).T @ axes
-        if space.model.measurement.lags:  # Each axis then keeps to one series, whose long tail can be tuned.
-            self.axes = vectors @ self.axes
+        if many:  # Each axis moves one coordinate, and the later ones follow. Tuning can then stretch it.
+            first = np.concatenate([space.places[name].ravel() for name in LONG_TAILED])
+            order = np.r_[first, np.setdiff1d(np.arange(self.joint), first)]
+            self.axes[:, order] = np.linalg.qr(self.axes[:, order], mode="r")
 
         # Given the rest, subjects are independent, so that one difference serves them all.
         own = np.ones(space.size)

@@ -11,18 +11,31 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
 from bayes_oussm.model.parameter import Values
+from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.state_space import StateSpace
+
+
+def signal_averages(model: Specification, point: Point) -> np.ndarray:
+    """Each mean plus the record's average of the smoothed deviations from it.
+
+    For rare counts, least squares on the logs is far from this, and σ would then bend that distance.
+    """
+    space = StateSpace(model.rows, point)
+    deviations = pd.DataFrame(space.moments(smoothing=True).signal_mean - space.process.mean)
+    return np.asarray(point.mean + deviations.groupby(model.rows.level).mean().to_numpy())
 
 
 class NoncentredMeans:
     """√(I + B Bᵀ) = I + B diag(1 / (1 + s)) Bᵀ, once B is turned to have orthogonal columns."""
 
-    def __init__(self, model: Specification) -> None:
-        self.model, self.centre = model, model.baseline.means
+    def __init__(self, model: Specification, averages: np.ndarray | None) -> None:
+        self.model, self.centre = model, model.baseline.means if averages is None else averages
         # σ: roughly what noise alone leaves unknown of a mean.
         self.error = model.priors.series_sd * math.sqrt(0.2 * len(self.centre) / model.n_times)
 

@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 from bayes_oussm.arrays import ArrayOrTensor
 from bayes_oussm.fitting.coordinates import TO_THE_EDGE, Space, Transform
 from bayes_oussm.fitting.noncentred_means import NoncentredMeans
-from bayes_oussm.fitting.polar_noise import PolarNoise
+from bayes_oussm.fitting.own_coordinates import OwnCoordinates
 from bayes_oussm.graph.densities import log_densities, own_transform
 from bayes_oussm.graph.lowering import evaluate, lower
 from bayes_oussm.graph.machine import Function
@@ -50,19 +50,29 @@ OPEN = {
 
 
 class PosteriorSpace(Space):
-    """Without `sampled`, the density is that of the model's own variables, which MAP maximises."""
+    """Without `sampled`, the density is that of the model's own variables, which MAP maximises.
+
+    `averages` are those of each signal over its record, if better ones are known than by least squares.
+    """
 
     floor = 1e-3
 
-    def __init__(self, model: Specification, *, sampled: bool, engine: str = "kernel") -> None:
+    def __init__(
+        self,
+        model: Specification,
+        *,
+        sampled: bool,
+        engine: str = "kernel",
+        averages: np.ndarray | None = None,
+    ) -> None:
         super().__init__(model)
         self.sampled, self.built = sampled, build(model, engine=engine)
         self.dynamics = model.form.posterior_coordinates(model)
         self._transforms = {name: self._transform(name) for name in model.parameters}
         plain_means = model.options.means != "pooled" and "mean" not in model.fixed
         noncentred = sampled and plain_means and self._transforms["mean"] is OPEN["real"]
-        self._means = NoncentredMeans(model) if noncentred else None
-        self._polar = PolarNoise(model) if sampled and PolarNoise.suits(model) else None
+        self._means = NoncentredMeans(model, averages) if noncentred else None
+        self._own = OwnCoordinates(model) if sampled and OwnCoordinates.suits(model) else None
 
         self.x, self.tie_weight = pt.vector(shape=(self.size,)), pt.scalar()
         self._jacobians: dict[str, ArrayOrTensor] = defaultdict(float)
@@ -119,11 +129,11 @@ class PosteriorSpace(Space):
                 means, log_jacobian = self._means.means(parts[name], values)
                 values[name] = means.reshape(own.shape)
                 self._jacobians["record"] += log_jacobian
-            elif name == "own_sd" and self._polar:
-                sds, log_jacobian = self._polar.sds(parts[name], values)
-                values |= sds
+            elif name == "own_sd" and self._own:
+                found, log_jacobian = self._own.values(parts, values)
+                values |= found
                 self._jacobians["rest"] += log_jacobian
-            elif name in parts:
+            elif name in parts and not (self._own and name in self._own.NAMES):
                 unit = self._unit(name, values)
                 values[name] = own.centre + unit * self._mapped(self._transforms[name].forward, parts[name])
                 if isinstance(unit, TensorVariable):
@@ -146,24 +156,29 @@ class PosteriorSpace(Space):
         model = self.model
         stack = model.form.inside(model, point, floor)
         values = {name: value[0] for name, value in values_of(model, stack).items()}
-        opened = dict(values)
-        if self._polar:
-            opened["noise_sd"], log_tangent = self._polar.coordinates(values, floor)
         with np.errstate(all="ignore"):
             parts = {
                 name: self._transforms[name].inverse(
-                    (opened[name] - own.centre) / self._unit(name, values), floor
+                    (values[name] - own.centre) / self._unit(name, values), floor
                 )
                 for name, own in model.parameters.items()
             }
         for name, own in model.parameters.items():
             if own.root_given and name not in model.priors.replaced:
                 parts[name] = parts[name] @ np.linalg.inv(own.root_given(values, np)[0])
-        if self._polar:
-            parts["own_sd"] = log_tangent
+        if self._own:
+            parts |= self._own.coordinates(values, floor)
         if self._means:
             parts["mean"] = self._means.coordinates(stack.mean[0], values)
         return self.join(self.dynamics.closed(parts, values))
+
+    @property
+    def errors(self) -> np.ndarray:
+        errors = super().errors
+        if self._own:
+            for name, error in {**self._own.errors, **({"mean": 1.0} if self._means else {})}.items():
+                errors[self.places[name]] = error
+        return errors
 
     @property
     def rotating(self) -> list[str]:

@@ -12,7 +12,6 @@ from bayes_oussm.data.limits import MAX_LAGS
 from bayes_oussm.kalman import split
 from bayes_oussm.kalman.general import ready
 from bayes_oussm.kalman.methods import Method
-from bayes_oussm.kalman.stacks import WIDTH
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
@@ -20,7 +19,7 @@ from bayes_oussm.model.state_space import StateSpace
 
 TOO_ROUGH = 2.0  # log units by which one pass may err at its own maximum, before that may be an artefact
 # The linear filter is close enough if twice its lags move the log-likelihood by no larger a mean and sd.
-CLOSE_MEAN, CLOSE_SD = 0.3, 0.08
+CLOSE_MEAN, CLOSE_SD = 1.0, 0.2
 
 log = logging.getLogger("bayes_oussm")
 
@@ -47,10 +46,7 @@ def with_lags(rows: Rows, lags: int) -> Rows:
 
 
 def needed_lags(model: Specification, points: Point) -> int:
-    """The fewest that are close enough at these `points`, and no fewer than the model has.
-
-    Only those are tried that fill the filter's SIMD vectors.
-    """
+    """The fewest that are close enough at these `points`, and no fewer than the model has."""
 
     @cache
     def values(lags: int) -> np.ndarray:
@@ -64,7 +60,7 @@ def needed_lags(model: Specification, points: Point) -> int:
         errors = values(lags) - values(2 * lags + 2)
         if not (abs(errors.mean()) > CLOSE_MEAN or errors.std(ddof=1) > CLOSE_SD):
             break
-        lags = -(-states * (lags + 2 + lags // 4) // WIDTH) * WIDTH // states - 1
+        lags += 1 + lags // 3
     return min(lags, MAX_LAGS)
 
 

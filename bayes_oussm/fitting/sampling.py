@@ -82,7 +82,7 @@ def sample(
         checkpoint.put("search", found)
     else:
         model = model.changed(filter_lags=int(found["lags"])) if found["lags"] else model
-        space = _space(model.changed(sweeps=True) if found["swept"] else model)
+        space = _space(model.changed(sweeps=True) if found["swept"] else model, found.get("averages"))
     model, rng = space.model, np.random.default_rng()
     rng.bit_generator.state = json.loads(str(found["generator"]))
 
@@ -109,7 +109,7 @@ def sample(
             checkpoint.put(f"begun-{number}", run)
 
     if not partial and len(runs) < chains:
-        engine = space if model.engine == "kernel" else _space(model, "scan")
+        engine = space if model.engine == "kernel" else _space(model, found.get("averages"), "scan")
         densities = {gauge: gauge.density(engine) for gauge in dict.fromkeys(homes)}
         run_chains(
             [(densities[gauge], gauge.start(densities[gauge], rng)) for gauge in homes],
@@ -137,33 +137,38 @@ def sample(
     return model, Chains(*folded, statistics, secondary_modes, float(highest), bool(found["on_edge"]))
 
 
-def _space(model: Specification, engine: str = "kernel") -> PosteriorSpace:
+def _space(model: Specification, averages: np.ndarray | None, engine: str = "kernel") -> PosteriorSpace:
     from bayes_oussm.fitting.posterior_space import PosteriorSpace  # It imports PyMC.
 
-    return PosteriorSpace(model, sampled=True, engine=engine)
+    return PosteriorSpace(model, sampled=True, engine=engine, averages=averages)
 
 
 def _search(
     model: Specification, starts: int | None, start: Point | None, seed: int, cores: int
 ) -> tuple[PosteriorSpace, Arrays]:
     """The space to sample, and all that the chains and the result need from the searches."""
+    from bayes_oussm.fitting.noncentred_means import signal_averages  # It imports PyTensor.
+
     rng = np.random.default_rng(seed)
     search, maxima = search_likelihood(model, starts, rng, cores, start)
     if swept := with_needed_sweeps(model, search.space.model.rows, search.space.decode(maxima[0].x)):
         model, rng = swept, np.random.default_rng(seed)  # The draws are then those of sweeps=True.
         search, maxima = search_likelihood(model, starts, rng, cores, start)
-    space = _space(model := with_lags_of(model, search.space.model))
-    modes = search_posterior(space, (search, maxima), rng)[1]
     alike, top = search.space.model, search.space.decode(maxima[0].x)
+    counted = model.options.idiosyncratic and model.measurement.counts.any()
+    averages = signal_averages(alike, top) if counted else None
+    space = _space(model := with_lags_of(model, alike), averages)
+    modes = search_posterior(space, (search, maxima), rng)[1]
     found = {
         "swept": swept is not None,
+        "averages": averages,
         "lags": model.options.filter_lags or 0,
         "modes": [mode.x for mode in modes[:4] if mode.value > modes[0].value - 15],
         "log_likelihood": StateSpace(alike.rows, top).log_likelihood(),
         "on_edge": onto_boundary(alike, top)[2],
         "generator": json.dumps(rng.bit_generator.state),
     }
-    return space, {name: np.array(value) for name, value in found.items()}
+    return space, {name: np.array(value) for name, value in found.items() if value is not None}
 
 
 def _so_far(checkpoint: Checkpoint, chains: int) -> dict[int, Arrays]:

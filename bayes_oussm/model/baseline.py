@@ -21,6 +21,7 @@ class Baseline(NamedTuple):
     dynamic: np.ndarray  # (n, p): the residuals less any pooled levels
     dynamic_sd: np.ndarray  # (p,)
     level_sd: np.ndarray  # (p,): of those levels
+    counting_var: np.ndarray  # (p,): roughly what counting adds to a usual value's variance
 
     @classmethod
     def of(cls, data: Observations, rows: Rows, regression: Regression, *, pooled: bool) -> Baseline:
@@ -31,6 +32,6 @@ class Baseline(NamedTuple):
         if pooled:  # Not all of a subject's average is its level.
             levels = 0.8 * pd.DataFrame(residuals).groupby(rows.subject).transform("mean").to_numpy()
             dynamic = residuals - levels
-        return cls(
-            working, means, coefficients, residuals, dynamic, *(np.nanstd(x, 0) for x in (dynamic, levels))
-        )
+        dynamic_sd, level_sd = (np.nanstd(x, 0) for x in (dynamic, levels))
+        counting_var = rows.measurement.counting_var(rows.values, rows.exposure)
+        return cls(working, means, coefficients, residuals, dynamic, dynamic_sd, level_sd, counting_var)

@@ -88,6 +88,14 @@ class Measurement:
             return values
         return self.by_family(Family.working, values, 1.0 if exposure is None else exposure)[0]
 
+    def counting_var(self, values: np.ndarray, exposure: np.ndarray | None) -> np.ndarray:
+        """For each series, the harmonic mean of what counting adds to the variance of a `working` value."""
+        if not self.counts.any():
+            return np.zeros(values.shape[1])
+        added = self.by_family(Family.working, values, 1.0 if exposure is None else exposure)[1]
+        with np.errstate(divide="ignore"):
+            return np.asarray(1 / np.nanmean(1 / added, axis=0))
+
     def check_values(self, data: Observations) -> None:
         """Refuse values that their family cannot give, by the first such cell."""
         if not self.counts.any():

@@ -19,10 +19,12 @@ from bayes_oussm.kalman.lagged.padded import (
     copy,
     dot,
     dot_columns,
+    dots,
     invert,
     multiply,
     product,
     scale_columns,
+    set_scaled,
     symmetrise,
 )
 from bayes_oussm.kalman.lagged.state import Belief, Ring, Scratch, Tape
@@ -72,10 +74,10 @@ def collapse(
     term = normal_sites(system, ring, cells, t, belief, tape.sites[at], pulls)
     scale_columns(weighted, tape.sites[at, 1], own[:size])
     clear(information)
+    dots(information, weighted, own[:size])
+    set_scaled(information, -1.0, information)
     for j in range(size):
         score[j] = dot(pulls, own[j])
-        for k in range(j + 1):
-            information[j, k] = information[k, j] = -dot(weighted[j], own[k])
     if not (math.isfinite(term) and dot(information, cov) < SHARPEST):
         return np.nan
     product(matrix, cov, information)

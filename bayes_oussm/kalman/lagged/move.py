@@ -80,7 +80,7 @@ def move_shared(
             cov[new + j, new + k] = cov[new + k, new + j] = value
     factorise(cov, ring.shared_floors, tape.factors[at])
     copy(regression, cross)
-    solve(tape.factors[at], regression)
+    solve(tape.factors[at], regression, scratch.narrow[2])
     for j in range(s):
         shift[j] = earlier[new + j] - dot(regression[j], mean)
         for k in range(s):

@@ -12,6 +12,7 @@ from bayes_oussm.kalman.lagged.padded import (
     copy,
     dot,
     dot_columns,
+    dots,
     product,
     scale_columns,
     set_scaled,
@@ -45,13 +46,12 @@ def carry_adjoint(ring: Ring, t: int, tape: Tape, d: Belief, d_tape: Tape, scrat
     scale_columns(weighted, d.own[size + 1], dropped)
     product(d_dropped, tape.regressions[t], d.own[:size])
     clear(d_tape.regressions[0])
+    dots(d_tape.regressions[0], dropped, d.own[:size])
+    dots(d_tape.spreads[0], weighted, dropped)
     for j in range(s):
-        for k in range(size):
-            d_tape.regressions[0, j, k] = dot(dropped[j], d.own[k])
         d_tape.shifts[0, j] = dot(dropped[j], d.own[size])
         add_scaled(d_dropped[j], tape.shifts[t, j], d.own[size])
         for k in range(s):
-            d_tape.spreads[0, j, k] = dot(weighted[j], dropped[k])
             add_scaled(d_dropped[j], 2.0 * tape.spreads[t, j, k], weighted[k])
     copy(d.own[new : new + s], d_dropped)
 
@@ -87,7 +87,7 @@ def shared_move_adjoint(
     for j in range(s):
         add_scaled(d_cross[j], -d_shift[j], tape.means[t, START])
         add_scaled(d.mean, -d_shift[j], regression[j])
-    solve(tape.factors[t], d_cross)
+    solve(tape.factors[t], d_cross, scratch.narrow[2])
     product(pulled, d_spread, regression)
     add_scaled(d_cross, -1.0, pulled)
     copy(moved, cov[last : last + s])  # It becomes the covariance of the last row's states with the new w.

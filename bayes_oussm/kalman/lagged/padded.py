@@ -127,6 +127,28 @@ def product(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
             put(target, c * count + block, z)
 
 
+@routine
+def dots(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """target = left @ right.T, in tiles of three by three."""
+    count, last, other_last = blocks(left.shape[1]), len(left) - 1, len(right) - 1
+    for a in range(0, last + 1, 3):
+        b, c = min(a + 1, last), min(a + 2, last)
+        for j in range(0, other_last + 1, 3):
+            k, m = min(j + 1, other_last), min(j + 2, other_last)
+            aj = ak = am = bj = bk = bm = cj = ck = cm = zero_vector(WIDE)
+            for block in range(count):
+                x, y = vector_at(WIDE, right, j * count + block), vector_at(WIDE, right, k * count + block)
+                z, row = vector_at(WIDE, right, m * count + block), vector_at(WIDE, left, a * count + block)
+                aj, ak, am = aj + row * x, ak + row * y, am + row * z
+                row = vector_at(WIDE, left, b * count + block)
+                bj, bk, bm = bj + row * x, bk + row * y, bm + row * z
+                row = vector_at(WIDE, left, c * count + block)
+                cj, ck, cm = cj + row * x, ck + row * y, cm + row * z
+            target[a, j], target[a, k], target[a, m] = total(aj), total(ak), total(am)
+            target[b, j], target[b, k], target[b, m] = total(bj), total(bk), total(bm)
+            target[c, j], target[c, k], target[c, m] = total(cj), total(ck), total(cm)
+
+
 @compact
 def add_outer(rows: np.ndarray, scale: float, left: np.ndarray, right: np.ndarray) -> None:
     count = blocks(right.size)
@@ -162,20 +184,29 @@ def factorise(cov: np.ndarray, floors: np.ndarray, factor: np.ndarray) -> None:
 
 
 @routine
-def solve(factor: np.ndarray, rows: np.ndarray) -> None:
-    """Multiply `rows` in place by the inverse of the covariance."""
+def solve(factor: np.ndarray, rows: np.ndarray, work: np.ndarray) -> None:
+    """Multiply `rows` in place by the inverse of the covariance. `work` needs a vector for each column."""
     size = len(factor)
-    for j in range(size):
-        for row in range(len(rows)):
-            value = rows[row, j]
+    for first in range(0, len(rows), WIDTH):
+        lanes = min(WIDTH, len(rows) - first)
+        clear(work[:size])
+        for row in range(lanes):
+            for j in range(size):
+                work[j, row] = rows[first + row, j]
+        count = blocks(work.shape[1])
+        for j in range(size):
+            known = vector_at(WIDE, work, j * count)
             for k in range(j + 1, size):
-                rows[row, k] -= factor[j, k] * value
-    for j in range(size - 1, -1, -1):
-        for row in range(len(rows)):
-            value = factor[j, j] * rows[row, j]
+                add_to(work, k * count, -factor[j, k] * known)
+        for back in range(size):
+            j = size - 1 - back
+            value = factor[j, j] * vector_at(WIDE, work, j * count)
             for k in range(size - 1, j, -1):
-                value -= factor[j, k] * rows[row, k]
-            rows[row, j] = value
+                value = value - factor[j, k] * vector_at(WIDE, work, k * count)
+            put(work, j * count, value)
+        for row in range(lanes):
+            for j in range(size):
+                rows[first + row, j] = work[j, row]
 
 
 @compact

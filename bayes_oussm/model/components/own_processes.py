@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 FEW = 12  # states in all, up to which the exact filter is always used
 SLOWEST = 0.01  # of an own rate in the search for the likelihood's maximum, times the span
 OPTION = "--idiosyncratic (idiosyncratic=True)"
-_MEAN, _SPREAD, _SCORE = "own_log_rate_mean", "own_log_rate_sd", "own_rate_z"
+MEAN, SPREAD, SCORE = "own_log_rate_mean", "own_log_rate_sd", "own_rate_z"
 
 
 @dataclass(frozen=True)
@@ -76,16 +76,15 @@ class OwnProcesses(Component):
             return {}
         priors, series, (centre, width) = model.priors, model.over("series"), model.priors.log_rate
         slow, fast = priors.rate_range
-        # One series fixes its log rate to about 6/√rows, beside its noise and the factors.
-        told = (~np.isnan(model.data.values)).sum(axis=0) / 36
+        told = rate_information(model)
         words = "half-normal, with the series' sd as scale"
 
         def sd_unit(earlier: Values) -> ArrayOrTensor:
             """Of a slow process, the data fix the size of the shocks far better than the sd."""
-            return priors.series_sd / 2 * (1 + np.e ** -_log_rates(earlier) / (2 * priors.gap)) ** 0.5
+            return priors.series_sd / 2 * (1 + np.e ** -log_rates(earlier) / (2 * priors.gap)) ** 0.5
 
         return {
-            _MEAN: Parameter(
+            MEAN: Parameter(
                 {},
                 "real",
                 scaled("Normal", 1.0),
@@ -93,13 +92,13 @@ class OwnProcesses(Component):
                 width,
                 centre,
             ),
-            _SPREAD: Parameter({}, "spread", scaled("HalfNormal", 1.0), "half-normal with scale 1"),
-            _SCORE: Parameter(
+            SPREAD: Parameter({}, "spread", scaled("HalfNormal", 1.0), "half-normal with scale 1"),
+            SCORE: Parameter(
                 series,
                 "real",
                 scaled("Normal", 1.0),
                 None,
-                unit_given=lambda x: (1 + x[_SPREAD] ** 2 * told) ** -0.5,
+                unit_given=lambda x: (1 + x[SPREAD] ** 2 * told) ** -0.5,
             ),
             "own_sd": Parameter(
                 series, "sd", scaled("HalfNormal", 1.0), words, priors.series_sd, unit_given=sd_unit
@@ -110,33 +109,33 @@ class OwnProcesses(Component):
         return 2 * len(model.data.series) * self.idiosyncratic
 
     def unidentified(self, model: Specification) -> tuple[str, ...]:
-        return (_MEAN, _SPREAD) * self.idiosyncratic
+        return (MEAN, SPREAD) * self.idiosyncratic
 
     def dims(self, model: Specification) -> Dims:
-        dims: Dims = {"own_rate": ("series",), "own_sd": ("series",), _MEAN: (), _SPREAD: ()}
+        dims: Dims = {"own_rate": ("series",), "own_sd": ("series",), MEAN: (), SPREAD: ()}
         return dims if self.idiosyncratic else {}
 
     def fields(self, model: Specification, values: Values, xp: Namespace) -> Values:
-        return {"own_rate": xp.exp(_log_rates(values))} if self.idiosyncratic else {}
+        return {"own_rate": xp.exp(log_rates(values))} if self.idiosyncratic else {}
 
     def values(self, model: Specification, points: Point) -> Values:
         if not self.idiosyncratic:
             return {}
-        return {_SCORE: (np.log(points.own_rate) - points[_MEAN]) / np.maximum(points[_SPREAD], 1e-12)}
+        return {SCORE: (np.log(points.own_rate) - points[MEAN]) / np.maximum(points[SPREAD], 1e-12)}
 
     def decode(self, model: Specification, values: Values, xp: Namespace) -> Values:
         """The likelihood knows no population: each rate is free, and the population only describes them."""
         if not self.idiosyncratic:
             return {}
-        rate = values[_SCORE] ** 2 / model.priors.gap + SLOWEST / model.sampling.span
+        rate = values[SCORE] ** 2 / model.priors.gap + SLOWEST / model.sampling.span
         logs = xp.log(xp.clip(rate, *model.priors.rate_range))
-        return {"own_rate": rate, _MEAN: logs.mean()[None], _SPREAD: (logs.var()[None] + 0.01) ** 0.5}
+        return {"own_rate": rate, MEAN: logs.mean()[None], SPREAD: (logs.var()[None] + 0.01) ** 0.5}
 
     def encode(self, model: Specification, stack: Point, floor: float) -> Values:
         if not self.idiosyncratic:
             return {}
         squares = (stack.own_rate[0] - SLOWEST / model.sampling.span) * model.priors.gap
-        return {_SCORE: np.sqrt(np.maximum(squares, floor))}
+        return {SCORE: np.sqrt(np.maximum(squares, floor))}
 
     def starts(self, model: Specification, point: Point) -> Values:
         """Most of what the factors leave of a series, and a rate from its autocorrelation."""
@@ -146,14 +145,14 @@ class OwnProcesses(Component):
         kept = (x[1:] * x[:-1]).sum(axis=0) / np.maximum(((x[1:] != 0) & (x[:-1] != 0)).sum(axis=0), 1)
         logs = np.log(-np.log(np.sqrt(kept.clip(0.2, 0.9))) / model.priors.gap)
         own_sd = np.sqrt(np.maximum(0.6 * point.noise_var, 0.1 * model.baseline.dynamic_sd**2))
-        return {"own_rate": np.exp(logs), "own_sd": own_sd, _MEAN: np.r_[logs.mean()], _SPREAD: np.r_[0.7]}
+        return {"own_rate": np.exp(logs), "own_sd": own_sd, MEAN: np.r_[logs.mean()], SPREAD: np.r_[0.7]}
 
     def mean_variance(self, model: Specification, earlier: Values, xp: Namespace) -> ArrayOrTensor | None:
         if not self.idiosyncratic:
             return None
-        return earlier["own_sd"] ** 2 / (
-            1 + self.fields(model, earlier, xp)["own_rate"] * model.sampling.span / 2
-        )
+        stretches = 1 + self.fields(model, earlier, xp)["own_rate"] * model.sampling.span / 2
+        counting = model.baseline.counting_var * len(model.baseline.means) / model.n_times
+        return earlier["own_sd"] ** 2 / stretches + counting
 
     def moving_states(self, model: Specification) -> int:
         return len(model.data.series) * (self.idiosyncratic and self.lags(model) is None)
@@ -197,11 +196,16 @@ class OwnProcesses(Component):
             for name in ("own_rate", "own_sd")
             for i, series in enumerate(model.data.series)
         }
-        return own | {name: points[name][:, 0] for name in (_MEAN, _SPREAD)}
+        return own | {name: points[name][:, 0] for name in (MEAN, SPREAD)}
 
 
-def _log_rates(values: Values) -> ArrayOrTensor:
-    return values[_MEAN] + values[_SPREAD] * values[_SCORE]
+def log_rates(values: Values) -> ArrayOrTensor:
+    return values[MEAN] + values[SPREAD] * values[SCORE]
+
+
+def rate_information(model: Specification) -> np.ndarray:
+    """One series fixes its log rate to about 6/√rows, beside its noise and the factors."""
+    return np.asarray((~np.isnan(model.data.values)).sum(axis=0) / 36)
 
 
 def _needing_all_states(model: Specification) -> list[str]:
