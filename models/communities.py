@@ -82,7 +82,7 @@ def otus(count: int, *, logs: bool) -> bo.OUSSM:
     if logs:
         return bo.OUSSM(np.log((counts + 0.5).div(table["depth"], axis=0)), 3, idiosyncratic=True)
     return bo.OUSSM(
-        counts.assign(depth=table["depth"]), 3, idiosyncratic=True, family="poisson", exposure="depth"
+        counts.join(table["depth"]), 3, idiosyncratic=True, family="poisson", exposure="depth"
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_oussm.arrays import ArrayOrTensor
+from bayes_oussm.fitting.threads import in_threads
 from bayes_oussm.graph.machine import Function
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
@@ -95,7 +96,12 @@ def hessian_products(density: Function, x: np.ndarray, axes: np.ndarray) -> np.n
     return (density(x - 1e-5 * axes)[1] - density(x + 1e-5 * axes)[1]) / 2e-5
 
 
-def information(density: Function, x: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def information(density: Function, x: np.ndarray, axes: np.ndarray, cores: int = 1) -> np.ndarray:
     """Minus the Hessian along the rows of `axes`."""
-    both = np.nan_to_num(hessian_products(density, x, axes)) @ axes.T
+    if cores == 1:
+        products = hessian_products(density, x, axes)
+    else:
+        shares = np.array_split(axes, cores)
+        products = np.vstack(in_threads(lambda own: hessian_products(density.copy(), x, own), shares, cores))
+    both = np.nan_to_num(products) @ axes.T
     return (both + both.T) / 2

@@ -29,7 +29,7 @@ class Gauge:
     pivots to the powers m - 1, m - 2, and so on. Any other matrix that can be rotated is treated alike.
     """
 
-    def __init__(self, space: PosteriorSpace, x: np.ndarray) -> None:
+    def __init__(self, space: PosteriorSpace, x: np.ndarray, cores: int = 1) -> None:
         by_subject = space.by_subject if space.size > DENSE else []
         self.joint = space.size - sum(map(len, by_subject))  # how many coordinates are whitened together
         weights = 1 / np.sqrt(space.decode(x).noise_var / space.model.priors.series_sd**2 + 0.1)
@@ -59,7 +59,9 @@ class Gauge:
         self.powers = np.array(powers)
         axes = np.linalg.qr(zeros[:, : self.joint].T, mode="complete")[0][:, len(zeros) :].T
         padded = np.pad(axes, ((0, 0), (0, space.size - self.joint)))
-        values, vectors = np.linalg.eigh(information(space.posterior, self.origin, padded))
+        values, vectors = np.linalg.eigh(
+            information(space.posterior, self.origin, padded, cores if space.size > DENSE else 1)
+        )
         many = bool(space.model.measurement.lags)
         values = np.maximum(values, FLATTEST_OF_MANY if many else 1.0)
         self.axes = (vectors / np.sqrt(values)).T @ axes

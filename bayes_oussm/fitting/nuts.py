@@ -63,7 +63,7 @@ def run_chains(
             cores=1,
             seed=int(seeds[number]),
             target_accept=target_accept,
-            **({"maxdepth": depth if large else 10} | eval(__import__("os").environ.get("NUTS", "{}"))),
+            maxdepth=depth if large else 10,
             adaptation="diag" if large else "low_rank",
             save_warmup=False,
             progress_bar=False,

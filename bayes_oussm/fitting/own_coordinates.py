@@ -30,7 +30,7 @@ _SLOPE, _CURVE = (FAST_SLOPE + SLOW_SLOPE) / 2, (FAST_SLOPE - SLOW_SLOPE) / 2
 
 
 class OwnCoordinates:
-    """The innovation variance takes the place of `noise_sd`'s coordinate, and the angle that of `own_sd`'s."""
+    """The innovation variance stands in the place of `noise_sd`, and the angle in that of `own_sd`."""
 
     NAMES = (SCORE, "own_sd", "noise_sd")
 

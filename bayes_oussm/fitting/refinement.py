@@ -19,7 +19,7 @@ from bayes_oussm.model.state_space import StateSpace
 
 TOO_ROUGH = 2.0  # log units by which one pass may err at its own maximum, before that may be an artefact
 # The linear filter is close enough if twice its lags move the log-likelihood by no larger a mean and sd.
-CLOSE_MEAN, CLOSE_SD = 1.0, 0.2
+CLOSE_MEAN, CLOSE_SD = 1.0, 0.25
 
 log = logging.getLogger("bayes_oussm")
 
@@ -60,7 +60,7 @@ def needed_lags(model: Specification, points: Point) -> int:
         errors = values(lags) - values(2 * lags + 2)
         if not (abs(errors.mean()) > CLOSE_MEAN or errors.std(ddof=1) > CLOSE_SD):
             break
-        lags += 1 + lags // 3
+        lags += 1 + lags // 6
     return min(lags, MAX_LAGS)
 
 

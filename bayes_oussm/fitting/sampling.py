@@ -90,7 +90,7 @@ def sample(
     from bayes_oussm.fitting.nuts import Trace, run_chains
 
     space.posterior(found["modes"][0])  # Any compiling is then done, in the thread that Ctrl-C reaches.
-    gauges = interruptible(lambda: [Gauge(space, x) for x in found["modes"]])
+    gauges = interruptible(lambda: [Gauge(space, x, cores) for x in found["modes"]])
     gauges.sort(key=lambda gauge: -gauge.log_mass)
     best, *others = (gauge for gauge in gauges if gauge.log_mass >= gauges[0].log_mass - SECONDARY_DEPTH)
     # Up to half of the chains start at secondary modes.

@@ -42,6 +42,10 @@ class Starts:
             )
         if self.model.form.in_series and number % 4 != 3:
             return self._network(number, rng)
+        if self.model.options.idiosyncratic:
+            if number % 4 == 0:
+                return self._from_surprises(number, rng)
+            number -= 1 + number // 4
         if number % 3 == 1 and p > m:
             tries = [self._improved(self._some_series(rng), rng) for _ in range(min(1 + p // 4, 8))]
             return self._exact(min(tries, key=lambda pair: pair[1])[0], rng)
@@ -95,6 +99,20 @@ class Starts:
         if "initial_cov" in point:
             point.initial_cov[new, new] = 1 / (2 * rates)
         return point
+
+    def _from_surprises(self, number: int, rng: np.random.Generator) -> Point:
+        """Fast factors, from the principal components of what each series' last value does not foretell.
+
+        Those of the values are led by slow series that are alike by chance, and a factor that starts there
+        stays.
+        """
+        m, kept = self.factors, np.diag(self.lagged).clip(-0.98, 0.98)
+        cov = self.cov * (1 + np.outer(kept, kept)) - self.lagged * kept - (self.lagged * kept).T
+        sd = np.sqrt(np.maximum(np.diag(cov), 0.01))
+        values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
+        loadings = 0.8 * sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0.01)))[:, -m:]
+        rates = self._rates(m, rng) if number else np.geomspace(0.7, 1.4, m)
+        return self._point(rates, loadings, np.maximum(np.diag(self.cov) - (loadings**2).sum(axis=1), 0.1))
 
     def _network(self, number: int, rng: np.random.Generator) -> Point:
         """A factor for each series: at first with its own rate and no links, later with both by chance."""

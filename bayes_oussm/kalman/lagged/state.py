@@ -61,7 +61,7 @@ class Tape(NamedTuple):
     sites: np.ndarray  # (n, 2, P)
     collapsed: np.ndarray  # (n,): whether its cells were taken in at once
     sums: np.ndarray  # (n, 2 D + 1, W): if so, what `collapse` leaves
-    shared: np.ndarray  # (n, p, W): if not, k = cov u for each cell,
+    shared: np.ndarray  # (n, p + 1, W): if not, k = cov u for each cell,
     records: np.ndarray  # (n, p, VARIANCE + 1): and its record
 
 
@@ -138,7 +138,7 @@ def new_tape(ring: Ring, n: int) -> Tape:
     moments = aligned((n, 3, narrow)), aligned((n, 2, size, narrow)), aligned((n, size, narrow))
     regression = aligned((n, s, narrow)), np.empty((n, s)), aligned((n, s, s))
     own = aligned((n, s, wide)), aligned((n, size + 2, wide)), aligned((n, 2, wide))
-    cells = aligned((n, 2 * size + 1, narrow)), aligned((n, p, narrow)), aligned((n, p, VARIANCE + 1))
+    cells = aligned((n, 2 * size + 1, narrow)), aligned((n, p + 1, narrow)), aligned((n, p, VARIANCE + 1))
     return Tape(*moments, *regression, *own, np.zeros(n, np.bool_), *cells)
 
 
