@@ -62,6 +62,7 @@ def recovered(seed: int) -> dict[str, float]:
         "half-lives covered": (
             (table["half_life_lower"] <= truth) & (truth <= table["half_life_upper"])
         ).mean(),
+        "intervals wholly too slow": (table["half_life_lower"] > truth).mean(),
         "half-lives' rank correlation": stats.spearmanr(table["half_life"], truth).statistic,
     }
 
@@ -81,9 +82,7 @@ def otus(count: int, *, logs: bool) -> bo.OUSSM:
     counts = counts[counts.div(table["depth"], axis=0).mean().nlargest(count).index]
     if logs:
         return bo.OUSSM(np.log((counts + 0.5).div(table["depth"], axis=0)), 3, idiosyncratic=True)
-    return bo.OUSSM(
-        counts.join(table["depth"]), 3, idiosyncratic=True, family="poisson", exposure="depth"
-    )
+    return bo.OUSSM(counts.join(table["depth"]), 3, idiosyncratic=True, family="poisson", exposure="depth")
 
 
 def described(fit: bo.Fit) -> dict[str, float]:

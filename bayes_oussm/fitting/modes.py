@@ -85,7 +85,7 @@ def _with_needed_lags(search: Search, maxima: list[Maximum]) -> Found:
     while True:
         space, rng = search.space, np.random.default_rng(0)
         # About as far below the maximum as the posterior's draws lie.
-        around = space.decode(maxima[0].x + space.errors / 2 * rng.standard_normal((12, space.size)))
+        around = space.decode(maxima[0].x + space.errors / 2 * rng.standard_normal((16, space.size)))
         if (lags := needed_lags(space.model, around)) == space.model.options.filter_lags:
             return search, maxima
         search = Search(LikelihoodSpace(space.model.changed(filter_lags=lags)), search.cores)

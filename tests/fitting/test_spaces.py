@@ -48,6 +48,13 @@ MODELS = {
         fixed={"noise_sd": {"y2": 0.3}, "mean": {"y3": 0}},
     ),
     "community": lambda: bo.OUSSM(uneven(), 2, idiosyncratic=True, filter_lags=2),
+    "counted community": lambda: bo.OUSSM(
+        counted().drop(columns="arm"),
+        1,
+        subject="who",
+        idiosyncratic=True,
+        family=["gaussian", "poisson", "poisson"],
+    ),
     "stable community": lambda: bo.OUSSM(uneven(), 2, idiosyncratic=True, dynamics="stable"),
     "families": lambda: bo.OUSSM(
         counted(),

@@ -13,6 +13,7 @@ from scipy import linalg, stats
 
 import bayes_oussm as bo
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
+from bayes_oussm.fitting.noncentred_means import signal_averages
 from bayes_oussm.fitting.posterior_space import PosteriorSpace
 from bayes_oussm.fitting.refinement import with_lags
 from bayes_oussm.model.simulation import simulate
@@ -67,6 +68,33 @@ def test_the_likelihood_and_its_gradient_are_the_dense_ones(factors, options):
     assert value == pytest.approx(dense_log_likelihood(model.rows, space.decode(x)), rel=1e-9)
     directions, slopes = dense_options.central_differences(
         lambda x: dense_log_likelihood(model.rows, space.decode(x)), x, np.random.default_rng(0)
+    )
+    np.testing.assert_allclose(directions @ gradient, slopes, rtol=1e-6)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("least_sd", [0.5, 3e-3, 1e-6])
+def test_rows_of_many_series_give_the_dense_likelihood_however_sharp(least_sd):
+    """Such rows are collapsed, unless a series is nearly free of both noise and an own process."""
+    frame = community(19, 8).set_axis([0, 1, 1.5, 3, 4, 5, 7, 8])
+    model, space, x = somewhere(frame, filter_lags=14)
+    x[[space.places[name][0] for name in ("noise_sd", "own_sd")]] = least_sd
+    value, gradient = space.density(x)
+    assert value == pytest.approx(dense_log_likelihood(model.rows, space.decode(x)), rel=1e-9)
+    exact = somewhere(frame, sweeps=True)[1]
+    assert exact.model.measurement.lags is None
+    np.testing.assert_allclose(gradient, exact.density(x)[1], rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("lags", [1, 3, 7])
+def test_collapsed_rows_equal_those_taken_cell_by_cell_and_have_their_own_gradient(lags):
+    model, space, x = somewhere(community(27, 30), 2, noise_factors=1, filter_lags=lags)
+    value, gradient = space.density(x)
+    by_cell = StateSpace(model.rows, space.decode(x)).beliefs(smoothing=False).terms.sum()
+    assert value == pytest.approx(by_cell, rel=1e-11)
+    directions, slopes = dense_options.central_differences(
+        lambda x: space.density(x)[0], x, np.random.default_rng(0)
     )
     np.testing.assert_allclose(directions @ gradient, slopes, rtol=1e-6)
 
@@ -304,6 +332,25 @@ def test_the_groundwater_reaches_metrans_likelihood(shared):
         (frame - frame.mean()) / frame.std(), 1, idiosyncratic=True, fixed={"noise_sd": 0, "mean": 0}
     ).fit_mle()
     assert -2 * fit.log_likelihood <= 2335.70
+
+
+@pytest.mark.lengthy
+def test_the_first_start_does_not_take_slow_series_that_are_alike_for_a_factor(shared):
+    """From the principal components of the values, the search ends 430 log units lower, at a rate of 0.02."""
+    table = pd.read_csv(shared / "published" / "grilli_gut_otus.csv").query("host == 'M3'").set_index("day")
+    logs = np.log((table.filter(like="otu_") + 0.5).div(table["depth"], axis=0))
+    fit = bo.OUSSM(logs, 3, idiosyncratic=True, filter_lags=1).fit_mle(starts=1)
+    assert fit.log_likelihood > -34_100
+    assert fit.rates()["rate"].min() > 0.3
+
+
+@pytest.mark.lengthy
+def test_the_chains_centre_a_rare_counts_mean_on_its_signal():
+    rng, signal = np.random.default_rng(0), 0.5 * community(3, 600, noise=0).ffill().bfill() - 2.5
+    counts = pd.DataFrame(rng.poisson(np.exp(signal)), signal.index, signal.columns)
+    fit = bo.OUSSM(counts, 0, idiosyncratic=True, family="poisson").fit_mle(**QUICK)
+    assert (fit.specification.baseline.means - signal.mean().to_numpy() > 1.5).all()
+    np.testing.assert_allclose(signal_averages(fit.specification, fit.best_point)[0], signal.mean(), atol=0.5)
 
 
 @pytest.mark.lengthy

@@ -87,7 +87,7 @@ def new_ring(
     """A blank row's slot goes to the next row, so that blank rows change nothing."""
     (n, p), s = cells.values.shape, system.loadings.shape[1]
     slots, floors, widest = np.zeros(n, np.intp), np.zeros(p), np.zeros(s)
-    count, kept = min(lags - 1 - lags // 6, MOST_AVERAGES), np.zeros(len(own_cov), np.bool_)
+    count, kept = min(lags - 1, max((lags - 1) // 2, 2), MOST_AVERAGES), np.zeros(len(own_cov), np.bool_)
     blends, fresh, shared_floors = np.empty(count), np.empty(n, np.bool_), np.empty(s * (lags + 1))
     for k in range(count):  # Their memories are evenly spaced in the logarithm.
         blends[k] = 0.8 * (0.04 / count) ** ((k + 0.5) / (count + 0.7))
