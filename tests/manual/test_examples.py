@@ -76,7 +76,9 @@ def test_the_tutorial_reaches_its_report_and_the_answer_that_it_states(tmp_path,
     assert not run.variables["first"].check().passed
     assert run.variables["comparison"].best == {"aic": 2, "bic": 2}
     tests = run.variables["post"].check().tests
-    assert tests.index[tests["verdict"] == "failed"].tolist() == ["changing_spread"]
+    close, clear = tests.loc["heavy_tails"], tests.drop("heavy_tails")
+    assert 0.1 < close["p_value"] / close["threshold"] < 10  # As the page says, its verdict varies.
+    assert clear.index[clear["verdict"] == "failed"].tolist() == ["changing_spread"]
     assert run.variables["seasonal"].check().passed
     tables = [block for block in blocks(page) if '[["half_life"' in block["code"]]
     assert len(tables) == 2

@@ -92,17 +92,17 @@ def describe(
         for k in range(s):
             other = belief.cov[first + k]
             covs[t, j, k] = other[first + j] + 2.0 * dot(work, other) - shift * dot(other, d.mean)
-    u, k, pulled = scratch.wide[0, :size], scratch.wide[1, :size], scratch.wide[2, :size]
+    u, gain, pulled = scratch.wide[0, :size], scratch.wide[1, :size], scratch.wide[2, :size]
     along, shared_var = scratch.wide[0, size], scratch.wide[1, size]
     shifts, narrowing, sloped = scratch.wide[2, size], scratch.wide[3, size], scratch.wide[4, size]
     copy(u, belief.own[:size])
     add_scaled(u[first : first + signal_states], 1.0, ring.loadings)
-    product(k, belief.cov, u)
-    product(pulled, d.cov, k)
+    product(gain, belief.cov, u)
+    product(pulled, d.cov, gain)
     multiply(along, belief.mean, u)
-    multiply(shifts, d.mean, k)
-    dot_columns(shared_var, u, k)
-    dot_columns(narrowing, pulled, k)
+    multiply(shifts, d.mean, gain)
+    dot_columns(shared_var, u, gain)
+    dot_columns(narrowing, pulled, gain)
     dot_columns(sloped, d.own[:size], u)
     for i in range(signals.shape[1]):
         variance, d_intercept = belief.own[size + 1, i], d.own[size, i]
@@ -121,8 +121,11 @@ def backward(
     """The gradients, and what `take_cells_adjoint` leaves for each cell. If `found` has rows, it gets the
     smoothed moments."""
     (n, p), out = cells.values.shape, no_gradient(system)
-    by_series = zeros(ring.loadings.shape), zeros(ring.own_cov.shape), zeros(ring.own_cov.shape)
-    d_ring, later = Ring(ring.states, *by_series, *ring[4:]), np.empty((n, p, 2))
+    d_loadings, by_gap = zeros(ring.loadings.shape), ring.own_cov.shape
+    d_ring, later = (
+        Ring(ring.states, d_loadings, zeros(by_gap), zeros(by_gap), *ring[4:]),
+        np.empty((n, p, 2)),
+    )
     beliefs, notes = (new_belief(ring), new_belief(ring)), (new_tape(ring, 1), new_scratch(ring), later)
     each_row(system, ring, cells, tape, signal_states, found, beliefs, notes, d_ring, out)
     for i in range(p):

@@ -92,7 +92,8 @@ def coloured(system: AnySystem, cells: Cells, white: np.ndarray) -> np.ndarray:
         return np.asarray(mean + np.sqrt(var + system.noise_var) * given[1].values)
     seen, found = ~np.isnan(cells.values), normal_beliefs(system, cells, 0 * cells.values, smoothing=False)
     sd = np.sqrt(found.sequential_var + system.noise_var + 1e-300)
-    updates = np.where(seen[..., None], found.tape.shared * (white / sd)[..., None], 0.0)  # type: ignore[union-attr]
+    shared = np.where(seen[..., None], found.tape.shared, 0.0)  # type: ignore[union-attr]
+    updates = shared * np.where(seen, white / sd, 0.0)[..., None]
     after = accumulated(system.transition, updates.sum(axis=1), cells.gap_index)
     before = after[:, None] - np.cumsum(updates[:, ::-1], axis=1)[:, ::-1]
     return np.where(seen, np.vecdot(before, system.loadings) + sd * white, np.nan)
