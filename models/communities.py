@@ -1,7 +1,7 @@
 """Whether a process of each series' own gives each its right half-life, and what it changes on real
 communities.
 
-Run it with ``python -m models.communities --replicates 50``. A run that is stopped resumes from
+Run it with ``python -m models.communities --replicates 100``. A run that is stopped resumes from
 ``runs/communities``. The parts ``otus`` and ``filter`` read Grilli's table of OTUs from
 ``../shared/data/published``.
 """
@@ -31,8 +31,11 @@ SHORT: dict[str, Any] = {"draws": 600, "tune": 150, "chains": 1, "starts": 1, "t
 ONE_CORE: dict[str, Any] = {"cores": 1, "progress": False, "leave_one_out": False}
 
 
-def simulated(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """A community at uneven times with a tenth of its cells missing, and its series' true half-lives."""
+def simulated(seed: int, noise: tuple[float, float]) -> tuple[pd.DataFrame, np.ndarray]:
+    """A community at uneven times with a tenth of its cells missing, and its series' true half-lives.
+
+    The sds of the series' `noise` are evenly spaced over that range.
+    """
     rng = np.random.default_rng(seed)
     rates = np.r_[SHARED_RATE, 0.2 * np.exp(0.8 * rng.normal(size=SERIES))]
     shared, own = rng.normal(0, 0.5, SERIES), rng.uniform(0.6, 1.2, SERIES)
@@ -41,7 +44,11 @@ def simulated(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
         states[t] = np.exp(-rates * gap) * states[t - 1] + np.sqrt(-np.expm1(-2 * rates * gap)) * rng.normal(
             size=SERIES + 1
         )
-    values = states[:, :1] * shared + states[:, 1:] * own + rng.normal(0, 0.3, (ROWS, SERIES))
+    values = (
+        states[:, :1] * shared
+        + states[:, 1:] * own
+        + rng.normal(0, np.linspace(*noise, SERIES), (ROWS, SERIES))
+    )
 
     def above_half(lag: float, i: int) -> float:
         return float(
@@ -53,9 +60,11 @@ def simulated(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     return frame, np.array([optimize.brentq(above_half, 0, 1e4, (i,)) for i in range(SERIES)])
 
 
-def recovered(seed: int) -> dict[str, float]:
-    frame, truth = simulated(seed)
-    post = bo.OUSSM(frame, 1, idiosyncratic=True).sample(**SHORT, **ONE_CORE, seed=seed)
+def recovered(seed: int, noise: tuple[float, float]) -> dict[str, float]:
+    frame, truth = simulated(seed, noise)
+    # In a shorter chain the ends of an interval are rough, which alone lowers its coverage.
+    longer: dict[str, Any] = SHORT | {"draws": 2000}
+    post = bo.OUSSM(frame, 1, idiosyncratic=True).sample(**longer, **ONE_CORE, seed=seed)
     table, plain = post.by_series(), bo.OUSSM(frame, 1).fit_mle(starts=2, cores=1).rates().loc[1, "rate"]
     return replicates.judged("shared rate", post.rates().loc[1], "rate", SHARED_RATE) | {
         "shared rate without the option ratio": plain / SHARED_RATE,
@@ -68,7 +77,8 @@ def recovered(seed: int) -> dict[str, float]:
 
 
 def recovery(count: int, directory: Path) -> pd.DataFrame:
-    return replicates.replicated(recovered, {"30 series": {}}, count, directory)
+    cases = {"noise of 0.3": {"noise": (0.3, 0.3)}, "noise of 0.1 to 0.9": {"noise": (0.1, 0.9)}}
+    return replicates.replicated(recovered, cases, count, directory)
 
 
 def calibration(count: int, directory: Path) -> pd.DataFrame:

@@ -270,8 +270,8 @@ class OUStateSpace(Continuous):
             "level_sd": level_sd,
             "window": window,
             "df": df,
+            'engine="scan"': engine == "scan" or None,
         }
-        lacking |= {"sweeps": sweeps or None, 'engine="scan"': engine == "scan" or None}
         process = options.with_own(
             process, own_rate, own_sd, filter_lags, [x for x in lacking if lacking[x] is not None]
         )

@@ -72,6 +72,10 @@ class LaggedLogLikelihood(GeneralLogLikelihood):
 
     takes, gives = "gmm gmm pm np np p k gp gp K np np n P NP N", "- gmm gmm pm np np p k gp gp"
 
+    def __init__(self, factors: int, method: Method, families: tuple[int, ...]) -> None:
+        super().__init__(factors, method, families)
+        self.extra_arguments = (method is Method.EXPECTATION_PROPAGATION,)
+
     def entry(self) -> Entry:
         link_families(() if self.method is Method.KALMAN else self.families)
         return lagged_kernel.gradient_entry()

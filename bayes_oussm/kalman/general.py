@@ -10,8 +10,12 @@ from bayes_oussm.kalman.dispatch import link_families
 from bayes_oussm.kalman.families import GAUSSIAN
 from bayes_oussm.kalman.general_kernel import beliefs_entry, gradient_entry
 from bayes_oussm.kalman.lagged import kernel as lagged_kernel
+from bayes_oussm.kalman.lagged.matching import MOST_SWEEPS
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.system import AnySystem, Cells, SplitSystem
+
+# The most that the linear filter makes.
+SMOOTHING_PASSES = {Method.KALMAN: 1, Method.ASSUMED_DENSITY: 2, Method.EXPECTATION_PROPAGATION: MOST_SWEEPS}
 
 
 class Beliefs(NamedTuple):
@@ -46,7 +50,9 @@ def value_and_gradient[S: AnySystem](system: S, cells: Cells, method: Method) ->
     """The log-likelihood and its gradient; -inf and zeros where the filter fails."""
     system, cells = ready(system, cells, method)
     if isinstance(system, SplitSystem):
-        value, *gradients = lagged_kernel.gradient_entry()(*system, *cells)
+        value, *gradients = lagged_kernel.gradient_entry()(
+            *system, *cells, method is Method.EXPECTATION_PROPAGATION
+        )
         gradients.append(None)  # in the lags
     else:
         value, *gradients = gradient_entry(system.loadings.shape[1], method)(*system, *cells)
@@ -64,7 +70,7 @@ def beliefs(
     not sum to the log-likelihood. A split system's terms are always those given the earlier rows.
     """
     if isinstance(system, SplitSystem):
-        passes = smoothing * (1 if method is Method.KALMAN else 2)
+        passes = smoothing * SMOOTHING_PASSES[method]
         done = split.run(*ready(system, cells, method), passes, noise_states=noise_states)
         sound, unrelated = bool(np.isfinite(done.terms).all()), np.zeros(len(done.terms))
         return Beliefs(sound, *done[:3], unrelated, done.sequential[..., 0], done.sequential[..., 1], done)

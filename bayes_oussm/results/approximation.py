@@ -7,16 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_oussm.data.limits import MAX_LAGS
-from bayes_oussm.fitting.refinement import with_lags
-from bayes_oussm.kalman import split
-from bayes_oussm.kalman.general import ready
+from bayes_oussm.fitting.refinement import with_lags, with_sweeps
 from bayes_oussm.kalman.particles import unbiased
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
 
-POINTS, MOST_ROWS, SWEEPS = 6, 1000, 6
+POINTS, MOST_ROWS = 6, 1000
 # A constant error moves only the criteria. One that varies over the posterior by this sd moves an estimate by
 # at most as many of its own sds.
 DISTORTING, MISLEADING = 0.5, 2.0
@@ -59,9 +57,8 @@ def _of_linear_filter(rows: Rows, points: Point, scale: float) -> dict[str, floa
     lags."""
     finer, found = with_lags(rows, 2 * (rows.measurement.lags or 0) + 2), []
     for point in map(points.at, range(points.size)):
-        given = ready(StateSpace(finer, point).system, rows.cells, rows.method)
-        values = [split.run(*given, passes).terms.sum() for passes in (0, SWEEPS)[: 1 + rows.approximate]]  # type: ignore[arg-type]
-        found.append(scale * (StateSpace(rows, point).log_likelihood() - np.array([values[0], values[-1]])))
+        own, *closer = (StateSpace(x, point).log_likelihood() for x in (rows, finer, with_sweeps(finer)) if x)
+        found.append(scale * (own - np.array([closer[0], closer[-1]])))
     sds = np.std(found, axis=0, ddof=1) if points.size > 1 else np.full(2, np.nan)
     lags, whole = np.mean(found, axis=0).tolist()
     return {
@@ -80,10 +77,12 @@ def remedy(rows: Rows, initial: str, measured: dict[str, float]) -> str:
         ):
             more = min(2 * lags + 1, MAX_LAGS)
             return f"Fit again with --filter-lags {more} (filter_lags={more}), which is slower and closer."
-        return (
-            "Most of that comes from the rarest series, whose own rates deserve the least trust. Leave them "
-            "out to see."
-        )
+        if with_sweeps(rows):
+            return (
+                "A series with a long run of zeros may get an own rate that is far too slow. Fit again with "
+                "--sweeps (sweeps=True), which is about seven times slower and far closer."
+            )
+        return "Fit fewer series, or fewer factors."
     if replace(rows, measurement=replace(rows.measurement, sweeps=True)).method is not rows.method:
         return "Fit again with --sweeps (sweeps=True), which is slower and far closer."
     first = np.unique(rows.subject[rows.observed], return_index=True)[1]

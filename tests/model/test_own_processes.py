@@ -81,7 +81,7 @@ def test_rows_of_many_series_give_the_dense_likelihood_however_sharp(least_sd):
     x[[space.places[name][0] for name in ("noise_sd", "own_sd")]] = least_sd
     value, gradient = space.density(x)
     assert value == pytest.approx(dense_log_likelihood(model.rows, space.decode(x)), rel=1e-9)
-    exact = somewhere(frame, sweeps=True)[1]
+    exact = somewhere(frame, engine="scan")[1]
     assert exact.model.measurement.lags is None
     np.testing.assert_allclose(gradient, exact.density(x)[1], rtol=1e-6, atol=1e-7)
 
@@ -121,6 +121,49 @@ def test_the_linear_filter_tends_to_the_exact_one_and_has_its_own_gradient(famil
     assert 1e-6 < abs(rough - fine) < 0.5
     directions, slopes = dense_options.central_differences(lambda x: spaces[0].density(x)[0], x, rng)
     np.testing.assert_allclose(directions @ gradient, slopes, rtol=1e-6)
+
+
+def absent_at_first(n=24):
+    """Counts of up to 30 reads, of which the first series has none for half of the record."""
+    frame = np.round(30 / (1 + np.exp(1 - community(n=n))))
+    frame.iloc[: n // 2, 0] = 0
+    return frame.assign(reads=30)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+def test_the_linear_filters_sweeps_reach_the_exact_filters_fixed_point(family):
+    options = {"family": family, "exposure": "reads", "sweeps": True}
+    model, exact, x = somewhere(absent_at_first(), **options)
+    x[exact.places["own_sd"][0]] *= 8  # One pass errs where a process is wide and slow.
+    x[exact.places["own_rate_z"][0]] /= 20
+    linear = somewhere(absent_at_first(), **options, filter_lags=ALL)[1]
+    (value, gradient), (found, slopes) = exact.density(x), linear.density(x)
+    assert found == pytest.approx(value, abs=1e-4)
+    np.testing.assert_allclose(slopes, gradient, atol=1e-2)
+    one_pass = somewhere(absent_at_first(), **options | {"sweeps": False})[1].density(x)
+    assert np.abs(one_pass[1] - gradient).max() > 0.1
+    one, other = (
+        StateSpace(rows, exact.decode(x)).moments(smoothing=True) for rows in (linear.model.rows, model.rows)
+    )
+    np.testing.assert_allclose(one.signal_mean, other.signal_mean, atol=1e-2)
+
+
+@pytest.mark.lengthy
+def test_a_fit_of_many_counts_advises_sweeps_which_mend_the_rate_after_a_run_of_zeros():
+    options = {"idiosyncratic": True, "family": "poisson", "exposure": "reads"}
+    frame = absent_at_first(n=200).assign(y1=lambda frame: 5 * frame["y1"])
+    exact = bo.OUSSM(frame, 0, **options, sweeps=True).fit_mle(**QUICK)
+    rough, swept = (
+        bo.OUSSM(frame, 0, **options, filter_lags=1, sweeps=sweeps).fit_mle(**QUICK)
+        for sweeps in (None, True)
+    )
+    assert "--sweeps" in " ".join(rough.warnings)
+    assert rough.approximation["error"] > 2
+    assert "approximates" not in " ".join(swept.warnings)
+    assert swept.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)
+    np.testing.assert_allclose(swept.best_point.own_rate, exact.best_point.own_rate, rtol=0.02)
+    assert rough.best_point.own_rate[0] < exact.best_point.own_rate[0] / 2
 
 
 @pytest.mark.lengthy

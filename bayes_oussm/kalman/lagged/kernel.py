@@ -6,9 +6,10 @@ from functools import cache
 import numpy as np
 from numba import types
 
-from bayes_oussm.kalman.assumed_density import FIELDS, MATCHED, any_seen, is_exact, keep_match, site_at
+from bayes_oussm.kalman.assumed_density import MATCHED, any_seen
 from bayes_oussm.kalman.compiling import Entry, compact, entry, readable, routine, step
 from bayes_oussm.kalman.general_kernel import CELLS, SYSTEM, check_shapes, no_gradient, summed
+from bayes_oussm.kalman.lagged.matching import MOST_SWEEPS, TOLERANCE, Progress, rematch, take_as_normal
 from bayes_oussm.kalman.lagged.move import move
 from bayes_oussm.kalman.lagged.move_adjoint import move_adjoint
 from bayes_oussm.kalman.lagged.padded import add_scaled, copy, dot, dot_columns, multiply, product, zeros
@@ -56,20 +57,35 @@ def checked_ring(system: System, kept: np.ndarray, own_cov: np.ndarray, cells: C
 
 @routine
 def advance(
-    system: System, ring: Ring, cells: Cells, t: int, belief: Belief, tape: Tape, at: int, scratch: Scratch
+    system: System,
+    ring: Ring,
+    cells: Cells,
+    matched: np.ndarray,
+    t: int,
+    belief: Belief,
+    tape: Tape,
+    at: int,
+    scratch: Scratch,
 ) -> float:
     """Take the belief to the end of row t, and return that row's log-density."""
     move(system, ring, cells.gap_index[t], t, belief, tape, at, scratch)
-    unmatched = tape.records[:0]
-    return update_row(system, ring, cells, unmatched, False, t, belief, tape, at, scratch, False)
+    return update_row(system, ring, cells, matched, False, t, belief, tape, at, scratch, False)
 
 
 @compact
-def forward(system: System, ring: Ring, cells: Cells, belief: Belief, tape: Tape, scratch: Scratch) -> float:
+def forward(
+    system: System,
+    ring: Ring,
+    cells: Cells,
+    matched: np.ndarray,
+    belief: Belief,
+    tape: Tape,
+    scratch: Scratch,
+) -> float:
     """The log-likelihood, which is not finite if the filter failed."""
     value = 0.0
     for t in range(len(cells.values)):
-        value += advance(system, ring, cells, t, belief, tape, t, scratch)
+        value += advance(system, ring, cells, matched, t, belief, tape, t, scratch)
         if not math.isfinite(value):
             break
     return value
@@ -181,33 +197,28 @@ def _value_and_gradient(
     family: np.ndarray,
     censored: np.ndarray,
     gap_index: np.ndarray,
+    sweeps: bool,
 ) -> tuple[float | np.ndarray, ...]:
     system = System(transition, process_cov, loadings, offset, noise_var, family_shape, outlier_probability)
     cells = Cells(values, trials, outlier_density, family, censored, gap_index)
     ring = checked_ring(system, own_transition, own_cov, cells, lags[0])
-    tape = new_tape(ring, len(values))
-    value = forward(system, ring, cells, new_belief(ring), tape, new_scratch(ring))
-    if math.isfinite(value):
-        out, d_ring, _ = backward(system, ring, cells, tape, 0, new_moments(0, 0, 0))
-        if math.isfinite(summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)):
-            p = len(family)
-            return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
+    (n, p), progress = values.shape, Progress(np.inf, 1.0)
+    tape, scratch, matched = new_tape(ring, n), new_scratch(ring), np.empty((n * sweeps, p, MATCHED))
+    for number in range(MOST_SWEEPS):
+        value = forward(system, ring, cells, matched[: n * number], new_belief(ring), tape, scratch)
+        if not math.isfinite(value):
+            break
+        if sweeps and not number:
+            take_as_normal(tape)
+        out, d_ring, later = backward(system, ring, cells, tape, 0, new_moments(0, 0, 0))
+        if sweeps:
+            progress = rematch(system, cells, tape, later, matched, progress)
+            if not (number and progress.distance < TOLERANCE):
+                continue
+        if not math.isfinite(summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)):
+            break
+        return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
     return (-np.inf, *no_gradient(system)[:], zeros(own_cov.shape), zeros(own_cov.shape))
-
-
-@step
-def rematch(system: System, cells: Cells, tape: Tape, later: np.ndarray, matched: np.ndarray) -> None:
-    """Match each cell that is not exact at its cavity: the distribution of its η given all other cells."""
-    for t in range(len(later)):
-        for i in range(later.shape[1]):
-            record, score = tape.records[t, i], later[t, i, 0]
-            if not math.isnan(cells.values[t, i]):
-                grad, hess, curvature = record[1], record[2], max(score**2 - 2.0 * later[t, i, 1], 0.0)
-                shrink, before = hess / (1.0 - hess * curvature), record[VARIANCE]
-                mean = record[MEAN] + score + (grad + shrink * (score + grad * curvature)) * curvature
-                var = max(before - curvature * (1.0 + shrink * curvature), 1e-6 * before)
-                if not is_exact(cells, t, i):
-                    keep_match(matched, t, i, mean, var, site_at(system, cells, t, i, mean, var))
 
 
 def _beliefs(
@@ -223,7 +234,7 @@ def _beliefs(
     ring, (n, p) = checked_ring(system, own_transition, own_cov, cells, lags), cells.values.shape
     tape, scratch, terms = new_tape(ring, n), new_scratch(ring), np.zeros(n)
     found, sequential = new_moments(n, p, ring.states), zeros((n, p, 2))
-    nothing, matched = new_belief(ring), np.empty((0, 0, 0))
+    nothing, matched, progress = new_belief(ring), np.empty((0, 0, 0)), Progress(np.inf, 1.0)
     for number in range(max(passes, 1)):
         belief = new_belief(ring)
         for t in range(n):
@@ -231,19 +242,20 @@ def _beliefs(
             if not passes:
                 describe(ring, signal_states, t, belief, nothing, scratch, found)
             terms[t] = update_row(system, ring, cells, matched, white, t, belief, tape, t, scratch, True)
-            for i in range(p):
-                record = tape.records[t, i]
-                if not number:
-                    sequential[t, i, 0], sequential[t, i, 1] = record[MEAN], record[VARIANCE]
-                for field in range(3, FIELDS):  # Each cell then acts as a normal one.
-                    record[field] = 0.0
+            for i in range(0 if number else p):
+                sequential[t, i, 0], sequential[t, i, 1] = (
+                    tape.records[t, i, MEAN],
+                    tape.records[t, i, VARIANCE],
+                )
         if passes and math.isfinite(summed(terms)):
-            wanted = found if number == passes - 1 else new_moments(0, 0, 0)
-            later, matched = (
-                backward(system, ring, cells, tape, signal_states, wanted)[2],
-                zeros((n, p, MATCHED)),
-            )
-            rematch(system, cells, tape, later, matched)
+            take_as_normal(tape)
+            done, matched = number == passes - 1 or progress.distance < TOLERANCE, zeros((n, p, MATCHED))
+            later = backward(
+                system, ring, cells, tape, signal_states, found if done else new_moments(0, 0, 0)
+            )[2]
+            progress = rematch(system, cells, tape, later, matched, progress)
+            if done:
+                break
     return terms, *found, sequential, matched
 
 
@@ -252,16 +264,16 @@ def _left_out(
 ) -> np.ndarray:
     ring, n = checked_ring(system, own_transition, own_cov, cells, lags), len(cells.values)
     tape, scratch, terms, found = new_tape(ring, 1), new_scratch(ring), np.zeros(n), np.zeros(n)
-    belief, without, at = new_belief(ring), new_belief(ring), np.intp(0)
+    belief, without, at, unmatched = new_belief(ring), new_belief(ring), np.intp(0), tape.records[:0]
     for t in range(n):
-        terms[t] = advance(system, ring, cells, t, belief, tape, at, scratch)
+        terms[t] = advance(system, ring, cells, unmatched, t, belief, tape, at, scratch)
     belief = new_belief(ring)
     for t in range(n):
         copy_belief(without, belief)
         move(system, ring, cells.gap_index[t], t, without, tape, at, scratch)
-        found[t], quiet = advance(system, ring, cells, t, belief, tape, at, scratch), 0
+        found[t], quiet = advance(system, ring, cells, unmatched, t, belief, tape, at, scratch), 0
         for later in range(t + 1, n * any_seen(cells.values, t)):
-            change = terms[later] - advance(system, ring, cells, later, without, tape, at, scratch)
+            change = terms[later] - advance(system, ring, cells, unmatched, later, without, tape, at, scratch)
             found[t] += change
             quiet = 0 if abs(change) > FORGOTTEN else quiet + any_seen(cells.values, later)
             if quiet == QUIET_ROWS:
@@ -271,9 +283,15 @@ def _left_out(
 
 @cache
 def gradient_entry() -> Entry:
-    """From the arrays of a `SplitSystem` and of `Cells` to the log-likelihood and its gradients."""
+    """From the arrays of a `SplitSystem` and of `Cells` to the log-likelihood and its gradients.
+
+    The last argument asks for expectation propagation. At its fixed point the value is stationary in the
+    stand-ins, but for what the lags drop, so the adjoint of the last pass serves as the gradient.
+    """
     keep_freed_memory()
-    return entry(_value_and_gradient, *SYSTEM, readable(2), readable(2), readable(1, types.intp), *CELLS)
+    return entry(
+        _value_and_gradient, *SYSTEM, readable(2), readable(2), readable(1, types.intp), *CELLS, types.boolean
+    )
 
 
 @cache
@@ -281,7 +299,7 @@ def beliefs_entry() -> Entry:
     """To each row's term, the `Moments`, the first pass's mean and variance of each η, and the stand-ins.
 
     With no `passes` the moments are given the earlier rows, and else given all. Each pass after the first is
-    a sweep of expectation propagation, in which all cells are matched at once.
+    a sweep of expectation propagation, and they end early if they have converged.
     """
     keep_freed_memory()
     return entry(_beliefs, *_GIVEN, types.intp, types.intp, types.boolean)

@@ -213,7 +213,6 @@ def _needing_all_states(model: Specification) -> list[str]:
     options, data = model.options, model.data
     used = {
         "outliers": options.outliers,
-        "sweeps": options.sweeps,
         "the family student_t": "student_t" in model.families,
         "censored cells": data.censored is not None and data.censored.any(),
         'means="pooled"': options.means == "pooled",
