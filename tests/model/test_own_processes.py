@@ -16,6 +16,7 @@ from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.noncentred_means import signal_averages
 from bayes_oussm.fitting.posterior_space import PosteriorSpace
 from bayes_oussm.fitting.refinement import with_lags
+from bayes_oussm.kalman.general import value_and_gradient
 from bayes_oussm.model.simulation import simulate
 from bayes_oussm.model.state_space import StateSpace, left_out
 
@@ -143,10 +144,14 @@ def test_the_linear_filters_sweeps_reach_the_exact_filters_fixed_point(family):
     np.testing.assert_allclose(slopes, gradient, atol=1e-2)
     one_pass = somewhere(absent_at_first(), **options | {"sweeps": False})[1].density(x)
     assert np.abs(one_pass[1] - gradient).max() > 0.1
-    one, other = (
-        StateSpace(rows, exact.decode(x)).moments(smoothing=True) for rows in (linear.model.rows, model.rows)
-    )
-    np.testing.assert_allclose(one.signal_mean, other.signal_mean, atol=1e-2)
+    # The posterior mean of a signal is its prior covariance times the gradient in its prior mean.
+    point = exact.decode(x)
+    pulls = value_and_gradient(StateSpace(model.rows, point).system, model.rows.cells, model.rows.method)[
+        1
+    ].offset
+    cov = dense_options.stationary_cov(point.replace(noise_var=np.zeros(3)), model.rows.times)
+    smoothed = StateSpace(linear.model.rows, point).moments(smoothing=True).signal_mean
+    np.testing.assert_allclose(smoothed, point.mean + (cov @ pulls.ravel()).reshape(-1, 3), atol=1e-3)
 
 
 @pytest.mark.lengthy
