@@ -192,7 +192,7 @@ def filter_error(count: int, directory: Path) -> pd.DataFrame:
 
 def genera(count: int, directory: Path) -> pd.DataFrame:
     data = bo.datasets.gut_genera()
-    cases = [(3, 0, False), (0, 0, True), (2, 1, True)]
+    cases = [(3, 0, False), (0, 0, True), (2, 1, True), (1, 2, True)]
     fits = _point_fits(data.select(data.series[:50]), cases, directory / "genera", family="poisson")
     return _table({case: described(fit) for case, fit in fits.items()})
 
