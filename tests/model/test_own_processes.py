@@ -145,11 +145,9 @@ def test_the_linear_filters_sweeps_reach_the_exact_filters_fixed_point(family):
     one_pass = somewhere(absent_at_first(), **options | {"sweeps": False})[1].density(x)
     assert np.abs(one_pass[1] - gradient).max() > 0.1
     # The posterior mean of a signal is its prior covariance times the gradient in its prior mean.
-    point = exact.decode(x)
-    pulls = value_and_gradient(StateSpace(model.rows, point).system, model.rows.cells, model.rows.method)[
-        1
-    ].offset
-    cov = dense_options.stationary_cov(point.replace(noise_var=np.zeros(3)), model.rows.times)
+    point, rows = exact.decode(x), model.rows
+    pulls = value_and_gradient(StateSpace(rows, point).system, rows.cells, rows.method)[1].offset
+    cov = dense_options.stationary_cov(point.replace(noise_var=np.zeros(3)), rows.times)
     smoothed = StateSpace(linear.model.rows, point).moments(smoothing=True).signal_mean
     np.testing.assert_allclose(smoothed, point.mean + (cov @ pulls.ravel()).reshape(-1, 3), atol=1e-3)
 
