@@ -97,9 +97,10 @@ class OUSSM(Unlisting):
     sweeps : bool, optional
         Take a slower filter that is far closer to the true likelihood. For counts that is expectation
         propagation, in place of assumed-density filtering. By default a fit turns to it where the faster
-        one errs by more than 2 at its maximum, and its `model` then has it; with the linear filter of
-        `idiosyncratic`, it only advises it. Where all series are Student t, True gives a Gaussian-sum
-        filter, which is never chosen by default. Not with `outliers`.
+        one errs by more than 2 at its maximum, and its `model` then has it. The linear filter of
+        `idiosyncratic` has it by default, with one sweep from a warm start in place of the several that True
+        makes. Where all series are Student t, True gives a Gaussian-sum filter, which is never chosen by
+        default. Not with `outliers`.
     fixed : dict, optional
         Values of `noise_sd`, `mean`, `df`, `size` or `outlier_probability` that are not estimated: one for
         all series, or a dict by series.

@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_oussm.arrays import ArrayOrTensor
+from bayes_oussm.arrays import ArrayOrTensor, Tensor
 from bayes_oussm.fitting.threads import in_threads
 from bayes_oussm.graph.machine import Function
+from bayes_oussm.kalman.lagged.kernel import beliefs_entry
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
+from bayes_oussm.model.state_space import StateSpace
 
 
 class Transform(NamedTuple):
@@ -83,6 +86,23 @@ class Space(ABC):
         for own in self.by_subject:
             errors[own] *= math.sqrt(len(own))
         return errors
+
+    @cached_property
+    def stand_ins(self) -> Tensor | None:
+        """The input that the densities hold, if the filter's sweeps have a warm start."""
+        rows = self.model.rows
+        if not rows.warm_start:
+            return None
+        import pytensor.tensor as pt
+
+        beliefs_entry()  # Else each of the threads that call `near` would compile it.
+        return pt.tensor(shape=(*rows.values.shape, 4))
+
+    def near(self, density: Function, x: np.ndarray) -> Function:
+        """A copy of a `density` of this space. With a warm start, it is right only at and near `x`."""
+        if self.stand_ins is None:
+            return density.copy()
+        return density.holding(StateSpace(self.model.rows, self.decode(x)).stand_ins())
 
     def split(self, x: ArrayOrTensor) -> dict[str, ArrayOrTensor]:
         return {name: x[place] for name, place in self.places.items()}

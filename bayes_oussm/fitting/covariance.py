@@ -44,13 +44,13 @@ def covariance(space: Space, x: np.ndarray, idle: np.ndarray, rank: int) -> Cova
     apart = space.by_subject and space.size > DENSE
     places = np.transpose(space.by_subject) if apart else np.empty((0, 0), int)
     used = ~np.isin(np.arange(space.size), idle)
-    joint = np.setdiff1d(np.flatnonzero(used), places)
+    joint, density = np.setdiff1d(np.flatnonzero(used), places), space.near(space.density, x)
 
     def products(moved: np.ndarray | np.integer) -> np.ndarray:
         """One pair of gradients to a call, so that an interrupt is soon seen."""
         axis = np.zeros(space.size)
         axis[moved] = 1.0
-        return np.nan_to_num(hessian_products(space.density, x, axis * used)) * used
+        return np.nan_to_num(hessian_products(density, x, axis * used)) * used
 
     border = np.array([products(place) for place in joint])
     # One difference serves a coordinate of every subject.

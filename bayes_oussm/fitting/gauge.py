@@ -33,7 +33,7 @@ class Gauge:
         by_subject = space.by_subject if space.size > DENSE else []
         self.joint = space.size - sum(map(len, by_subject))  # how many coordinates are whitened together
         weights = 1 / np.sqrt(space.decode(x).noise_var / space.model.priors.series_sd**2 + 0.1)
-        self.origin = x
+        self.origin, posterior = x, space.near(space.posterior, x)
 
         def entry(places: np.ndarray, values: np.ndarray | float) -> np.ndarray:
             """A linear function of the vector."""
@@ -60,7 +60,7 @@ class Gauge:
         axes = np.linalg.qr(zeros[:, : self.joint].T, mode="complete")[0][:, len(zeros) :].T
         padded = np.pad(axes, ((0, 0), (0, space.size - self.joint)))
         values, vectors = np.linalg.eigh(
-            information(space.posterior, self.origin, padded, cores if space.size > DENSE else 1)
+            information(posterior, self.origin, padded, cores if space.size > DENSE else 1)
         )
         many = bool(space.model.measurement.lags)
         values = np.maximum(values, FLATTEST_OF_MANY if many else 1.0)
@@ -73,16 +73,16 @@ class Gauge:
         # Given the rest, subjects are independent, so that one difference serves them all.
         own = np.ones(space.size)
         for group in by_subject:
-            own[group] = hessian_products(
-                space.posterior, self.origin, np.isin(np.arange(space.size), group)
-            )[group]
+            own[group] = hessian_products(posterior, self.origin, np.isin(np.arange(space.size), group))[
+                group
+            ]
         self.steps = 1 / np.sqrt(np.fmax(own[self.joint :], 1.0))
         self.size = len(self.axes) + len(self.steps)
 
         # A mode can have a pivot at zero, where the Jacobian vanishes. Its bulk lies about this far out.
         spread = np.sqrt(self.powers) * np.linalg.norm(self.axes @ self.pivots[:, : self.joint].T, axis=0)
         self.log_mass = float(
-            space.posterior(self.origin)[0]
+            posterior(self.origin)[0]
             + self.powers @ np.log(np.hypot(self.pivots @ self.origin, spread) / lengths)
             - np.log(values).sum() / 2
             + np.log(self.steps).sum()
@@ -103,7 +103,8 @@ class Gauge:
         jacobian = self.log_jacobian(x, pt)
         gradient = space.gradient + (pt.grad(jacobian, x) if len(self.powers) else 0.0)
         results = [space.value + jacobian, pt.grad(None, position, known_grads={x: gradient})]
-        return lower(position, self.size, results, {space.x: x, space.tie_weight: 1.0})
+        density = lower(position, self.size, results, {space.x: x, space.tie_weight: 1.0}, space.stand_ins)
+        return space.near(density, self.origin)
 
     def start(self, density: Function, rng: np.random.Generator) -> np.ndarray:
         """A position about one posterior standard deviation from the mode in every direction."""

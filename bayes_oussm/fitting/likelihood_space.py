@@ -70,6 +70,6 @@ class LikelihoodSpace(Space):
         from bayes_oussm.graph.lowering import lower
 
         x, rows = pt.vector(shape=(self.size,)), self.model.rows
-        process = process_of(rows, self._point(x, pt), BACKENDS["kernel"])
+        process = process_of(rows, self._point(x, pt), BACKENDS["kernel"])._replace(stand_ins=self.stand_ins)
         value = log_likelihood(process, rows.schedule, rows.cells, rows.method, "kernel", censoring=True)
-        return lower(x, self.size, [value, pt.grad(value, x)])
+        return lower(x, self.size, [value, pt.grad(value, x)], held=self.stand_ins)

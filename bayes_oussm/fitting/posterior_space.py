@@ -66,7 +66,7 @@ class PosteriorSpace(Space):
         averages: np.ndarray | None = None,
     ) -> None:
         super().__init__(model)
-        self.sampled, self.built = sampled, build(model, engine=engine)
+        self.sampled, self.built = sampled, build(model, engine=engine, stand_ins=self.stand_ins)
         self.dynamics = model.form.posterior_coordinates(model)
         self._transforms = {name: self._transform(name) for name in model.parameters}
         plain_means = model.options.means != "pooled" and "mean" not in model.fixed
@@ -200,14 +200,14 @@ class PosteriorSpace(Space):
 
         That of the vector has spikes of no mass where two entries tie, which would catch an optimiser.
         """
-        return lower(self.x, self.size, [self.value, self.gradient], {self.tie_weight: 0.0})
+        return lower(self.x, self.size, [self.value, self.gradient], {self.tie_weight: 0.0}, self.stand_ins)
 
     @cached_property
     def posterior(self) -> Function:
         """The density of the vector."""
         if not self.dynamics.turns:
             return self.density
-        return lower(self.x, self.size, [self.value, self.gradient], {self.tie_weight: 1.0})
+        return lower(self.x, self.size, [self.value, self.gradient], {self.tie_weight: 1.0}, self.stand_ins)
 
     @cached_property
     def _decoder(self) -> Function:
@@ -218,7 +218,7 @@ class PosteriorSpace(Space):
 
     def read(self, xs: np.ndarray) -> tuple[Point, np.ndarray, np.ndarray]:
         """The points at the rows of `xs`, their log-priors, and what the coordinates add to those."""
-        (log_prior, results), shapes = self._decoder(xs), self._decoder.shapes[2:]
+        (log_prior, results), shapes = self._decoder.copy()(xs), self._decoder.shapes[2:]
         record, *fields = np.split(results, np.cumsum([1, *map(math.prod, shapes)])[:-1], axis=1)
         triples = zip(self._point, fields, shapes, strict=True)
         return (

@@ -59,6 +59,6 @@ def refit(model: Specification, near: Point | None, seconds: float) -> Refit | N
 
 def scored(model: Specification, point: Point, *, finished: bool) -> Refit | None:
     """By a closer filter than a search can afford."""
-    rows = with_lags(model.rows, LAGS) if model.measurement.lags else with_sweeps(model.rows) or model.rows
-    value = StateSpace(rows, point).log_likelihood()
+    rows = with_sweeps(model.rows) or model.rows
+    value = StateSpace(with_lags(rows, LAGS) if model.measurement.lags else rows, point).log_likelihood()
     return Refit(model, point, value, finished) if np.isfinite(value) else None

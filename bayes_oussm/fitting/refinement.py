@@ -26,11 +26,8 @@ log = logging.getLogger("bayes_oussm")
 
 
 def with_needed_sweeps(model: Specification, rows: Rows, top: Point) -> Specification | None:
-    """The model with sweeps, if they were left open and one pass over `rows` is too rough at its `top`.
-
-    With the linear filter, that could turn minutes into an hour. There the fit only advises it.
-    """
-    if model.options.sweeps is not None or rows.measurement.lags or not (swept := with_sweeps(rows)):
+    """The model with sweeps, if they were left open and one pass over `rows` is too rough at its `top`."""
+    if model.options.sweeps is not None or not (swept := with_sweeps(rows)):
         return None
     if not abs(StateSpace(swept, top).log_likelihood() - StateSpace(rows, top).log_likelihood()) > TOO_ROUGH:
         return None

@@ -16,6 +16,7 @@ from bayes_oussm.fitting.coordinates import Space
 from bayes_oussm.fitting.progress import Meter, metered
 from bayes_oussm.fitting.starts import Starts
 from bayes_oussm.fitting.threads import core_count, in_threads, interruptible
+from bayes_oussm.graph.machine import Function
 from bayes_oussm.kalman import scale_mixture
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.model.point import Point
@@ -23,6 +24,8 @@ from bayes_oussm.model.point import Point
 ROUGH, FINE = 1e-5, 1e-10  # gains in log density per step at which an optimisation ends
 SAME_VALUE = 0.02
 MANY = 600  # coordinates, above which a step of BFGS would cost more than its gradient
+# A density that is right only near a point is renewed so often at most, until it errs this little at the end.
+MOST_ROUNDS, ROUGHLY_RIGHT, RIGHT = 10, 0.5, 1e-3
 JUMPS_PER_ROUND = 4  # fixed, so that the result does not depend on the number of cores
 
 
@@ -57,7 +60,20 @@ class Search:
 
     def optimise(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
         """The maximum above `x`."""
-        space, x, density = self.space, x.copy(), self._density.copy()
+        density = self.space.near(self._density, x)
+        for _ in range(MOST_ROUNDS):
+            found = self._climb(density, x, tolerance)
+            if self.space.stand_ins is None or found.value == -np.inf:
+                return found
+            x, density = found.x, self.space.near(self._density, found.x)
+            value = density(x)[0]
+            right = abs(value - found.value) < (RIGHT if tolerance < ROUGH else ROUGHLY_RIGHT)
+            if right or self.stopped:
+                break
+        return Maximum(value, x, found.converged and right)
+
+    def _climb(self, density: Function, x: np.ndarray, tolerance: float) -> Maximum:
+        space, x = self.space, x.copy()
         # Short calls, so that an interrupt is soon seen.
         work, most = space.model.rows.values.size * max(space.model.factors, 1), 1500 + 20 * space.size
         steps = int(np.clip(5e7 / work / (1 + 9 * space.model.rows.approximate), 10, 500))
@@ -69,7 +85,7 @@ class Search:
         elif space.model.measurement.lags:  # Further steps would gain less than that filter's error.
             most, tolerance = min(most, 1000), ROUGH / 10
         if space.size > MANY:
-            return self._by_lbfgs(x, tolerance, most)
+            return self._by_lbfgs(density, x, tolerance, most)
         value, status = -np.inf, RUNNING
         for _ in range(2):  # A second attempt forgets a Hessian that has gone astray.
             inverse, budget = np.diag(space.errors**2), most
@@ -84,11 +100,11 @@ class Search:
                 break
         return Maximum(value, x, status == CONVERGED)
 
-    def _by_lbfgs(self, x: np.ndarray, tolerance: float, most: int) -> Maximum:
+    def _by_lbfgs(self, density: Function, x: np.ndarray, tolerance: float, most: int) -> Maximum:
         """By L-BFGS, whose time and memory are linear in the number of coordinates."""
         from scipy.optimize import minimize
 
-        density, errors = self._density.copy(), self.space.errors
+        errors = self.space.errors
         if (first := density(x)[0]) == -np.inf:
             return Maximum(first, x, False)
 

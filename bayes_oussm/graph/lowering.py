@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -45,15 +46,28 @@ _MOVES: dict[str, Callable[..., Any]] = {
 _WIDE = ("float64", "int64")
 
 
-def lower(x: Variable, size: int, results: Sequence[Any], givens: Mapping[Variable, Any] = {}) -> Function:
+def lower(
+    x: Variable,
+    size: int,
+    results: Sequence[Any],
+    givens: Mapping[Variable, Any] = {},
+    held: Variable | None = None,
+) -> Function:
     """The `results`, of which the first is a scalar, as a function of the vector `x`.
 
-    Their other inputs are in `givens`, as constants or as graphs of `x`.
+    Their other inputs are in `givens`, as constants or as graphs of `x`. One more may be `held`: an array
+    whose type tells its shape, and which is NaN until `Function.holding` sets it.
     """
-    program = Program(size)
-    known: dict[Variable, Any] = {x: program.input}
+    shape = (0,) if held is None else held.type.shape
+    program = Program(size + math.prod(shape))
+    first, rest = np.split(program.input.addresses, [size])
+    known: dict[Variable, Any] = {x: Slots(first)} | (
+        {} if held is None else {held: Slots(rest.reshape(shape))}
+    )
     known.update(zip(givens, _walk(program, known, [*map(as_tensor, givens.values())]), strict=True))
-    return program.finished(_walk(program, known, [*map(as_tensor, results)]))
+    function = program.finished(_walk(program, known, [*map(as_tensor, results)]))
+    function.memory[rest] = np.nan
+    return replace(function, inputs=size)
 
 
 def evaluate(tensor: Any) -> np.ndarray:

@@ -182,6 +182,12 @@ class Function:
     def copy(self) -> Function:
         return replace(self, memory=self.memory.copy())
 
+    def holding(self, values: np.ndarray) -> Function:
+        """A copy with these `values` of the `held` input of `lower`, which follows the vector in memory."""
+        function = self.copy()
+        function.memory[INPUT + self.inputs :][: values.size] = values.ravel()
+        return function
+
     def __call__(self, x: np.ndarray) -> tuple[Any, np.ndarray]:
         """At one vector, or at each row of a matrix."""
         xs = np.array(x, dtype=float, order="C").reshape(-1, self.inputs)

@@ -70,7 +70,7 @@ class GeneralLogLikelihood(_ValueAndGradient):
 class LaggedLogLikelihood(GeneralLogLikelihood):
     """The same from the arrays of a `SplitSystem`."""
 
-    takes, gives = "gmm gmm pm np np p k gp gp K np np n P NP N", "- gmm gmm pm np np p k gp gp"
+    takes, gives = "gmm gmm pm np np p k gp gp K abc np np n P NP N", "- gmm gmm pm np np p k gp gp"
 
     def __init__(self, factors: int, method: Method, families: tuple[int, ...]) -> None:
         super().__init__(factors, method, families)
@@ -82,7 +82,7 @@ class LaggedLogLikelihood(GeneralLogLikelihood):
 
     def gradients(self, inputs: list[Tensor], outputs: list[Tensor]) -> list[TensorVariable]:
         *system, values = super().gradients(inputs, outputs)
-        return [*system, pt.zeros(1), values]
+        return [*system, pt.zeros(1), pt.zeros_like(inputs[10]), values]
 
 
 def _given(outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:

@@ -10,7 +10,7 @@ from bayes_oussm.kalman.dispatch import link_families
 from bayes_oussm.kalman.families import GAUSSIAN
 from bayes_oussm.kalman.general_kernel import beliefs_entry, gradient_entry
 from bayes_oussm.kalman.lagged import kernel as lagged_kernel
-from bayes_oussm.kalman.lagged.matching import MOST_SWEEPS
+from bayes_oussm.kalman.lagged.messages import MOST_SWEEPS
 from bayes_oussm.kalman.methods import Method
 from bayes_oussm.kalman.system import AnySystem, Cells, SplitSystem
 
@@ -33,7 +33,7 @@ class Beliefs(NamedTuple):
 
 def ready[S: AnySystem](system: S, cells: Cells, method: Method) -> tuple[S, Cells]:
     """In the types that compiled code takes, with the families linked."""
-    system = type(system)(*map(_frozen, system, (float,) * 9 + (np.intp,)))
+    system = type(system)(*map(_frozen, system, (float,) * 9 + (np.intp, float)))
     cells = Cells(*map(_frozen, cells, (float,) * 3 + (np.intp,) * 3))
     if method is not Method.KALMAN:
         link_families(set(cells.family.tolist()))
@@ -53,7 +53,7 @@ def value_and_gradient[S: AnySystem](system: S, cells: Cells, method: Method) ->
         value, *gradients = lagged_kernel.gradient_entry()(
             *system, *cells, method is Method.EXPECTATION_PROPAGATION
         )
-        gradients.append(None)  # in the lags
+        gradients += [None, None]  # in the lags and the stand-ins
     else:
         value, *gradients = gradient_entry(system.loadings.shape[1], method)(*system, *cells)
     return value, type(system)(*gradients)
@@ -92,10 +92,13 @@ def signal_moments(system: AnySystem, found: Beliefs, noise_states: int = 0) -> 
 
 
 def stand_ins(smoothed: Beliefs, cells: Cells) -> tuple[np.ndarray, ...]:
-    """The mean and variance of each cell's η given the others, and its site's gradient and Hessian there."""
+    """The mean and variance of each cell's η given the others, and its site's gradient and Hessian there.
+
+    For a split system, the others are the earlier ones.
+    """
     seen, tape = ~np.isnan(cells.values), smoothed.tape
     if isinstance(tape, split.Pass):
-        return tuple(tape.matched[..., k] for k in (0, 1, 3, 4))
+        return tuple(np.moveaxis(tape.sites, 2, 0))
     grad, hess = (np.where(seen, tape.sites[..., k], 0.0) for k in (1, 2))
     return tape.signals[..., 0], tape.signals[..., 1], grad, hess
 

@@ -36,7 +36,8 @@ def _compiled() -> Entry:
 def left_out_terms(systems: list[AnySystem], cells: Cells, method: Method) -> np.ndarray:
     """log p(row | all other rows), shape (systems, n); -inf where the filter fails."""
     if apart := [system for system in systems if isinstance(system, SplitSystem)]:
-        return np.array([split.left_out_terms(*ready(system, cells, method)) for system in apart])
+        sweeps = method is Method.EXPECTATION_PROPAGATION
+        return np.array([split.left_out_terms(*ready(each, cells, method), sweeps=sweeps) for each in apart])
     stack, cells = ready(System(*map(np.array, zip(*systems, strict=True))), cells, method)
     terms = np.empty(stack.offset.shape[:2])
     _compiled()(address_of(beliefs_entry(stack.loadings.shape[2], method)), stack, cells, terms)

@@ -44,6 +44,7 @@ class Process(NamedTuple):
     own_rate: ArrayOrTensor | None = None  # (p,): of an OU process that adds to one series alone
     own_sd: ArrayOrTensor | None = None  # (p,): its stationary sd
     lags: ArrayOrTensor | None = None  # (1,) integers: with these, the system is a `SplitSystem`
+    stand_ins: ArrayOrTensor | None = None  # (n, p, 4): for that system's filter
     gap_speed: ArrayOrTensor | None = None  # (gaps,): s
     gap_shocks: ArrayOrTensor | None = None  # (gaps,): g
     row_noise: ArrayOrTensor | None = None  # (n,): like `noise_scale`. Each row then needs its own passage.
@@ -123,11 +124,10 @@ class Process(NamedTuple):
             xp.ones(loadings.shape[:1]) if self.family_shape is None else self.family_shape,
             np.zeros(1) if self.outlier_probability is None else self.outlier_probability,
         )
-        return (
-            system
-            if self.lags is None
-            else SplitSystem(*system, *self._own(schedule, gaps, backend), self.lags)
-        )
+        if self.lags is None:
+            return system
+        stand_ins = np.empty((0, 0, 0)) if self.stand_ins is None else self.stand_ins
+        return SplitSystem(*system, *self._own(schedule, gaps, backend), self.lags, stand_ins)
 
     def _noise_var_scale(self, schedule: Schedule) -> ArrayOrTensor | None:
         """For each passage."""

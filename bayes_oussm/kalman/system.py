@@ -42,6 +42,9 @@ class SplitSystem(NamedTuple):
     own_transition: ArrayOrTensor  # (g, p): c
     own_cov: ArrayOrTensor  # (g, p): q
     lags: ArrayOrTensor  # (1,) integers: of how many earlier rows the filter keeps the shared states
+    # (n, p, 4): `split.stand_ins` of a nearby system, after which one sweep does. If there are none, this has
+    # no rows or holds NaN.
+    stand_ins: ArrayOrTensor
 
     @property
     def shared(self) -> System:

@@ -27,6 +27,7 @@ class Measurement:
     outlier_signal: tuple[np.ndarray, np.ndarray] | None = None  # its mean and sd, if rows may be outliers
     sweeps: bool = False
     lags: int | None = None  # of the filter that is linear in the series, if that is used
+    warm_start: bool = False  # whether a fit may make one sweep of that, from the stand-ins of a nearby point
 
     @classmethod
     def of(cls, families: Sequence[str], data: Observations) -> Measurement:

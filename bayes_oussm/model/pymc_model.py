@@ -33,7 +33,13 @@ class Built(NamedTuple):
     point: Point  # as tensors of those
 
 
-def build(model: Specification, *, engine: str | None = None, start: Point | None = None) -> Built:
+def build(
+    model: Specification,
+    *,
+    engine: str | None = None,
+    start: Point | None = None,
+    stand_ins: TensorVariable | None = None,
+) -> Built:
     """The model. For users it needs a `start`: PyMC's own would be Z = 0, which is a saddle."""
     model.priors.require_distributions()
     rows, table, engine = model.rows, model.parameters, engine or model.engine
@@ -54,7 +60,7 @@ def build(model: Specification, *, engine: str | None = None, start: Point | Non
             )
         sized = {name: pt.specify_shape(x, table[name].shape) if x.ndim else x for name, x in free.items()}
         point = assemble(model, sized, pt)
-        process = process_of(rows, point, BACKENDS[engine])
+        process = process_of(rows, point, BACKENDS[engine])._replace(stand_ins=stand_ins)
         given = parameters(process, rows.schedule, **rows.given_cells, times=rows.times, subject=rows.subject)
         layout = Layout(tuple(given), model.families, rows.method, engine, model.subjects)
         observed = OUStateSpaceRV.rv_op(*given.values(), layout=layout)

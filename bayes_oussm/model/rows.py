@@ -132,6 +132,10 @@ class Rows:
         """Whether any cell or row is not Gaussian, so that the filter is not exact."""
         return self.method is not Method.KALMAN
 
+    @property
+    def warm_start(self) -> bool:
+        return self.measurement.warm_start and self.method is Method.EXPECTATION_PROPAGATION
+
     @cached_property
     def given_cells(self) -> dict[str, np.ndarray | None]:
         """The fields of `Cells` that not all rows have; None where these lack them."""

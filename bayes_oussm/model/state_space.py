@@ -11,12 +11,12 @@ import numpy as np
 
 from bayes_oussm.arrays import ArrayOrTensor
 from bayes_oussm.errors import InputError
-from bayes_oussm.kalman import general
+from bayes_oussm.kalman import general, split
 from bayes_oussm.kalman.backend import NUMPY, Backend
 from bayes_oussm.kalman.kernel import kernel
 from bayes_oussm.kalman.left_out import left_out_terms
 from bayes_oussm.kalman.process import Process
-from bayes_oussm.kalman.system import AnySystem, System
+from bayes_oussm.kalman.system import AnySystem, SplitSystem, System
 from bayes_oussm.kalman.windows import integrating
 from bayes_oussm.model.components import COMPONENTS
 from bayes_oussm.model.point import Point
@@ -133,6 +133,11 @@ class StateSpace:
             return float(general.value_and_gradient(self.system, rows.cells, rows.method)[0])
         arguments = map(np.ascontiguousarray, self.process.plain_arguments(rows.schedule, rows.values))
         return float(kernel(len(self.point.theta))(*arguments, True)[0])
+
+    def stand_ins(self) -> np.ndarray:
+        """Those of the linear filter, from which its sweeps can start at nearby points."""
+        assert isinstance(self.system, SplitSystem)
+        return split.stand_ins(*general.ready(self.system, self.rows.cells, self.rows.method))
 
     def beliefs(self, *, smoothing: bool) -> general.Beliefs:
         """Of the whole state."""

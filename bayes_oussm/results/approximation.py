@@ -24,15 +24,19 @@ def is_exact(model: Specification) -> bool:
     return not (model.rows.approximate or (model.measurement.lags and model.state_size))
 
 
-def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
+def measure(rows: Rows, points: Point, seed: int, sampled: np.ndarray | None) -> dict[str, float]:
     """The filter's log-likelihood less an unbiased estimate's, over a few of the `points`.
 
-    On long data it is that of the first rows, in proportion.
+    On long data it is that of the first rows, in proportion. If chains drew the points, `sampled` has the
+    log-likelihoods that they took for them.
     """
-    points, used = points.thinned(POINTS), np.cumsum(rows.observed) <= MOST_ROWS
+    few = np.linspace(0, points.size - 1, min(POINTS, points.size)).round().astype(int)
+    points, used, warm = points.at(few), np.cumsum(rows.observed) <= MOST_ROWS, np.zeros(len(few))
+    if rows.warm_start and sampled is not None:
+        warm = sampled[few] - [StateSpace(rows, points.at(k)).log_likelihood() for k in range(len(few))]
     scale, rows = rows.observed.sum() / rows.observed[used].sum(), rows.take(used)
     if rows.measurement.lags:
-        return _of_linear_filter(rows, points, float(scale))
+        return _of_linear_filter(rows, points, float(scale), warm)
     particles = int(np.clip(2e5 / rows.values.size, 100, 300))
 
     def one(k: int) -> tuple[float, float]:
@@ -51,14 +55,13 @@ def measure(rows: Rows, points: Point, seed: int) -> dict[str, float]:
     }
 
 
-def _of_linear_filter(rows: Rows, points: Point, scale: float) -> dict[str, float]:
-    """No particle filter can follow so many states. The reference has twice the lags, and for counts it is
-    expectation propagation, whose own error is far smaller. `lag_error_sd` is the part that is due to the
-    lags."""
+def _of_linear_filter(rows: Rows, points: Point, scale: float, warm: np.ndarray) -> dict[str, float]:
+    """No particle filter can follow so many states. The reference has twice the lags, and for counts it
+    sweeps to the end. `lag_error_sd` is the part due to the lags, and `warm` what a warm start adds."""
     finer, found = with_lags(rows, 2 * (rows.measurement.lags or 0) + 2), []
-    for point in map(points.at, range(points.size)):
+    for point, added in zip(map(points.at, range(points.size)), warm, strict=True):
         own, *closer = (StateSpace(x, point).log_likelihood() for x in (rows, finer, with_sweeps(finer)) if x)
-        found.append(scale * (own - np.array([closer[0], closer[-1]])))
+        found.append([scale * (own - closer[0]), scale * (own - closer[-1]) + added])
     sds = np.std(found, axis=0, ddof=1) if points.size > 1 else np.full(2, np.nan)
     lags, whole = np.mean(found, axis=0).tolist()
     return {
@@ -79,9 +82,11 @@ def remedy(rows: Rows, initial: str, measured: dict[str, float]) -> str:
             return f"Fit again with --filter-lags {more} (filter_lags={more}), which is slower and closer."
         if with_sweeps(rows):
             return (
-                "A series with a long run of zeros may get an own rate that is far too slow. Fit again with "
-                "--sweeps (sweeps=True), which is about seven times slower and far closer."
+                "A series with a long run of zeros may get an own rate that is far too slow. Fit again "
+                "without --no-sweeps (sweeps=False)."
             )
+        if rows.warm_start:
+            return "Fit again with --sweeps (sweeps=True), which is about three times slower and closer."
         return "Fit fewer series, or fewer factors."
     if replace(rows, measurement=replace(rows.measurement, sweeps=True)).method is not rows.method:
         return "Fit again with --sweeps (sweeps=True), which is slower and far closer."

@@ -77,9 +77,9 @@ def _about_options(model: Specification, point: Point, slowest: float) -> list[s
 
 
 def _with_approximation(
-    facts: dict[str, Any], model: Specification, points: Point, seed: int
+    facts: dict[str, Any], model: Specification, points: Point, seed: int, sampled: np.ndarray | None = None
 ) -> dict[str, Any]:
-    measured = approximation.measure(model.rows, points, seed)
+    measured = approximation.measure(model.rows, points, seed, sampled)
     remedy = approximation.remedy(model.rows, model.options.initial, measured)
     said = approximation.about_approximation(measured, remedy)
     return facts | {"approximation": measured, "warnings": facts["warnings"] + said}
@@ -121,9 +121,10 @@ def posterior_parts(
         model, typical, float(np.median(rates[..., -1] if model.factors else typical.own_rate))
     )
     facts = {"log_likelihood": draws.log_likelihood, "diagnostics": diagnostics, "warnings": said}
-    return tree, facts if approximation.is_exact(model) else _with_approximation(
-        facts, model, draws.points, seed
-    )
+    if approximation.is_exact(model):
+        return tree, facts
+    sampled = draws.statistics["joint_log_likelihood"].ravel()
+    return tree, _with_approximation(facts, model, draws.points, seed, sampled)
 
 
 def _typical(draws: Chains) -> Point:

@@ -113,7 +113,7 @@ def test_the_linear_filter_tends_to_the_exact_one_and_has_its_own_gradient(famil
     }
     if family != "gaussian":
         frame.iloc[:, :3] = np.round(30 / (1 + np.exp(2 - frame.iloc[:, :3])))
-        frame, options = frame.assign(reads=30), options | {"exposure": "reads"}
+        frame, options = frame.assign(reads=30), options | {"exposure": "reads", "sweeps": False}
     _, exact, x = somewhere(frame, **options)
     spaces = [somewhere(frame, filter_lags=lags, **options)[1] for lags in (1, ALL)]
     (rough, gradient), (fine, fine_gradient) = (space.density(x) for space in spaces)
@@ -150,23 +150,71 @@ def test_the_linear_filters_sweeps_reach_the_exact_filters_fixed_point(family):
     cov = dense_options.stationary_cov(point.replace(noise_var=np.zeros(3)), rows.times)
     smoothed = StateSpace(linear.model.rows, point).moments(smoothing=True).signal_mean
     np.testing.assert_allclose(smoothed, point.mean + (cov @ pulls.ravel()).reshape(-1, 3), atol=1e-3)
+    left = (left_out(each, point.at(None)) for each in (linear.model.rows, rows))
+    np.testing.assert_allclose(*left, atol=0.05)
 
 
 @pytest.mark.lengthy
-def test_a_fit_of_many_counts_advises_sweeps_which_mend_the_rate_after_a_run_of_zeros():
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+def test_one_sweep_from_a_warm_start_is_the_exact_filters_fixed_point_there_and_close_to_it_nearby(family):
+    options, rng = {"family": family, "exposure": "reads"}, np.random.default_rng(0)
+    _, exact, x = somewhere(absent_at_first(), **options, sweeps=True)
+    x[exact.places["own_sd"][0]] *= 8
+    x[exact.places["own_rate_z"][0]] /= 20
+    linear, rough = (
+        somewhere(absent_at_first(), **options, filter_lags=ALL, sweeps=sweeps)[1] for sweeps in (None, False)
+    )
+    warm = linear.near(linear.density, x)
+    assert warm(x)[0] == pytest.approx(exact.density(x)[0], abs=1e-4)
+    for y in x * (1 + 0.2 * rng.normal(size=(5, len(x)))):
+        (value, gradient), found, one_pass = exact.density(y), warm(y), rough.density(y)
+        assert linear.density(y)[0] == pytest.approx(value, abs=1e-4)  # It holds nothing, and sweeps on.
+        assert found[0] != linear.density(y)[0]
+        assert found[0] == pytest.approx(value, abs=0.01)
+        assert np.linalg.norm(found[1] - gradient) < 0.1 * np.linalg.norm(one_pass[1] - gradient)
+
+
+@pytest.mark.lengthy
+def test_a_sweep_has_its_own_gradient_however_wrong_its_messages_are():
+    """A warm start's messages depend on every parameter but the negative binomial's size."""
+    options = {"family": "negative_binomial", "exposure": "reads", "filter_lags": 2}
+    _, space, x = somewhere(absent_at_first(), **options)
+    warm = space.near(space.density, x * np.random.default_rng(0).uniform(0.2, 3, len(x)))
+    assert abs(warm(x)[0] - space.density(x)[0]) > 1e-3
+    steps = 1e-5 * np.eye(len(x))[space.places["size"]]
+    slopes = (warm(x + steps)[0] - warm(x - steps)[0]) / 2e-5
+    np.testing.assert_allclose(warm(x)[1][space.places["size"]], slopes, rtol=1e-6)
+
+
+@pytest.mark.lengthy
+def test_a_fit_of_many_counts_sweeps_and_so_gets_the_rate_after_a_run_of_zeros():
     options = {"idiosyncratic": True, "family": "poisson", "exposure": "reads"}
     frame = absent_at_first(n=200).assign(y1=lambda frame: 5 * frame["y1"])
     exact = bo.OUSSM(frame, 0, **options, sweeps=True).fit_mle(**QUICK)
-    rough, swept = (
+    rough, *closer = (
         bo.OUSSM(frame, 0, **options, filter_lags=1, sweeps=sweeps).fit_mle(**QUICK)
-        for sweeps in (None, True)
+        for sweeps in (False, None, True)
     )
-    assert "--sweeps" in " ".join(rough.warnings)
+    assert "without --no-sweeps" in " ".join(rough.warnings)
     assert rough.approximation["error"] > 2
-    assert "approximates" not in " ".join(swept.warnings)
-    assert swept.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)
-    np.testing.assert_allclose(swept.best_point.own_rate, exact.best_point.own_rate, rtol=0.02)
     assert rough.best_point.own_rate[0] < exact.best_point.own_rate[0] / 2
+    for swept in closer:
+        assert swept.converged
+        assert "approximates" not in " ".join(swept.warnings)
+        assert swept.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)
+        np.testing.assert_allclose(swept.best_point.own_rate, exact.best_point.own_rate, rtol=0.02)
+        np.testing.assert_allclose(*(x.standard_errors["own_rate"] for x in (swept, exact)), rtol=0.05)
+
+
+@pytest.mark.lengthy
+def test_chains_with_a_warm_start_have_the_exact_filters_likelihood():
+    options = {"idiosyncratic": True, "family": "poisson", "exposure": "reads"}
+    model = bo.OUSSM(absent_at_first(n=100), 1, **options, filter_lags=8)
+    post = model.sample(draws=40, tune=80, chains=1, seed=0, progress=False, **QUICK)
+    rows = bo.OUSSM(model.data, 1, idiosyncratic=True, family="poisson", sweeps=True).specification.rows
+    exact = [StateSpace(rows, post.points.at(k)).log_likelihood() for k in range(40)]
+    assert np.std(post.idata["sample_stats"]["joint_log_likelihood"].to_numpy()[0] - exact) < 0.1
+    assert post.approximation["error_sd"] < 0.3
 
 
 @pytest.mark.lengthy

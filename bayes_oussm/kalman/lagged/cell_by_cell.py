@@ -10,6 +10,7 @@ import numpy as np
 from bayes_oussm.kalman.assumed_density import FIELDS, cell_site
 from bayes_oussm.kalman.assumed_density_adjoint import site_adjoint
 from bayes_oussm.kalman.compiling import compact, routine
+from bayes_oussm.kalman.lagged.messages import has_message, matched_adjoint, matched_site
 from bayes_oussm.kalman.lagged.padded import add_scaled, blocks, dot, multiply
 from bayes_oussm.kalman.lagged.state import ALONG, MEAN, SHARED_VAR, VARIANCE, Belief, Ring, Scratch, Tape
 from bayes_oussm.kalman.stacks import WIDE, add_to, put, vector_at, zero_vector
@@ -59,7 +60,6 @@ def take_cells(
     system: System,
     ring: Ring,
     cells: Cells,
-    matched: np.ndarray,
     white: bool,
     t: int,
     belief: Belief,
@@ -83,7 +83,10 @@ def take_cells(
             continue
         if white:
             value = mean + value * math.sqrt(var + system.noise_var[t, i])
-        site = cell_site(system, cells, matched, t, i, value, mean, var, ring.floors[i])
+        if has_message(ring, cells, t, i) and system.noise_var[t, i] >= 0.0:
+            site = matched_site(system, ring, cells, t, i, mean, var)
+        else:
+            site = cell_site(system, cells, None, t, i, value, mean, var, ring.floors[i])
         narrow_and_look(belief.cov, site.hess, k, next_u, next_k)
         add_scaled(belief.mean, site.grad, k)
         for field in range(FIELDS):
@@ -96,6 +99,7 @@ def take_cells(
 
 @routine
 def take_cells_adjoint(
+    ring: Ring,
     cells: Cells,
     t: int,
     belief: Belief,
@@ -125,7 +129,10 @@ def take_cells_adjoint(
         by_hess = d_sites[1, i] - record[ALONG] * d_sites[0, i] - record[SHARED_VAR] * d_sharper
         later[i, 0] = d_grad = dot(d.mean, k) + sharper * d_sites[0, i]
         later[i, 1] = d_hess = dot(pulled, k) + sharper * by_hess
-        d_mean, d_var = site_adjoint(record, 1.0, d_grad, d_hess, out, t, i)
+        if has_message(ring, cells, t, i):
+            d_mean, d_var = matched_adjoint(ring, record, d_grad, d_hess, out, t, i)
+        else:
+            d_mean, d_var = site_adjoint(record, 1.0, d_grad, d_hess, out, t, i)
         d.own[size, i] += d_mean
         d.own[size + 1, i] += d_var
         d_along, d_shared_var = d_mean - sites[1, i] * d_sites[0, i], d_var - sites[1, i] * d_sharper

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 from numba import types
 
-from bayes_oussm.kalman.assumed_density import MATCHED, any_seen
+from bayes_oussm.kalman.assumed_density import any_seen
 from bayes_oussm.kalman.compiling import Entry, compact, entry, readable, routine, step
 from bayes_oussm.kalman.general_kernel import CELLS, SYSTEM, check_shapes, no_gradient, summed
-from bayes_oussm.kalman.lagged.matching import MOST_SWEEPS, TOLERANCE, Progress, rematch, take_as_normal
+from bayes_oussm.kalman.lagged.messages import MOST_SWEEPS, TOLERANCE, Progress, renew
 from bayes_oussm.kalman.lagged.move import move
 from bayes_oussm.kalman.lagged.move_adjoint import move_adjoint
 from bayes_oussm.kalman.lagged.padded import add_scaled, copy, dot, dot_columns, multiply, product, zeros
@@ -17,6 +17,7 @@ from bayes_oussm.kalman.lagged.state import (
     MEAN,
     VARIANCE,
     Belief,
+    Matching,
     Ring,
     Scratch,
     Tape,
@@ -45,14 +46,22 @@ type Moments = tuple[np.ndarray, np.ndarray, np.ndarray]  # shared means and cov
 
 
 @step
-def checked_ring(system: System, kept: np.ndarray, own_cov: np.ndarray, cells: Cells, lags: int) -> Ring:
+def checked_ring(
+    system: System,
+    kept: np.ndarray,
+    own_cov: np.ndarray,
+    cells: Cells,
+    lags: int,
+    matching: Matching,
+) -> Ring:
     check_shapes(system.loadings.shape[1], system, cells)
     wrong = lags < 1 or not len(cells.values)
+    wrong |= len(matching.stand_ins) > 0 and matching.stand_ins.shape != (*cells.values.shape, 4)
     for shape in (kept.shape, own_cov.shape):
         wrong |= shape[0] != len(system.transition) or shape[1] != len(cells.family)
     if wrong:
         raise ValueError("The shapes of the series' own processes and of the system disagree.")
-    return new_ring(system, kept, own_cov, cells, lags)
+    return new_ring(system, kept, own_cov, cells, lags, matching)
 
 
 @routine
@@ -60,7 +69,6 @@ def advance(
     system: System,
     ring: Ring,
     cells: Cells,
-    matched: np.ndarray,
     t: int,
     belief: Belief,
     tape: Tape,
@@ -69,7 +77,7 @@ def advance(
 ) -> float:
     """Take the belief to the end of row t, and return that row's log-density."""
     move(system, ring, cells.gap_index[t], t, belief, tape, at, scratch)
-    return update_row(system, ring, cells, matched, False, t, belief, tape, at, scratch, False)
+    return update_row(system, ring, cells, False, t, belief, tape, at, scratch, False)
 
 
 @compact
@@ -77,7 +85,6 @@ def forward(
     system: System,
     ring: Ring,
     cells: Cells,
-    matched: np.ndarray,
     belief: Belief,
     tape: Tape,
     scratch: Scratch,
@@ -85,7 +92,7 @@ def forward(
     """The log-likelihood, which is not finite if the filter failed."""
     value = 0.0
     for t in range(len(cells.values)):
-        value += advance(system, ring, cells, matched, t, belief, tape, t, scratch)
+        value += advance(system, ring, cells, t, belief, tape, t, scratch)
         if not math.isfinite(value):
             break
     return value
@@ -191,6 +198,7 @@ def _value_and_gradient(
     own_transition: np.ndarray,
     own_cov: np.ndarray,
     lags: np.ndarray,
+    stand_ins: np.ndarray,
     values: np.ndarray,
     trials: np.ndarray,
     outlier_density: np.ndarray,
@@ -201,19 +209,20 @@ def _value_and_gradient(
 ) -> tuple[float | np.ndarray, ...]:
     system = System(transition, process_cov, loadings, offset, noise_var, family_shape, outlier_probability)
     cells = Cells(values, trials, outlier_density, family, censored, gap_index)
-    ring = checked_ring(system, own_transition, own_cov, cells, lags[0])
-    (n, p), progress = values.shape, Progress(np.inf, 1.0)
-    tape, scratch, matched = new_tape(ring, n), new_scratch(ring), np.empty((n * sweeps, p, MATCHED))
-    for number in range(MOST_SWEEPS):
-        value = forward(system, ring, cells, matched[: n * number], new_belief(ring), tape, scratch)
+    (n, p), held = values.shape, stand_ins.size > 0 and not math.isnan(stand_ins[0, 0, 0])
+    matching = Matching(np.zeros((n * sweeps, p, 2)), stand_ins[: len(stand_ins) * held], sweeps)
+    ring = checked_ring(system, own_transition, own_cov, cells, lags[0], matching)
+    tape, scratch, progress = new_tape(ring, n), new_scratch(ring), Progress(np.inf, 1.0)
+    for _ in range(MOST_SWEEPS):
+        value = forward(system, ring, cells, new_belief(ring), tape, scratch)
         if not math.isfinite(value):
             break
-        if sweeps and not number:
-            take_as_normal(tape)
         out, d_ring, later = backward(system, ring, cells, tape, 0, new_moments(0, 0, 0))
-        if sweeps:
-            progress = rematch(system, cells, tape, later, matched, progress)
-            if not (number and progress.distance < TOLERANCE):
+        if ring.matching.renewing:
+            progress = renew(ring, cells, tape, later, progress)
+            if held:
+                ring = Ring(*ring[:-1], Matching(matching.messages, stand_ins[:0], False))
+            if held or not progress.distance < TOLERANCE:
                 continue
         if not math.isfinite(summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)):
             break
@@ -231,49 +240,57 @@ def _beliefs(
     passes: int,
     white: bool,
 ) -> tuple[np.ndarray, ...]:
-    ring, (n, p) = checked_ring(system, own_transition, own_cov, cells, lags), cells.values.shape
+    n, p = cells.values.shape
+    matching = Matching(np.zeros((n * (passes > 1), p, 2)), system.transition[:0], True)
+    ring = checked_ring(system, own_transition, own_cov, cells, lags, matching)
     tape, scratch, terms = new_tape(ring, n), new_scratch(ring), np.zeros(n)
-    found, sequential = new_moments(n, p, ring.states), zeros((n, p, 2))
-    nothing, matched, progress = new_belief(ring), np.empty((0, 0, 0)), Progress(np.inf, 1.0)
+    found, sequential, sites = new_moments(n, p, ring.states), zeros((n, p, 2)), zeros((n, p, 4))
+    nothing, progress = new_belief(ring), Progress(np.inf, 1.0)
     for number in range(max(passes, 1)):
         belief = new_belief(ring)
         for t in range(n):
             move(system, ring, cells.gap_index[t], t, belief, tape, t, scratch)
             if not passes:
                 describe(ring, signal_states, t, belief, nothing, scratch, found)
-            terms[t] = update_row(system, ring, cells, matched, white, t, belief, tape, t, scratch, True)
-            for i in range(0 if number else p):
-                sequential[t, i, 0], sequential[t, i, 1] = (
-                    tape.records[t, i, MEAN],
-                    tape.records[t, i, VARIANCE],
-                )
-        if passes and math.isfinite(summed(terms)):
-            take_as_normal(tape)
-            done, matched = number == passes - 1 or progress.distance < TOLERANCE, zeros((n, p, MATCHED))
-            later = backward(
-                system, ring, cells, tape, signal_states, found if done else new_moments(0, 0, 0)
-            )[2]
-            progress = rematch(system, cells, tape, later, matched, progress)
-            if done:
-                break
-    return terms, *found, sequential, matched
+            term = update_row(system, ring, cells, white, t, belief, tape, t, scratch, True)
+            for i, record in enumerate(tape.records[t]):
+                if not math.isnan(cells.values[t, i]):
+                    sites[t, i, 0], sites[t, i, 1] = record[MEAN], record[VARIANCE]
+                    sites[t, i, 2], sites[t, i, 3] = record[1], record[2]
+                if not number:
+                    sequential[t, i, 0], sequential[t, i, 1] = record[MEAN], record[VARIANCE]
+            terms[t] = terms[t] if number and math.isfinite(term) else term
+        if not (passes and math.isfinite(summed(terms))):
+            break
+        done = number == passes - 1 or progress.distance < TOLERANCE
+        later = backward(system, ring, cells, tape, signal_states, found if done else new_moments(0, 0, 0))[2]
+        if done:
+            break
+        progress = renew(ring, cells, tape, later, progress)
+    return terms, *found, sequential, sites, matching.messages
 
 
 def _left_out(
-    system: System, own_transition: np.ndarray, own_cov: np.ndarray, cells: Cells, lags: int
+    system: System,
+    own_transition: np.ndarray,
+    own_cov: np.ndarray,
+    cells: Cells,
+    lags: int,
+    messages: np.ndarray,
 ) -> np.ndarray:
-    ring, n = checked_ring(system, own_transition, own_cov, cells, lags), len(cells.values)
+    matching, n = Matching(messages, system.transition[:0], False), len(cells.values)
+    ring = checked_ring(system, own_transition, own_cov, cells, lags, matching)
     tape, scratch, terms, found = new_tape(ring, 1), new_scratch(ring), np.zeros(n), np.zeros(n)
-    belief, without, at, unmatched = new_belief(ring), new_belief(ring), np.intp(0), tape.records[:0]
+    belief, without, at = new_belief(ring), new_belief(ring), np.intp(0)
     for t in range(n):
-        terms[t] = advance(system, ring, cells, unmatched, t, belief, tape, at, scratch)
+        terms[t] = advance(system, ring, cells, t, belief, tape, at, scratch)
     belief = new_belief(ring)
     for t in range(n):
         copy_belief(without, belief)
         move(system, ring, cells.gap_index[t], t, without, tape, at, scratch)
-        found[t], quiet = advance(system, ring, cells, unmatched, t, belief, tape, at, scratch), 0
+        found[t], quiet = advance(system, ring, cells, t, belief, tape, at, scratch), 0
         for later in range(t + 1, n * any_seen(cells.values, t)):
-            change = terms[later] - advance(system, ring, cells, unmatched, later, without, tape, at, scratch)
+            change = terms[later] - advance(system, ring, cells, later, without, tape, at, scratch)
             found[t] += change
             quiet = 0 if abs(change) > FORGOTTEN else quiet + any_seen(cells.values, later)
             if quiet == QUIET_ROWS:
@@ -289,14 +306,13 @@ def gradient_entry() -> Entry:
     stand-ins, but for what the lags drop, so the adjoint of the last pass serves as the gradient.
     """
     keep_freed_memory()
-    return entry(
-        _value_and_gradient, *SYSTEM, readable(2), readable(2), readable(1, types.intp), *CELLS, types.boolean
-    )
+    split = readable(2), readable(2), readable(1, types.intp), readable(3)
+    return entry(_value_and_gradient, *SYSTEM, *split, *CELLS, types.boolean)
 
 
 @cache
 def beliefs_entry() -> Entry:
-    """To each row's term, the `Moments`, the first pass's mean and variance of each η, and the stand-ins.
+    """To the fields of a `split.Pass`.
 
     With no `passes` the moments are given the earlier rows, and else given all. Each pass after the first is
     a sweep of expectation propagation, and they end early if they have converged.
@@ -308,4 +324,4 @@ def beliefs_entry() -> Entry:
 @cache
 def left_out_entry() -> Entry:
     """To log p(row | all other rows), by filtering on without each row until it is forgotten."""
-    return entry(_left_out, *_GIVEN)
+    return entry(_left_out, *_GIVEN, types.float64[:, :, ::1])

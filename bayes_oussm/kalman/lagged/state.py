@@ -22,6 +22,14 @@ BLENDED, START, END = range(3)
 SCRATCH = 5
 
 
+class Matching(NamedTuple):
+    """How a pass takes the cells that are not normal. `messages` describes it. Unused arrays have no rows."""
+
+    messages: np.ndarray  # (n, p, 2): ν and τ
+    stand_ins: np.ndarray  # (n, p, 4): taken in place of the cells, as `split.stand_ins` gives them
+    renewing: bool  # whether the way back is for new messages, which take each stand-in as fixed
+
+
 class Ring(NamedTuple):
     """What is fixed during a pass."""
 
@@ -35,6 +43,7 @@ class Ring(NamedTuple):
     floors: np.ndarray  # (p,): a normal cell's variance is rounding error up to this
     shared_floors: np.ndarray  # (D,): likewise for the parts of w
     collapsing: bool  # whether a row's cells may be taken in at once
+    matching: Matching
 
 
 class Belief(NamedTuple):
@@ -82,7 +91,12 @@ def widened(rows: np.ndarray) -> np.ndarray:
 
 @step
 def new_ring(
-    system: System, own_transition: np.ndarray, own_cov: np.ndarray, cells: Cells, lags: int
+    system: System,
+    own_transition: np.ndarray,
+    own_cov: np.ndarray,
+    cells: Cells,
+    lags: int,
+    matching: Matching,
 ) -> Ring:
     """A blank row's slot goes to the next row, so that blank rows change nothing."""
     (n, p), s = cells.values.shape, system.loadings.shape[1]
@@ -113,7 +127,7 @@ def new_ring(
         for j in range(s):
             floors[i] += ROUNDING * system.loadings[i, j] ** 2 * widest[j]
     by_series = widened(system.loadings.T), widened(own_transition), widened(own_cov)
-    return Ring(s, *by_series, slots, fresh, blends, floors, shared_floors, collapsing)
+    return Ring(s, *by_series, slots, fresh, blends, floors, shared_floors, collapsing, matching)
 
 
 @step

@@ -40,7 +40,6 @@ def update_row(
     system: System,
     ring: Ring,
     cells: Cells,
-    matched: np.ndarray,
     white: bool,
     t: int,
     belief: Belief,
@@ -51,9 +50,8 @@ def update_row(
 ) -> float:
     """Take in row t, and return its log-density.
 
-    `matched` has no rows, or normal stand-ins as for `assumed_density.update_row`. With `white`, the cells
-    are normal and hold their standardised errors in place of their values. Both need `recording`, which
-    leaves a record of each cell.
+    With `white`, the cells are normal and hold their standardised errors in place of their values. That needs
+    `recording`, which leaves a record of each cell.
     """
     add_loadings(ring, t, belief.own, 1.0)
     clear(tape.sites[at])
@@ -62,7 +60,7 @@ def update_row(
         term = collapse(system, ring, cells, t, belief, tape, at, scratch)
     tape.collapsed[at] = not math.isnan(term)
     if math.isnan(term):
-        term = take_cells(system, ring, cells, matched, white, t, belief, tape, at, scratch)
+        term = take_cells(system, ring, cells, white, t, belief, tape, at, scratch)
     condition(ring, t, tape.sites[at], belief.own)
     copy(tape.means[at, END], belief.mean)
     copy(tape.covs[at, -1], belief.cov)
@@ -115,5 +113,5 @@ def row_adjoint(
     if tape.collapsed[t]:
         collapse_adjoint(t, belief, tape, d, d_sites, scratch, out)
     else:
-        take_cells_adjoint(cells, t, belief, tape, d, d_sites, scratch, out, later)
+        take_cells_adjoint(ring, cells, t, belief, tape, d, d_sites, scratch, out, later)
     add_scaled(d_ring.loadings, 1.0, d_slot)

@@ -158,7 +158,10 @@ class OwnProcesses(Component):
         return len(model.data.series) * (self.idiosyncratic and self.lags(model) is None)
 
     def observed(self, model: Specification, measurement: Measurement) -> Measurement:
-        return replace(measurement, lags=self.lags(model))
+        if (lags := self.lags(model)) is None:
+            return measurement
+        sweeps = model.options.sweeps  # Among so many series, some nearly always have a run of zeros.
+        return replace(measurement, lags=lags, sweeps=sweeps is not False, warm_start=sweeps is None)
 
     @staticmethod
     def add(process: Process, point: Point, rows: Rows, xp: Namespace) -> Process:
@@ -173,10 +176,8 @@ class OwnProcesses(Component):
                 "population."
             )
         if (lags := self.lags(model)) and model.rank:
-            yield (
-                f"The filter took the series as independent given the shared states at the last {lags + 1} "
-                "samples."
-            )
+            averages = ", and given exponential averages of the earlier ones" * (lags > 1)
+            yield f"The filter took the series as independent given the last few shared states{averages}."
 
     def remedies(self, model: Specification) -> Mapping[Symptom, Remedy]:
         if self.idiosyncratic or len(model.data.series) < 2 or model.form.in_series:
