@@ -10,7 +10,7 @@ import numpy as np
 from bayes_oussm.errors import InputError, whole_number
 from bayes_oussm.fitting.likelihood_space import LikelihoodSpace
 from bayes_oussm.fitting.refinement import needed_lags, with_lags_of
-from bayes_oussm.fitting.search import Maximum, Search, distinct
+from bayes_oussm.fitting.search import UNMOVED, Maximum, Search, distinct
 from bayes_oussm.model.point import Point
 from bayes_oussm.model.specification import Specification
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from bayes_oussm.fitting.posterior_space import PosteriorSpace
 
 Found = tuple[Search, list[Maximum]]
-UNMOVED = 0.5  # log units, which is a move of one standard error
 
 
 def default_starts(model: Specification) -> int:

@@ -24,8 +24,8 @@ from bayes_oussm.model.point import Point
 ROUGH, FINE = 1e-5, 1e-10  # gains in log density per step at which an optimisation ends
 SAME_VALUE = 0.02
 MANY = 600  # coordinates, above which a step of BFGS would cost more than its gradient
-# A density that is right only near a point is renewed so often at most, until it errs this little at the end.
-MOST_ROUNDS, ROUGHLY_RIGHT, RIGHT = 10, 0.5, 1e-3
+UNMOVED = 0.5  # log units, which is a move of one standard error
+FIRST_STEPS = 25  # after which a warm start is first renewed
 JUMPS_PER_ROUND = 4  # fixed, so that the result does not depend on the number of cores
 
 
@@ -51,7 +51,7 @@ class Search:
         cores = int(np.clip(available_memory() / per_core, 1, core_count(cores)))
         self.space, self.cores, self.starts = space, cores, Starts(model)
         self._density, self._bfgs, self._stop = space.density, optimiser(), threading.Event()
-        self._meter = Meter("Searching for maxima")
+        self._meter, self._work = Meter("Searching for maxima"), n * p * max(model.factors, 1)
         self.deadline = np.inf  # on the monotonic clock, after which an optimisation ends where it is
 
     @property
@@ -60,30 +60,28 @@ class Search:
 
     def optimise(self, x: np.ndarray, tolerance: float = ROUGH) -> Maximum:
         """The maximum above `x`."""
-        density = self.space.near(self._density, x)
-        for _ in range(MOST_ROUNDS):
-            found = self._climb(density, x, tolerance)
-            if self.space.stand_ins is None or found.value == -np.inf:
-                return found
-            x, density = found.x, self.space.near(self._density, found.x)
-            value = density(x)[0]
-            right = abs(value - found.value) < (RIGHT if tolerance < ROUGH else ROUGHLY_RIGHT)
-            if right or self.stopped:
-                break
-        return Maximum(value, x, found.converged and right)
-
-    def _climb(self, density: Function, x: np.ndarray, tolerance: float) -> Maximum:
-        space, x = self.space, x.copy()
-        # Short calls, so that an interrupt is soon seen.
-        work, most = space.model.rows.values.size * max(space.model.factors, 1), 1500 + 20 * space.size
-        steps = int(np.clip(5e7 / work / (1 + 9 * space.model.rows.approximate), 10, 500))
-        if self.deadline < np.inf:
-            steps = max(steps // 10, 10)
+        space, most = self.space, 1500 + 20 * self.space.size
         # On large data, a start that is still far behind by then is not worth finishing.
-        if tolerance >= ROUGH:
-            most = min(most, max(200, int(1e8 / work)))
+        if rough := tolerance >= ROUGH:
+            most = min(most, max(200, int(1e8 / self._work)))
         elif space.model.measurement.lags:  # Further steps would gain less than that filter's error.
             most, tolerance = min(most, 1000), ROUGH / 10
+        if space.stand_ins is None:
+            return self._climb(self._density.copy(), x, tolerance, most)
+        steps = FIRST_STEPS if rough else most // 2
+        while True:  # A warm start serves only nearby, so each leg gets a new one.
+            density = space.near(self._density, x)
+            before, found = density(x)[0], self._climb(density, x, tolerance, steps)
+            settled = found.converged and found.value < before + UNMOVED
+            if settled or steps >= most or found.value == -np.inf or self.stopped:
+                return found
+            x, steps = found.x, min(2 * steps, most)
+
+    def _climb(self, density: Function, x: np.ndarray, tolerance: float, most: int) -> Maximum:
+        space, x = self.space, x.copy()
+        # Short calls, so that an interrupt is soon seen.
+        steps = int(np.clip(5e7 / self._work / (1 + 9 * space.model.rows.approximate), 10, 500))
+        steps = min(max(steps // 10, 10) if self.deadline < np.inf else steps, most)
         if space.size > MANY:
             return self._by_lbfgs(density, x, tolerance, most)
         value, status = -np.inf, RUNNING

@@ -175,6 +175,19 @@ def test_one_sweep_from_a_warm_start_is_the_exact_filters_fixed_point_there_and_
 
 
 @pytest.mark.lengthy
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_a_warm_start_from_far_off_is_not_believed(family):
+    """A count's log-density is straight in a tail, and a stand-in from there is far too high elsewhere."""
+    _, space, x = somewhere(absent_at_first(), family=family, exposure="reads", filter_lags=ALL)
+    warm, rng = space.near(space.density, x), np.random.default_rng(0)
+    ys = x * np.exp(1.5 * rng.normal(size=(100, len(x))))
+    found, exact = warm(ys)[0], space.density(ys)[0]
+    sound = np.isfinite(exact)
+    assert sound.mean() > 0.9
+    np.testing.assert_allclose(found[sound], exact[sound], atol=1.0)
+
+
+@pytest.mark.lengthy
 def test_a_sweep_has_its_own_gradient_however_wrong_its_messages_are():
     """A warm start's messages depend on every parameter but the negative binomial's size."""
     options = {"family": "negative_binomial", "exposure": "reads", "filter_lags": 2}

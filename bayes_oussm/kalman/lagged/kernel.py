@@ -9,7 +9,14 @@ from numba import types
 from bayes_oussm.kalman.assumed_density import any_seen
 from bayes_oussm.kalman.compiling import Entry, compact, entry, readable, routine, step
 from bayes_oussm.kalman.general_kernel import CELLS, SYSTEM, check_shapes, no_gradient, summed
-from bayes_oussm.kalman.lagged.messages import MOST_SWEEPS, TOLERANCE, Progress, renew
+from bayes_oussm.kalman.lagged.messages import (
+    MOST_SWEEPS,
+    TOLERANCE,
+    WARM_SWEEPS,
+    WARM_TOLERANCE,
+    Progress,
+    renew,
+)
 from bayes_oussm.kalman.lagged.move import move
 from bayes_oussm.kalman.lagged.move_adjoint import move_adjoint
 from bayes_oussm.kalman.lagged.padded import add_scaled, copy, dot, dot_columns, multiply, product, zeros
@@ -187,6 +194,19 @@ def new_moments(n: int, p: int, s: int) -> Moments:
     return np.zeros((n, s)), np.zeros((n, s, s)), np.zeros((n, p, 2))
 
 
+@step
+def sweep(
+    system: System, ring: Ring, cells: Cells, notes: tuple[Tape, Scratch], last: Progress
+) -> tuple[float, System, Ring, Progress]:
+    """There and back: the log-likelihood and its gradients. Any messages are then renewed."""
+    tape, scratch = notes
+    value = forward(system, ring, cells, new_belief(ring), tape, scratch)
+    if not math.isfinite(value):
+        return value, no_gradient(system), ring, Progress(np.inf, last.share)
+    out, d_ring, later = backward(system, ring, cells, tape, 0, new_moments(0, 0, 0))
+    return value, out, d_ring, renew(ring, cells, tape, later, last)
+
+
 def _value_and_gradient(
     transition: np.ndarray,
     process_cov: np.ndarray,
@@ -209,23 +229,25 @@ def _value_and_gradient(
 ) -> tuple[float | np.ndarray, ...]:
     system = System(transition, process_cov, loadings, offset, noise_var, family_shape, outlier_probability)
     cells = Cells(values, trials, outlier_density, family, censored, gap_index)
-    (n, p), held = values.shape, stand_ins.size > 0 and not math.isnan(stand_ins[0, 0, 0])
-    matching = Matching(np.zeros((n * sweeps, p, 2)), stand_ins[: len(stand_ins) * held], sweeps)
-    ring = checked_ring(system, own_transition, own_cov, cells, lags[0], matching)
-    tape, scratch, progress = new_tape(ring, n), new_scratch(ring), Progress(np.inf, 1.0)
-    for _ in range(MOST_SWEEPS):
-        value = forward(system, ring, cells, new_belief(ring), tape, scratch)
-        if not math.isfinite(value):
+    (n, p), warm = values.shape, stand_ins.size > 0 and not math.isnan(stand_ins[0, 0, 0])
+    messages = np.zeros((n * sweeps, p, 2))
+    ring = checked_ring(system, own_transition, own_cov, cells, lags[0], Matching(messages, stand_ins, True))
+    notes, sound, start = (new_tape(ring, n), new_scratch(ring)), False, Progress(np.inf, 1.0)
+    if warm:
+        sweep(system, ring, cells, notes, start)
+    progress = start
+    for number in range(-WARM_SWEEPS * warm, MOST_SWEEPS):  # From zero on, they start afresh.
+        if not number:
+            messages.fill(0.0)
+            progress = start
+        ring = Ring(*ring[:-1], Matching(messages, stand_ins[:0], number >= 0))
+        value, out, d_ring, progress = sweep(system, ring, cells, notes, progress)
+        sound = progress.distance < (TOLERANCE if number >= 0 else WARM_TOLERANCE / values.size)
+        if sound or (number >= 0 and not math.isfinite(value)):
             break
-        out, d_ring, later = backward(system, ring, cells, tape, 0, new_moments(0, 0, 0))
-        if ring.matching.renewing:
-            progress = renew(ring, cells, tape, later, progress)
-            if held:
-                ring = Ring(*ring[:-1], Matching(matching.messages, stand_ins[:0], False))
-            if held or not progress.distance < TOLERANCE:
-                continue
-        if not math.isfinite(summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)):
-            break
+    if sound and math.isfinite(
+        value + summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)
+    ):
         return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
     return (-np.inf, *no_gradient(system)[:], zeros(own_cov.shape), zeros(own_cov.shape))
 
@@ -303,7 +325,8 @@ def gradient_entry() -> Entry:
     """From the arrays of a `SplitSystem` and of `Cells` to the log-likelihood and its gradients.
 
     The last argument asks for expectation propagation. At its fixed point the value is stationary in the
-    stand-ins, but for what the lags drop, so the adjoint of the last pass serves as the gradient.
+    stand-ins, but for what the lags drop, so the adjoint of the last pass serves as the gradient. If a warm
+    start turns out too far off, the sweeps begin afresh.
     """
     keep_freed_memory()
     split = readable(2), readable(2), readable(1, types.intp), readable(3)

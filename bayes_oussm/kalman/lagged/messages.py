@@ -23,6 +23,8 @@ from bayes_oussm.kalman.system import Cells, System
 # Sweeps end when the log-likelihood is about this close to its limit, for each cell.
 TOLERANCE = 1e-9
 MOST_SWEEPS = 60
+# After a warm start they end this close, for all cells together. The first nearly always does.
+WARM_TOLERANCE, WARM_SWEEPS = 0.5, 3
 
 
 class Progress(NamedTuple):
@@ -100,6 +102,8 @@ def renew(ring: Ring, cells: Cells, tape: Tape, later: np.ndarray, last: Progres
             further, wider = shift - before * pull, var - before * left
             by_hess = record[3] * (further + wider * grad) + 0.5 * record[4] * wider
             distance += (0.5 * record[3] * wider) ** 2 * var + 0.5 * (by_hess * var) ** 2
+            # That misses a long move out of a tail, in which a count's log-density is straight.
+            distance += ((further + wider * grad) * (1.0 + before * hess) / (1.0 + narrowing * hess)) ** 4
             precision = narrowing / (before * var)
             messages[t, i, 0] += share * (
                 precision * (record[MEAN] + shift) + shift / before - messages[t, i, 0]
