@@ -64,7 +64,8 @@ def sampled(name: str) -> dict[str, float]:
         model = bo.OUSSM(bo.transforms.anomalies(bo.datasets.sea_temperatures()), 11)
     else:
         model = otus(100, logs=name == "logs")
-        settings |= {"chains": 2, "tune": 100, "draws": 2000, "target_accept": 0.8, "starts": 2}
+        draws = 2000 if name == "logs" else 1400
+        settings |= {"chains": 2, "tune": 100, "draws": draws, "target_accept": 0.8, "starts": 2}
     start = time.perf_counter()
     post = model.sample(**settings)
     seconds, drawn = time.perf_counter() - start, post.idata["posterior"]

@@ -47,6 +47,11 @@ OPEN = {
     "df": _LOGARITHM,
     "rate": _LOGARITHM,
 }
+# For a maximum at the cusp of a prior: like the absolute value, but with a parabola in place of its kink.
+_ROUNDED = Transform(
+    lambda x: x**2 / (pt.sqrt(x**2 + 0.01) + 0.1),
+    lambda value, floor: np.sqrt((np.maximum(value, math.sqrt(floor)) + 0.1) ** 2 - 0.01),
+)
 
 
 class PosteriorSpace(Space):
@@ -98,7 +103,9 @@ class PosteriorSpace(Space):
         parameter, variable = self.model.parameters[name], self.built.free[name]
         transform = own_transform(variable, positive=parameter.kind not in ("real", "share"))
         if name not in self.model.priors.replaced or transform is None:
-            return OPEN[parameter.kind] if self.sampled else (OPEN | TO_THE_EDGE)[parameter.kind]
+            if self.sampled:
+                return OPEN[parameter.kind]
+            return _ROUNDED if parameter.cusp else (OPEN | TO_THE_EDGE)[parameter.kind]
 
         def forward(x: TensorVariable) -> TensorVariable:
             return (transform.backward(x, *variable.owner.inputs) - parameter.centre) / parameter.unit

@@ -30,6 +30,7 @@ class Parameter(NamedTuple):
     # Likewise a symmetric matrix that multiplies it from the right, and the log of its determinant.
     root_given: Callable[[Values, Namespace], tuple[ArrayOrTensor, ArrayOrTensor]] | None = None
     rotates: bool = False  # whether a rotation along its last axis changes neither likelihood nor prior
+    cusp: bool = False  # whether its prior falls from zero with a slope
     tabulated: bool = False  # whether the summary and the report list it among the further parameters
 
     @property

@@ -474,3 +474,16 @@ def test_the_loadings_prior_follows_the_covariance_of_coupled_factors():
     drawn = (pm.draw(prior, 1000, random_seed=0, mode="FAST_COMPILE") / sd).reshape(-1, 2)
     white = drawn @ np.linalg.inv(np.linalg.cholesky(cov)).T
     np.testing.assert_allclose(np.cov(white.T), np.eye(2), atol=4 * np.sqrt(2 / len(white)))
+
+
+@pytest.mark.lengthy
+def test_the_noises_prior_is_exponential_given_a_rate_that_the_free_series_share():
+    model = bo.OUSSM(community(4), 1, idiosyncratic=True, fixed={"noise_sd": {"y2": 0.1}}).specification
+    own, half = model.parameters["noise_sd"], model.priors.series_sd[[0, 2, 3]] / 2
+    prior, rate, value = own.prior(own, {}), stats.gamma(4, scale=1 / 4), np.array([0.02, 0.4, 3.0])
+    expected = rate.expect(lambda x: stats.expon(scale=half / x).pdf(value).prod(), epsabs=0)
+    assert pm.logp(prior, value).eval(mode="FAST_COMPILE") == pytest.approx(np.log(expected), rel=1e-7)
+    assert pm.logp(prior, -value).eval(mode="FAST_COMPILE") == -np.inf
+    drawn = pm.draw(prior, 2000, random_seed=0, mode="FAST_COMPILE") / half
+    assert stats.kstest(drawn[:, 0], stats.lomax(4, scale=4).cdf).pvalue > 1e-3
+    assert stats.kstest(drawn.mean(axis=1), stats.f(6, 8).cdf).pvalue > 1e-3

@@ -240,7 +240,8 @@ def _value_and_gradient(
         if not number:
             messages.fill(0.0)
             progress = start
-        ring = Ring(*ring[:-1], Matching(messages, stand_ins[:0], number >= 0))
+        matching = Matching(messages, stand_ins[:0], number >= 0)
+        ring = new_ring(system, own_transition, own_cov, cells, lags[0], matching)
         value, out, d_ring, progress = sweep(system, ring, cells, notes, progress)
         sound = progress.distance < (TOLERANCE if number >= 0 else WARM_TOLERANCE / values.size)
         if sound or (number >= 0 and not math.isfinite(value)):

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_oussm.arrays import ArrayOrTensor, Namespace
+from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
 from bayes_oussm.data.limits import MAX_FACTORS, MAX_LAGS
 from bayes_oussm.errors import InputError, true_or_false, whole_number
 from bayes_oussm.kalman.process import Process
 from bayes_oussm.model.component import Component, Dims, Remedy, Symptom
+from bayes_oussm.model.components.families import Noise
 from bayes_oussm.model.measurement import Measurement
 from bayes_oussm.model.parameter import Parameter, Values, scaled
 from bayes_oussm.model.point import Point
@@ -83,7 +84,10 @@ class OwnProcesses(Component):
             """Of a slow process, the data fix the size of the shocks far better than the sd."""
             return priors.series_sd / 2 * (1 + np.e ** -log_rates(earlier) / (2 * priors.gap)) ** 0.5
 
+        noise = model.component(Noise).parameters(model)["noise_sd"]
+        pooled = "exponential, with a mean that is the same unknown share of each series' sd"
         return {
+            "noise_sd": noise._replace(prior=_pooled, words=pooled, cusp=True),
             MEAN: Parameter(
                 {},
                 "real",
@@ -198,6 +202,14 @@ class OwnProcesses(Component):
             for i, series in enumerate(model.data.series)
         }
         return own | {name: points[name][:, 0] for name in (MEAN, SPREAD)}
+
+
+def _pooled(parameter: Parameter, earlier: Values) -> Tensor:
+    """A series can hardly tell its noise from a faster own process. Wide priors on each noise would all lean
+    the same way, and the population of the rates would add that up."""
+    from bayes_oussm.graph.lomax import LomaxRV  # It imports PyMC.
+
+    return LomaxRV.rv_op(parameter.unit / 2)
 
 
 def log_rates(values: Values) -> ArrayOrTensor:
