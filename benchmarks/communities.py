@@ -65,7 +65,7 @@ def sampled(name: str) -> dict[str, float]:
     else:
         model = otus(100, logs=name == "logs")
         draws = 2000 if name == "logs" else 1400
-        settings |= {"chains": 2, "tune": 100, "draws": draws, "target_accept": 0.8, "starts": 2}
+        settings |= {"chains": 2, "tune": 100, "draws": draws, "target_accept": 0.75, "starts": 2}
     start = time.perf_counter()
     post = model.sample(**settings)
     seconds, drawn = time.perf_counter() - start, post.idata["posterior"]

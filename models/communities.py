@@ -8,7 +8,6 @@ Run it with ``python -m models.communities --replicates 100``. A run that is sto
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,14 +15,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize, stats
+from scipy import optimize, stats
 
 import bayes_oussm as bo
 from bayes_oussm.data.observations import Observations
-from bayes_oussm.kalman.families import FAMILIES
-from bayes_oussm.kalman.system import SplitSystem
 from bayes_oussm.model.state_space import StateSpace
-from models import outputs, replicates
+from models import dense_filter, outputs, replicates
 
 OTUS = Path(__file__).parents[2] / "shared" / "data" / "published" / "grilli_gut_otus.csv"
 SERIES, ROWS, SHARED_RATE = 30, 200, 0.2
@@ -137,57 +134,28 @@ def thirty_otus(count: int, directory: Path) -> pd.DataFrame:
     return _table({case: described(fit) for case, fit in fits.items()})
 
 
-def exact_log_likelihood(space: StateSpace) -> float:
-    """By a plain filter on all states, cell by cell, for Gaussian or Poisson cells."""
-    system, rows, total = space.system, space.rows, 0.0
-    assert isinstance(system, SplitSystem)
-    loadings = np.hstack([system.loadings, np.eye(len(system.loadings))])
-    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
-    mean, cov = np.zeros(loadings.shape[1]), np.zeros((loadings.shape[1],) * 2)
-    for t, g in enumerate(rows.schedule.gap_index):
-        move = linalg.block_diag(system.transition[g], np.diag(system.own_transition[g]))
-        shocks = linalg.block_diag(system.process_cov[g], np.diag(system.own_cov[g]))
-        mean, cov = move @ mean, move @ cov @ move.T + shocks
-        for i in np.flatnonzero(~np.isnan(rows.values[t])):
-            z, y = loadings[i], rows.values[t, i]
-            shared = cov @ z
-            centre, var = system.offset[t, i] + z @ mean, z @ shared + system.noise_var[t, i]
-            if FAMILIES[rows.measurement.families[int(i)]].counts:
-                peak = min(np.log(y + 0.5), centre + var * y)
-                for _ in range(12):
-                    peak += (y - np.exp(peak) - (peak - centre) / var) / (np.exp(peak) + 1 / var)
-                eta = peak + nodes * (width := 1.2 * (np.exp(peak) + 1 / var) ** -0.5)
-                logs = y * eta - np.exp(eta) - (eta - centre) ** 2 / (2 * var) + nodes**2 / 2
-                mass = weights * np.exp(logs - logs.max())
-                first = mass @ eta / mass.sum()
-                grad, hess = (first - centre) / var, (mass @ (eta - first) ** 2 / mass.sum() - var) / var**2
-                total += (
-                    np.log(mass.sum() * width / np.sqrt(2 * np.pi * var)) + logs.max() - math.lgamma(y + 1)
-                )
-            else:
-                grad, hess = (y - centre) / var, -1 / var
-                total -= (np.log(2 * np.pi * var) + (y - centre) * grad) / 2
-            mean, cov = mean + grad * shared, cov + np.outer(hess * shared, shared)
-    return float(total)
-
-
 def filter_error(count: int, directory: Path) -> pd.DataFrame:
-    """The linear filter less the one on all 103 states, at 8 draws of a short chain."""
+    """The log-likelihood that a short chain took, less that of the filter on all 103 states, at 20 draws.
+
+    For counts, also the error of one pass.
+    """
     rows = {}
-    brief: dict[str, Any] = SHORT | {"draws": 40, "tune": 60}
+    brief: dict[str, Any] = SHORT | {"draws": 100, "tune": 60}
     for name in ("logs", "counts"):
         sample = partial(otus(100, logs=name == "logs").sample, **brief, **ONE_CORE, seed=0)
         post = outputs.kept(directory / f"hundred-{name}.nc", sample)
-        spaces = [StateSpace(post.specification.rows, post.points.at(k)) for k in range(4, 40, 5)]
-        errors = pd.Series([space.log_likelihood() - exact_log_likelihood(space) for space in spaces])
+        model, points = post.specification, [post.points.at(k) for k in range(4, 100, 5)]
+        exact = np.array([dense_filter.log_likelihood(StateSpace(model.rows, point)) for point in points])
+        errors = post.idata["sample_stats"]["joint_log_likelihood"].to_numpy()[0, 4::5] - exact
         measured = {f"measured {key}": (post.approximation or {})[key] for key in ("error", "error_sd")}
-        rows[name] = {
-            "filter_lags": post.model.options.filter_lags,
-            "error": errors.mean(),
-            "error_sd": errors.std(),
-            **measured,
-        }
+        rows[name] = {"filter_lags": model.options.filter_lags, **_moments(errors), **measured}
+    rough = model.changed(sweeps=False).rows
+    rows["counts, one pass"] = _moments([StateSpace(rough, x).log_likelihood() for x in points] - exact)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("data")
+
+
+def _moments(errors: np.ndarray) -> dict[str, float]:
+    return {"error": errors.mean(), "error_sd": errors.std(ddof=1)}
 
 
 def genera(count: int, directory: Path) -> pd.DataFrame:

@@ -80,6 +80,7 @@ class OUStateSpace(Continuous):
         The rate and the stationary sd of an Ornstein-Uhlenbeck process of each series' own.
     filter_lags : int, optional
         With those, take the filter that is linear in the series, as for `OUSSM`. It is needed past 24 states.
+        For counts with runs of zeros, give `sweeps` too, or some own rates will be far too slow.
     changing : dict of tensor_like, shape (n,), optional
         Positive multipliers by row, under "speed", "shocks" and "noise". The first two hold over the gap that
         leads to their row. The times and subjects must be fixed.
