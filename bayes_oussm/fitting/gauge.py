@@ -73,9 +73,8 @@ class Gauge:
         # Given the rest, subjects are independent, so that one difference serves them all.
         own = np.ones(space.size)
         for group in by_subject:
-            own[group] = hessian_products(posterior, self.origin, np.isin(np.arange(space.size), group))[
-                group
-            ]
+            moved = np.isin(np.arange(space.size), group)
+            own[group] = hessian_products(posterior, self.origin, moved)[group]
         self.steps = 1 / np.sqrt(np.fmax(own[self.joint :], 1.0))
         self.size = len(self.axes) + len(self.steps)
 

@@ -71,7 +71,11 @@ class PosteriorSpace(Space):
         averages: np.ndarray | None = None,
     ) -> None:
         super().__init__(model)
-        self.sampled, self.built = sampled, build(model, engine=engine, stand_ins=self.stand_ins)
+        filtering = {"stand_ins": self.stand_ins}
+        if sampled and self.stand_ins is not None and (lags := model.measurement.lags):
+            # Chains bear the rougher gradient that few lags give a warm start. An optimiser may stall on it.
+            filtering["lags"] = np.array([lags, 1 + lags // 8])
+        self.sampled, self.built = sampled, build(model, engine=engine, filtering=filtering)
         self.dynamics = model.form.posterior_coordinates(model)
         self._transforms = {name: self._transform(name) for name in model.parameters}
         plain_means = model.options.means != "pooled" and "mean" not in model.fixed

@@ -20,6 +20,7 @@ from bayes_oussm.model.state_space import StateSpace
 TOO_ROUGH = 2.0  # log units by which one pass may err at its own maximum, before that may be an artefact
 # The linear filter is close enough if twice its lags move the log-likelihood by no larger a mean and sd.
 CLOSE_MEAN, CLOSE_SD = 0.3, 0.25
+CLOSE_SD_OF_COUNTS = 0.125  # Over their posterior, the sd is up to twice that near the likelihood's maximum.
 CLOSE_SHARE = 1e-3  # The mean moves only the criteria, and may also be this share of AIC's penalty.
 
 log = logging.getLogger("bayes_oussm")
@@ -58,9 +59,10 @@ def needed_lags(model: Specification, points: Point) -> int:
 
     lags, states = model.measurement.lags or 1, model.state_size
     close_mean = max(CLOSE_MEAN, CLOSE_SHARE * model.n_parameters)
+    close_sd = CLOSE_SD_OF_COUNTS if model.rows.approximate else CLOSE_SD
     while states and lags < MAX_LAGS:
         errors = values(lags) - values(2 * lags + 2)
-        if not (abs(errors.mean()) > close_mean or errors.std(ddof=1) > CLOSE_SD):
+        if not (abs(errors.mean()) > close_mean or errors.std(ddof=1) > close_sd):
             break
         lags += 1 + lags // 6
     return min(lags, MAX_LAGS)

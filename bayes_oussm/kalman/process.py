@@ -43,7 +43,7 @@ class Process(NamedTuple):
     white_loadings: ArrayOrTensor | None = None  # (p, k): of states that are drawn for each row, as noise
     own_rate: ArrayOrTensor | None = None  # (p,): of an OU process that adds to one series alone
     own_sd: ArrayOrTensor | None = None  # (p,): its stationary sd
-    lags: ArrayOrTensor | None = None  # (1,) integers: with these, the system is a `SplitSystem`
+    lags: ArrayOrTensor | None = None  # with these, the system is a `SplitSystem`
     stand_ins: ArrayOrTensor | None = None  # (n, p, 4): for that system's filter
     gap_speed: ArrayOrTensor | None = None  # (gaps,): s
     gap_shocks: ArrayOrTensor | None = None  # (gaps,): g

@@ -41,7 +41,8 @@ class SplitSystem(NamedTuple):
     outlier_probability: ArrayOrTensor  # zero
     own_transition: ArrayOrTensor  # (g, p): c
     own_cov: ArrayOrTensor  # (g, p): q
-    lags: ArrayOrTensor  # (1,) integers: of how many earlier rows the filter keeps the shared states
+    # (1,) integers: the size of the filter's summary of the shared path. A second is that for a warm start.
+    lags: ArrayOrTensor
     # (n, p, 4): `split.stand_ins` of a nearby system, after which one sweep does. If there are none, this has
     # no rows or holds NaN.
     stand_ins: ArrayOrTensor

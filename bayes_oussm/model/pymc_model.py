@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
+from bayes_oussm.arrays import ArrayOrTensor
 from bayes_oussm.errors import InputError
 from bayes_oussm.graph.densities import own_transform
 from bayes_oussm.graph.engines import BACKENDS
@@ -38,9 +40,12 @@ def build(
     *,
     engine: str | None = None,
     start: Point | None = None,
-    stand_ins: TensorVariable | None = None,
+    filtering: Mapping[str, ArrayOrTensor] = {},
 ) -> Built:
-    """The model. For users it needs a `start`: PyMC's own would be Z = 0, which is a saddle."""
+    """The model. For users it needs a `start`: PyMC's own would be Z = 0, which is a saddle.
+
+    `filtering` replaces fields of the `Process` that only steer its filter.
+    """
     model.priors.require_distributions()
     rows, table, engine = model.rows, model.parameters, engine or model.engine
     initial = {} if start is None else _inside(model, start)
@@ -60,7 +65,7 @@ def build(
             )
         sized = {name: pt.specify_shape(x, table[name].shape) if x.ndim else x for name, x in free.items()}
         point = assemble(model, sized, pt)
-        process = process_of(rows, point, BACKENDS[engine])._replace(stand_ins=stand_ins)
+        process = process_of(rows, point, BACKENDS[engine])._replace(**filtering)
         given = parameters(process, rows.schedule, **rows.given_cells, times=rows.times, subject=rows.subject)
         layout = Layout(tuple(given), model.families, rows.method, engine, model.subjects)
         observed = OUStateSpaceRV.rv_op(*given.values(), layout=layout)

@@ -196,11 +196,18 @@ def new_moments(n: int, p: int, s: int) -> Moments:
 
 @step
 def sweep(
-    system: System, ring: Ring, cells: Cells, notes: tuple[Tape, Scratch], last: Progress
+    system: System,
+    kept: np.ndarray,
+    own_cov: np.ndarray,
+    cells: Cells,
+    lags: int,
+    matching: Matching,
+    last: Progress,
 ) -> tuple[float, System, Ring, Progress]:
     """There and back: the log-likelihood and its gradients. Any messages are then renewed."""
-    tape, scratch = notes
-    value = forward(system, ring, cells, new_belief(ring), tape, scratch)
+    ring = checked_ring(system, kept, own_cov, cells, lags, matching)
+    tape = new_tape(ring, len(cells.values))
+    value = forward(system, ring, cells, new_belief(ring), tape, new_scratch(ring))
     if not math.isfinite(value):
         return value, no_gradient(system), ring, Progress(np.inf, last.share)
     out, d_ring, later = backward(system, ring, cells, tape, 0, new_moments(0, 0, 0))
@@ -229,27 +236,26 @@ def _value_and_gradient(
 ) -> tuple[float | np.ndarray, ...]:
     system = System(transition, process_cov, loadings, offset, noise_var, family_shape, outlier_probability)
     cells = Cells(values, trials, outlier_density, family, censored, gap_index)
-    (n, p), warm = values.shape, stand_ins.size > 0 and not math.isnan(stand_ins[0, 0, 0])
-    messages = np.zeros((n * sweeps, p, 2))
-    ring = checked_ring(system, own_transition, own_cov, cells, lags[0], Matching(messages, stand_ins, True))
-    notes, sound, start = (new_tape(ring, n), new_scratch(ring)), False, Progress(np.inf, 1.0)
+    n, p = values.shape
+    messages, start = np.zeros((n * sweeps, p, 2)), Progress(np.inf, 1.0)
+    warm = stand_ins.size > 0 and not math.isnan(stand_ins[0, 0, 0])
     if warm:
-        sweep(system, ring, cells, notes, start)
+        sweep(system, own_transition, own_cov, cells, lags[-1], Matching(messages, stand_ins, True), start)
     progress = start
     for number in range(-WARM_SWEEPS * warm, MOST_SWEEPS):  # From zero on, they start afresh.
         if not number:
             messages.fill(0.0)
             progress = start
         matching = Matching(messages, stand_ins[:0], number >= 0)
-        ring = new_ring(system, own_transition, own_cov, cells, lags[0], matching)
-        value, out, d_ring, progress = sweep(system, ring, cells, notes, progress)
-        sound = progress.distance < (TOLERANCE if number >= 0 else WARM_TOLERANCE / values.size)
-        if sound or (number >= 0 and not math.isfinite(value)):
+        value, out, d_ring, progress = sweep(
+            system, own_transition, own_cov, cells, lags[0], matching, progress
+        )
+        if progress.distance < (TOLERANCE if number >= 0 else WARM_TOLERANCE / values.size):
+            if math.isfinite(summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)):
+                return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
             break
-    if sound and math.isfinite(
-        value + summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)
-    ):
-        return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
+        if number >= 0 and not math.isfinite(value):
+            break
     return (-np.inf, *no_gradient(system)[:], zeros(own_cov.shape), zeros(own_cov.shape))
 
 
