@@ -155,7 +155,10 @@ def test_the_linear_filters_sweeps_reach_the_exact_filters_fixed_point(family):
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+@pytest.mark.parametrize(
+    "family",
+    ["poisson", "negative_binomial", "binomial", {"y1": "poisson", "y2": "gaussian", "y3": "binomial"}],
+)
 def test_one_sweep_from_a_warm_start_is_the_exact_filters_fixed_point_there_and_close_to_it_nearby(family):
     options, rng = {"family": family, "exposure": "reads"}, np.random.default_rng(0)
     _, exact, x = somewhere(absent_at_first(), **options, sweeps=True)
