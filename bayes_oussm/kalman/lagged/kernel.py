@@ -12,7 +12,6 @@ from bayes_oussm.kalman.general_kernel import CELLS, SYSTEM, check_shapes, no_gr
 from bayes_oussm.kalman.lagged.messages import (
     MOST_SWEEPS,
     TOLERANCE,
-    WARM_EACH,
     WARM_SWEEPS,
     WARM_TOLERANCE,
     Progress,
@@ -251,7 +250,7 @@ def _value_and_gradient(
         value, out, d_ring, progress = sweep(
             system, own_transition, own_cov, cells, lags[0], matching, progress
         )
-        if progress.distance < (TOLERANCE if number >= 0 else WARM_TOLERANCE / values.size + WARM_EACH):
+        if progress.distance < (TOLERANCE if number >= 0 else WARM_TOLERANCE / values.size):
             if math.isfinite(summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)):
                 return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
             break

@@ -23,9 +23,8 @@ from bayes_oussm.kalman.system import Cells, System
 # Sweeps end when the log-likelihood is about this close to its limit, for each cell.
 TOLERANCE = 1e-9
 MOST_SWEEPS = 60
-# After a warm start they only guard against a gross error, and the first nearly always does. They end this
-# close for all cells together, and this much further off for each.
-WARM_TOLERANCE, WARM_EACH, WARM_SWEEPS = 0.5, 1e-4, 3
+# After a warm start they end this close, for all cells together. The first nearly always does.
+WARM_TOLERANCE, WARM_SWEEPS = 0.5, 3
 
 
 class Progress(NamedTuple):
