@@ -56,4 +56,9 @@ class Point:
         """At most `count` of a stack, evenly spaced over the chains."""
         if count is None or count >= self.size:
             return self
-        return self.at(np.linspace(0, self.size - 1, count).round().astype(int))
+        return self.at(evenly_spaced(count, self.size))
+
+
+def evenly_spaced(count: int, size: int) -> np.ndarray:
+    """At most `count` places in a stack of this `size`."""
+    return np.linspace(0, size - 1, min(count, size)).round().astype(int)

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_oussm.data.limits import MAX_LAGS
 from bayes_oussm.fitting.refinement import with_lags, with_sweeps
 from bayes_oussm.kalman.particles import unbiased
-from bayes_oussm.model.point import Point
+from bayes_oussm.model.point import Point, evenly_spaced
 from bayes_oussm.model.rows import Rows
 from bayes_oussm.model.specification import Specification
 from bayes_oussm.model.state_space import StateSpace
@@ -30,7 +30,7 @@ def measure(rows: Rows, points: Point, seed: int, sampled: np.ndarray | None) ->
     On long data it is that of the first rows, in proportion. If chains drew the points, `sampled` has the
     log-likelihoods that they took for them.
     """
-    few = np.linspace(0, points.size - 1, min(POINTS, points.size)).round().astype(int)
+    few = evenly_spaced(POINTS, points.size)
     points, used, warm = points.at(few), np.cumsum(rows.observed) <= MOST_ROWS, np.zeros(len(few))
     if rows.warm_start and sampled is not None:
         warm = sampled[few] - [StateSpace(rows, points.at(k)).log_likelihood() for k in range(len(few))]
