@@ -18,15 +18,14 @@ import pytensor.tensor as pt
 
 from bayes_oussm.arrays import ArrayOrTensor, Namespace, Tensor
 from bayes_oussm.model.components.own_processes import MEAN, SCORE, SPREAD, log_rates, rate_information
-from bayes_oussm.model.dynamics.coordinates import inverse_softplus
+from bayes_oussm.model.dynamics.coordinates import Hyperbola, inverse_softplus
 from bayes_oussm.model.parameter import Values
 from bayes_oussm.model.specification import Specification
 
 SHARED = 0.02  # of a series' variance: roughly what is left unknown of its shared part
-# The data fix a log rate more tightly above this rate, per gap. So its coordinate is a hyperbola with a bend
-# there, and with these two slopes.
-BEND, SLOW_SLOPE, FAST_SLOPE = 0.3, 0.5, 1.25
-_SLOPE, _CURVE = (FAST_SLOPE + SLOW_SLOPE) / 2, (FAST_SLOPE - SLOW_SLOPE) / 2
+# The data fix a log rate more tightly above this rate, per gap. So its coordinate has a bend there.
+BEND = 0.3
+_BENT = Hyperbola(0.5, 1.25)
 
 
 class OwnCoordinates:
@@ -56,12 +55,9 @@ class OwnCoordinates:
         """Given the population of the rates, with the log of the Jacobian."""
         bent, unit = self._rate_scale(earlier, pt)
         bent = bent + unit * parts[SCORE]
-        root = pt.sqrt(bent**2 + SLOW_SLOPE * FAST_SLOPE)
-        above = (_SLOPE * bent - _CURVE * root) / (SLOW_SLOPE * FAST_SLOPE)
+        above = _BENT.inverse(bent)
         scores = (above - self._above_bend(earlier[MEAN])) / earlier[SPREAD]
-        log_jacobian = pt.log(
-            (_SLOPE - _CURVE * bent / root) * unit / (SLOW_SLOPE * FAST_SLOPE * earlier[SPREAD])
-        )
+        log_jacobian = pt.log(pt.grad(above.sum(), bent) * unit / earlier[SPREAD])
 
         scaled = parts["noise_sd"] / self.knees[0], -parts["own_sd"] / self.knees[1]
         growth, angle = (knee * pt.softplus(x) for knee, x in zip(self.knees, scaled, strict=True))
@@ -80,7 +76,7 @@ class OwnCoordinates:
         growth = np.log1p(_innovation_var(noise, own, rate, np) / self.other_var)
         angle = np.arcsinh(noise * stretch / own)
         x, y = (k * inverse_softplus(z / k) for k, z in zip(self.knees, (growth, angle), strict=True))
-        return {SCORE: (_bent(above) - bent) / unit, "noise_sd": x, "own_sd": -y}
+        return {SCORE: (_BENT(above) - bent) / unit, "noise_sd": x, "own_sd": -y}
 
     def _above_bend(self, log_rate: ArrayOrTensor) -> ArrayOrTensor:
         return log_rate + math.log(self.model.priors.gap / BEND)
@@ -89,13 +85,9 @@ class OwnCoordinates:
         """The centre and the unit on the hyperbola. The unit follows the population's spread only where that
         is too small for the data to tell, which straightens the funnel."""
         spread = earlier[SPREAD]
-        return _bent(self._above_bend(earlier[MEAN])), spread / xp.sqrt(
+        return _BENT(self._above_bend(earlier[MEAN])), spread / xp.sqrt(
             spread**2 + 1 / np.maximum(rate_information(self.model), 1.0)
         )
-
-
-def _bent(above: ArrayOrTensor) -> ArrayOrTensor:
-    return _SLOPE * above + _CURVE * (above**2 + 1) ** 0.5
 
 
 def _stretch(rate: ArrayOrTensor) -> ArrayOrTensor:

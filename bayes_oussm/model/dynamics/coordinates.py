@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,6 +18,28 @@ from bayes_oussm.model.parameter import Values
 
 if TYPE_CHECKING:
     from bayes_oussm.model.specification import Specification
+
+
+class Hyperbola(NamedTuple):
+    """A rising function with one slope far below its `bend`, and another far above."""
+
+    below: float
+    above: float
+    bend: float = 0.0
+    width: float = 1.0
+
+    def __call__(self, x: ArrayOrTensor) -> ArrayOrTensor:
+        x = x - self.bend
+        return ((self.above + self.below) * x + (self.above - self.below) * (x**2 + self.width**2) ** 0.5) / 2
+
+    def inverse(self, y: ArrayOrTensor) -> ArrayOrTensor:
+        width = self.width * math.sqrt(self.below * self.above)
+        return self.bend + Hyperbola(1 / self.below, 1 / self.above, 0.0, width)(y)
+
+
+# Beside many own processes, what is shared is often nearly white. The data hardly tell rates of more than 3
+# per gap apart, which leaves a long plateau on that side. This shortens it.
+_SHORTENED = Hyperbola(1.0, 0.15, bend=1.6, width=0.25)
 
 
 def inverse_softplus(value: np.ndarray) -> np.ndarray:
@@ -64,6 +86,7 @@ class RateCoordinates(Coordinates):
         dims = [dim for name in replaced if name in model.parameters for dim in model.parameters[name].coords]
         self.turns = self.m > 1 and not any(dim.startswith("factor") for dim in dims)
         self._plain_rates = (self.m > 1 and not self.turns) or "theta_diagonal" in replaced
+        self._shortened = bool(model.measurement.lags)
 
     def opened(self, parts: Parts, mapped: Callable[..., Tensor]) -> tuple[Parts, Parts, Parts]:
         """The coordinates of parameters, the values of the others, and the log-Jacobians of X's eigenvalues.
@@ -81,6 +104,8 @@ class RateCoordinates(Coordinates):
         if self._plain_rates:
             parts["theta_diagonal"] = logs
         else:
+            if self._shortened:
+                logs = mapped(_SHORTENED.inverse, logs, "record")
             logs = mapped(partial(rate_logs, self.model), logs, "record")
             values["theta_diagonal"] = mapped(partial(rates_of, self.model), logs)
         if self.turns:
@@ -92,6 +117,7 @@ class RateCoordinates(Coordinates):
         diagonal = parts["theta_diagonal"]
         if not self._plain_rates:
             diagonal = rate_coordinates(self.model, values["theta_diagonal"])
+            diagonal = _SHORTENED(diagonal) if self._shortened else diagonal
         return parts | {
             "theta": np.diag(diagonal) + np.triu(skew_of(self.m, parts.get("theta_antisymmetric")))
         }
