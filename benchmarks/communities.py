@@ -64,7 +64,7 @@ def sampled(name: str) -> dict[str, float]:
         model = bo.OUSSM(bo.transforms.anomalies(bo.datasets.sea_temperatures()), 11)
     else:
         model = otus(100, logs=name == "logs")
-        draws = 2000 if name == "logs" else 1400
+        draws = 2000 if name == "logs" else 1250
         settings |= {"chains": 2, "tune": 100, "draws": draws, "target_accept": 0.75, "starts": 2}
     start = time.perf_counter()
     post = model.sample(**settings)

@@ -237,25 +237,24 @@ def _value_and_gradient(
     system = System(transition, process_cov, loadings, offset, noise_var, family_shape, outlier_probability)
     cells = Cells(values, trials, outlier_density, family, censored, gap_index)
     n, p = values.shape
-    messages, start = np.zeros((n * sweeps, p, 2)), Progress(np.inf, 1.0)
+    given = system, own_transition, own_cov, cells
     warm = stand_ins.size > 0 and not math.isnan(stand_ins[0, 0, 0])
-    if warm:
-        sweep(system, own_transition, own_cov, cells, lags[-1], Matching(messages, stand_ins, True), start)
-    progress = start
-    for number in range(-WARM_SWEEPS * warm, MOST_SWEEPS):  # From zero on, they start afresh.
-        if not number:
-            messages.fill(0.0)
-            progress = start
-        matching = Matching(messages, stand_ins[:0], number >= 0)
-        value, out, d_ring, progress = sweep(
-            system, own_transition, own_cov, cells, lags[0], matching, progress
-        )
-        if progress.distance < (TOLERANCE if number >= 0 else WARM_TOLERANCE / values.size):
-            if math.isfinite(summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)):
-                return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
-            break
-        if number >= 0 and not math.isfinite(value):
-            break
+    for afresh in (False, True):
+        if not (afresh or warm):
+            continue
+        messages, progress = np.zeros((n * sweeps, p, 2)), Progress(np.inf, 1.0)
+        most, tolerance = (MOST_SWEEPS, TOLERANCE) if afresh else (WARM_SWEEPS, WARM_TOLERANCE / values.size)
+        if not afresh:
+            sweep(*given, lags[-1], Matching(messages, stand_ins, True), progress)
+        for _ in range(most):
+            value, out, d_ring, progress = sweep(
+                *given, lags[0], Matching(messages, stand_ins[:0], afresh), progress
+            )
+            if progress.distance < tolerance or not math.isfinite(value):
+                break
+        sums = summed(out.loadings) + summed(d_ring.own_cov) + summed(out.family_shape)
+        if progress.distance < tolerance and math.isfinite(sums):
+            return (value, *out[:], d_ring.own_transition[:, :p].copy(), d_ring.own_cov[:, :p].copy())
     return (-np.inf, *no_gradient(system)[:], zeros(own_cov.shape), zeros(own_cov.shape))
 
 
