@@ -57,14 +57,14 @@ def whole_fits(frame: pd.DataFrame) -> pd.DataFrame:
     return table.assign(ratio=table["seconds"] / table["seconds"].iloc[0])
 
 
-def sampled(name: str) -> dict[str, float]:
+def sampled(name: str, seed: int = 1) -> dict[str, float]:
     """The sea temperatures get the default run, and the OTUs one about as long as their rates need."""
-    settings: dict[str, Any] = {"seed": 1, "progress": False, "leave_one_out": False}
+    settings: dict[str, Any] = {"seed": seed, "progress": False, "leave_one_out": False}
     if name == "sea":
         model = bo.OUSSM(bo.transforms.anomalies(bo.datasets.sea_temperatures()), 11)
     else:
         model = otus(100, logs=name == "logs")
-        draws = 2000 if name == "logs" else 1250
+        draws = 2000 if name == "logs" else 1400
         settings |= {"chains": 2, "tune": 100, "draws": draws, "target_accept": 0.75, "starts": 2}
     start = time.perf_counter()
     post = model.sample(**settings)
