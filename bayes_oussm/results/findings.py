@@ -190,12 +190,12 @@ def about_own_rates(model: Specification, point: Point) -> list[str]:
     if fast := series[matters & (point.own_rate > fastest)].tolist():
         out.append(
             f"The own rate of {listed(fast)} is too fast for the gaps between samples, above {fastest:.3g} "
-            f"per {unit}. Their own variation is hard to tell from noise, and their half-lives are rough."
+            f"per {unit}. Such variation is hard to tell from noise, so the half-life is rough."
         )
     if slow := series[matters & (point.own_rate < slowest)].tolist():
         out.append(
             f"The own rate of {listed(slow)} is too slow for the span, below {slowest:.3g} per {unit}. Read "
-            "their half-lives as lower bounds: they may drift and never return."
+            "the half-life as a lower bound: such a series may drift and never return."
         )
     return out
 
