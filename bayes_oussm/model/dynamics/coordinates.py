@@ -37,7 +37,7 @@ class Hyperbola(NamedTuple):
         return self.bend + Hyperbola(1 / self.below, 1 / self.above, 0.0, width)(y)
 
 
-# Beside many own processes, what is shared is often nearly white. The data hardly tell rates of more than 3
+# Beside own processes, what is shared is often nearly white. The data hardly tell rates of more than 3
 # per gap apart, which leaves a long plateau on that side. This shortens it.
 _SHORTENED = Hyperbola(1.0, 0.15, bend=1.6, width=0.25)
 
@@ -78,7 +78,7 @@ class RateCoordinates(Coordinates):
 
     In X's eigenbasis Θ has the diagonal d, the `rates` of its eigenvalues' `rate_logs`; with u = √(1 + 2d),
     Aⱼₖ is in units of uⱼ uₖ. A replaced prior need not be the same in every basis, and then the block holds
-    log d and A as they are.
+    log d and A as they are. Beside own processes, X's eigenvalues are `_SHORTENED`.
     """
 
     def __init__(self, model: Specification) -> None:
@@ -86,7 +86,7 @@ class RateCoordinates(Coordinates):
         dims = [dim for name in replaced if name in model.parameters for dim in model.parameters[name].coords]
         self.turns = self.m > 1 and not any(dim.startswith("factor") for dim in dims)
         self._plain_rates = (self.m > 1 and not self.turns) or "theta_diagonal" in replaced
-        self._shortened = bool(model.measurement.lags)
+        self._shortened = model.options.idiosyncratic
 
     def opened(self, parts: Parts, mapped: Callable[..., Tensor]) -> tuple[Parts, Parts, Parts]:
         """The coordinates of parameters, the values of the others, and the log-Jacobians of X's eigenvalues.
